@@ -1,0 +1,1 @@
+"""Pytree and array tools that every layer uses. They know nothing of optimisation."""

@@ -1,0 +1,140 @@
+"""Turning what users pass into arrays, and the few reductions that every layer needs."""
+
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+PyTree: TypeAlias = Any
+Numeric: TypeAlias = Any
+"""A number, or anything that NumPy or JAX can read as an array of numbers."""
+
+
+def is_number_list(value: Any) -> bool:
+    """Whether this is a nested list of scalars, which means one array and not a pytree."""
+    if not isinstance(value, list | tuple) or not value:
+        return False
+    return all(
+        is_number_list(item)
+        or isinstance(item, int | float | np.number | np.bool_)
+        or (isinstance(value, list) and getattr(item, "shape", None) == ())
+        for item in value
+    )
+
+
+def as_float(value: Numeric, name: str = "the value") -> Array:
+    """A floating array. Integers, booleans and lists are weakly typed: they follow the data."""
+    if isinstance(value, jax.Array):
+        array = value
+    elif any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
+        array = jnp.asarray(value)
+    else:
+        return _from_host(value, name)
+    if jnp.issubdtype(array.dtype, jnp.complexfloating):
+        raise TypeError(f"{name} is complex; jaxpd solves real problems.")
+    return array if jnp.issubdtype(array.dtype, jnp.floating) else _weak(array)
+
+
+def _from_host(value: Any, name: str) -> Array:
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill them or drop their rows.")
+    try:
+        host = np.asarray(value)
+        if value is None or host.dtype.kind in "cUSMm":
+            raise TypeError
+        floats = host if host.dtype.kind == "f" else host.astype(float)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must hold real numbers, not {value!r:.60}.") from None
+    # Constants stay concrete under jit, so that they can still be checked at once.
+    with jax.ensure_compile_time_eval():
+        if host.dtype.kind == "f" and not isinstance(value, list | tuple | float):
+            return jnp.asarray(floats)
+        return _weak(jnp.asarray(floats)) if host.ndim else jnp.asarray(float(floats))
+
+
+@jax.jit
+def _weak(array: Array) -> Array:
+    # An array keeps its weak type when it is filled; JAX has no public cast to one.
+    return jnp.full(array.shape, 0.0).at[...].set(array.astype(float))
+
+
+def as_variable(value: PyTree, name: str = "x") -> PyTree:
+    """An array or a pytree of arrays, all floating."""
+    return jax.tree.map(lambda leaf: as_float(leaf, name), value, is_leaf=is_number_list)
+
+
+def common_dtype(tree: PyTree) -> np.dtype:
+    """The precision of the data: that of its float arrays, or failing those of its scalars."""
+    floats = [t for t in map(jax.typeof, jax.tree.leaves(tree)) if _is_float(t.dtype)]
+    typed = [t for t in floats if not t.weak_type]
+    deciding = [t for t in typed if t.ndim] or typed
+    if not deciding:
+        return jnp.result_type(float)
+    return np.dtype("float64" if any(t.dtype.itemsize == 8 for t in deciding) else "float32")
+
+
+def cast(tree: PyTree, dtype: np.dtype) -> PyTree:
+    """The tree with every floating leaf in `dtype`."""
+    return jax.tree.map(
+        lambda leaf: jnp.asarray(leaf, dtype) if _is_float(jax.typeof(leaf).dtype) else leaf, tree
+    )
+
+
+def _is_float(dtype: np.dtype) -> bool:
+    return jnp.issubdtype(dtype, jnp.floating)
+
+
+def like(parameter: Numeric, x: Array) -> Array:
+    """A parameter in the dtype of `x`, ready to combine with it entry by entry."""
+    array = jnp.asarray(parameter, x.dtype)
+    return jnp.broadcast_to(array, x.shape) if array.ndim else array
+
+
+def is_concrete(tree: PyTree) -> bool:
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def eps(x: Array) -> float:
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    # GPUs and TPUs default to reduced precision, which stalls a solver.
+    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+def dot(a: Array, b: Array) -> Array:
+    return jnp.sum(a * b)
+
+
+def sqrt(x: Array) -> Array:
+    """A square root whose derivative at zero is zero."""
+    zero = x == 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, x)))
+
+
+def norm(x: Array, axis: int | tuple[int, ...] | None = None, keepdims: bool = False) -> Array:
+    """The 2-norm, whose derivative at zero is zero."""
+    return sqrt(jnp.sum(x * x, axis=axis, keepdims=keepdims))
+
+
+def largest(x: Array) -> Array:
+    """The largest magnitude; zero for an empty array."""
+    return jnp.max(jnp.abs(x), initial=0)
+
+
+def divide(numerator: Numeric, denominator: Array, otherwise: Numeric = 0) -> Array:
+    """A quotient that is `otherwise` where the denominator is zero, with no NaN in derivatives."""
+    zero = denominator == 0
+    return jnp.where(zero, otherwise, numerator / jnp.where(zero, 1, denominator))
+
+
+def clip(x: Array, lower: Numeric, upper: Numeric) -> Array:
+    """`jnp.clip`, but at a tie the whole derivative goes to the bound."""
+    return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, x))
+
+
+def select(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)

@@ -1,0 +1,312 @@
+"""What a convex function is, and the calculus behind `2 * f`, `f.shift(c)` and `f + Linear(c)`."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpd._core.arrays import Numeric, PyTree, as_float, as_variable, dot, eps, like
+from jaxpd._core.layout import Layout
+from jaxpd._core.node import Node, static
+from jaxpd.operators.base import Operator
+from jaxpd.operators.basic import Diagonal
+
+
+class Function(Node):
+    """A closed convex function, as a pytree whose numeric parameters are leaves.
+
+    To add one, subclass this with `__call__` and `prox`. Annotated fields become leaves, as in a
+    dataclass.
+
+    Attributes:
+        jacobian: The structure of the prox's Jacobian: `"diagonal"` if the prox acts entry by
+            entry (it then gets one step per entry), `"blocks"`, `"low_rank"` for diagonal plus
+            low rank, or `None`. A declared structure lets `solve` use Newton's method on larger
+            problems.
+    """
+
+    __array_ufunc__ = None  # so that `numpy_scalar * f` reaches `__rmul__`
+
+    def __call__(self, x: PyTree) -> Array:
+        """The value at x, which is infinite outside the domain."""
+        raise NotImplementedError(f"{type(self).__name__} must define __call__(x).")
+
+    def prox(self, v: PyTree, step: Numeric) -> PyTree:
+        """The argmin of step·f(x) + ½‖x − v‖²."""
+        raise NotImplementedError(f"{type(self).__name__} must define prox(v, step).")
+
+    @property
+    def jacobian(self) -> str | None:
+        return None
+
+    @property
+    def strong_convexity(self) -> Numeric:
+        """A μ ≥ 0 for which f − μ/2‖x‖² is convex."""
+        return 0.0
+
+    def shift(self, c: PyTree) -> "Function":
+        """x ↦ f(x − c)."""
+        return Modified(self, offset=as_variable(c, "the shift"))
+
+    def __mul__(self, factor: Numeric) -> "Function":
+        return Modified(self, scale=as_float(factor, "a function's factor"))
+
+    __rmul__ = __mul__
+
+    def __add__(self, other: "Function") -> "Function":
+        if not isinstance(other, Function):
+            return NotImplemented
+        for base, term in ((self, other), (other, self)):
+            if (coefficients := term._as_added_term()) is not None:
+                return Modified(base, linear=coefficients[0], curvature=coefficients[1])
+        raise TypeError(
+            f"{type(self).__name__} + {type(other).__name__} has no known prox. Only Linear and "
+            "SquaredL2 can be added; stack other terms with Separable and operators.vstack."
+        )
+
+    def _as_added_term(self) -> tuple[Numeric, Numeric] | None:
+        """(c, w) if this function is ⟨c, x⟩ + w/2‖x‖²."""
+        return None
+
+    def _packed(self, layout: Layout) -> "Function":
+        """This function on packed arrays. Raises ValueError if its parameters do not fit."""
+        return self if layout.is_array else Unpacking(self, layout)
+
+    # What follows is for jaxpd's solvers. They call it on the result of `_packed`, with arrays of
+    # one shape and dtype. Every default is safe for any convex function.
+
+    @property
+    def _entrywise(self) -> bool:
+        return self.jacobian == "diagonal"
+
+    @property
+    def _finite(self) -> bool:
+        """Whether the domain is known to be the whole space."""
+        return False
+
+    @property
+    def _smooth(self) -> bool:
+        """Whether `jax.grad` of this function is its gradient, everywhere."""
+        return False
+
+    def _hessian(self, x: Array) -> Operator | None:
+        """The constant Hessian, if this function is quadratic. `x` gives shape and dtype."""
+        return None
+
+    def _value_on_domain(self, x: Array) -> Array:
+        """The value at a point that a prox gave, even if rounding put it just outside."""
+        return self(x)
+
+    def _tie(self, weights: Array) -> Array:
+        """Positive weights, made equal over each group of entries that must share one step."""
+        if self._entrywise:
+            return weights
+        return jnp.full_like(weights, jnp.exp(jnp.mean(jnp.log(weights))))
+
+    def _prox_tied(self, v: Array, step: Array) -> Array:
+        """The prox for a scalar step, or for one per entry as `_tie` allows."""
+        return self.prox(v, step if self._entrywise or not step.ndim else step.ravel()[0])
+
+    def _prox_near(self, x: Array, slope: Array, nudge: Array, step: Array) -> Array:
+        """prox(x + step·slope + nudge) − x, which is small if slope is nearly in ∂f(x).
+
+        An override computes it without cancellation, however large or small the step.
+        """
+        return self._prox_tied(x + step * slope + nudge, step) - x
+
+    def _landmark(self, x: Array) -> Array:
+        """A kink, minimiser or bound per entry, or zero: it shows the units of the variable."""
+        return self._prox_tied(jnp.zeros_like(x), like(eps(x), x))
+
+    def _curvature(self, x: Array) -> Array:
+        """A typical diagonal of the Hessian."""
+        return jnp.zeros_like(x) + like(self.strong_convexity, x)
+
+    def _domain_support(self, v: Array) -> tuple[Array, Array]:
+        """(sup of ⟨w, x⟩ over the domain, w), for a w near v at which that is finite."""
+        return jnp.zeros((), v.dtype), jnp.zeros_like(v)
+
+    def _recession(self, d: Array) -> tuple[Array, Array]:
+        """(the limit of f(x + te)/t, e), for a direction e near d at which that is finite."""
+        return jnp.zeros((), d.dtype), jnp.zeros_like(d)
+
+    def _face(self, x: Array, slope: Array, slack: Array) -> "Function | None":
+        """The indicator of the points that have `slope` as a subgradient, as x has, if known.
+
+        Slopes that differ by less than `slack`, one per entry, count as equal.
+        """
+        return None
+
+
+class Unpacking(Function):
+    """A function of a pytree, taking that pytree packed."""
+
+    function: Function
+    layout: Layout = static()
+
+    def __call__(self, x: Array) -> Array:
+        return self.function(self.layout.unpack(x))
+
+    def prox(self, v: Array, step: Numeric) -> Array:
+        return self.layout.pack(self.function.prox(self.layout.unpack(v), step))
+
+    @property
+    def jacobian(self) -> str | None:
+        # A user's prox of a pytree expects a scalar step.
+        return "blocks" if self.function._entrywise else self.function.jacobian
+
+    @property
+    def strong_convexity(self) -> Numeric:
+        return self.function.strong_convexity
+
+    @property
+    def _smooth(self) -> bool:
+        return self.function._smooth
+
+
+class Modified(Function):
+    """x ↦ scale·f(x − offset) + ⟨linear, x⟩ + curvature/2 ‖x‖²."""
+
+    function: Function
+    scale: Numeric = 1.0
+    offset: PyTree = 0.0
+    linear: Numeric = 0.0
+    curvature: Numeric = 0.0
+
+    def __post_init__(self) -> None:
+        if jnp.ndim(self.scale):
+            raise ValueError("A function's factor must be a scalar; use its weight for entries.")
+        if jnp.ndim(self.curvature) and not self.function._entrywise:
+            raise ValueError("A SquaredL2 with a weight per entry needs an entrywise function.")
+        self._validate()
+
+    def _violations(self) -> dict[str, Any]:
+        return {"a function's factor must not be negative": self.scale < 0}
+
+    def _packed(self, layout: Layout) -> "Modified":
+        offset = self.offset
+        if not layout.is_array and Layout.of(offset) == layout:
+            offset = layout.pack(offset)
+        terms = {"shift": offset, "Linear term": self.linear, "SquaredL2 term": self.curvature}
+        for name, value in terms.items():
+            if Layout.of(value).shape not in ((), layout.packed_shape):
+                raise ValueError(f"the {name} has shape {Layout.of(value).shape}")
+        return self._replace(function=self.function._packed(layout), offset=offset)
+
+    def __call__(self, x: PyTree) -> Array:
+        layout = Layout.of(x := as_variable(x))
+        packed, x = self._packed(layout), layout.pack(x)
+        return packed._with_terms(packed.function(x - like(packed.offset, x)), x)
+
+    def prox(self, v: PyTree, step: Numeric) -> PyTree:
+        layout = Layout.of(v := as_variable(v))
+        v = layout.pack(v)
+        return layout.unpack(self._packed(layout)._prox_tied(v, like(step, v)))
+
+    @property
+    def jacobian(self) -> str | None:
+        return self.function.jacobian
+
+    @property
+    def strong_convexity(self) -> Numeric:
+        return self.scale * self.function.strong_convexity + jnp.min(self.curvature)
+
+    @property
+    def _finite(self) -> bool:
+        return self.function._finite
+
+    @property
+    def _smooth(self) -> bool:
+        return self.function._smooth
+
+    def _terms(self, x: Array) -> tuple[Array, ...]:
+        return tuple(like(t, x) for t in (self.scale, self.offset, self.linear, self.curvature))
+
+    def _with_terms(self, value: Array, x: Array) -> Array:
+        scale, _, linear, curvature = self._terms(x)
+        # Zero times a set is still that set.
+        scaled = jnp.where(jnp.isinf(value), value, scale * jnp.where(jnp.isinf(value), 0, value))
+        return scaled + dot(linear + curvature / 2 * x, x)
+
+    def _hessian(self, x: Array) -> Operator | None:
+        scale, _, _, curvature = self._terms(x)
+        inner = self.function._hessian(x)
+        return None if inner is None else scale * inner + Diagonal(curvature + jnp.zeros_like(x))
+
+    def _value_on_domain(self, x: Array) -> Array:
+        return self._with_terms(self.function._value_on_domain(x - like(self.offset, x)), x)
+
+    def _tie(self, weights: Array) -> Array:
+        return self.function._tie(weights)
+
+    def _prox_tied(self, v: Array, step: Array) -> Array:
+        scale, offset, linear, curvature = self._terms(v)
+        shrink = 1 + step * curvature
+        inner = (v - step * linear) / shrink - offset
+        return offset + self.function._prox_tied(inner, scale * step / shrink)
+
+    def _prox_near(self, x: Array, slope: Array, nudge: Array, step: Array) -> Array:
+        scale, offset, linear, curvature = self._terms(x)
+        shrink = 1 + step * curvature
+        slope = slope - linear - curvature * x
+        vanishes = scale == 0
+        nudge = jnp.where(vanishes, nudge + step * slope, nudge)
+        slope = slope / jnp.where(vanishes, 1, scale)
+        return self.function._prox_near(x - offset, slope, nudge / shrink, scale * step / shrink)
+
+    def _landmark(self, x: Array) -> Array:
+        return like(self.offset, x) + self.function._landmark(x)
+
+    def _curvature(self, x: Array) -> Array:
+        return like(self.scale, x) * self.function._curvature(x) + like(self.curvature, x)
+
+    def _domain_support(self, v: Array) -> tuple[Array, Array]:
+        value, w = self.function._domain_support(v)
+        return value + dot(w, like(self.offset, v)), w
+
+    def _recession(self, d: Array) -> tuple[Array, Array]:
+        scale, _, linear, curvature = self._terms(d)
+        value, e = self.function._recession(jnp.where(curvature > 0, 0, d))
+        return scale * value + dot(linear, e), e
+
+    def _face(self, x: Array, slope: Array, slack: Array) -> Function | None:
+        scale, offset, linear, curvature = self._terms(x)
+        scale = jnp.where(scale == 0, eps(x) ** 2, scale)
+        face = self.function._face(x - offset, (slope - linear) / scale, slack / scale)
+        if face is None:
+            return None
+        return Pinned(
+            Modified._build(**{**_NEUTRAL, "function": face, "offset": offset}), x, curvature > 0
+        )
+
+
+_NEUTRAL = {"scale": 1.0, "offset": 0.0, "linear": 0.0, "curvature": 0.0}
+
+
+class Pinned(Function):
+    """A set, except that the entries marked `fixed` are held at `point`."""
+
+    function: Function
+    point: Array
+    fixed: Array
+
+    def __call__(self, x: Array) -> Array:
+        return jnp.zeros((), x.dtype)
+
+    def prox(self, v: Array, step: Numeric) -> Array:
+        return self._prox_tied(v, like(step, v))
+
+    @property
+    def jacobian(self) -> str | None:
+        return self.function.jacobian
+
+    def _tie(self, weights: Array) -> Array:
+        return self.function._tie(weights)
+
+    def _prox_tied(self, v: Array, step: Array) -> Array:
+        return jnp.where(self.fixed, self.point, self.function._prox_tied(v, step))
+
+    def _prox_near(self, x: Array, slope: Array, nudge: Array, step: Array) -> Array:
+        return jnp.where(
+            self.fixed, self.point - x, self.function._prox_near(x, slope, nudge, step)
+        )

@@ -1,0 +1,86 @@
+"""Entrywise penalties."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxpd._core.arrays import Numeric
+from jaxpd.functions.piecewise import Pieces, Piecewise
+
+
+class Zero(Piecewise):
+    """The function that is zero everywhere."""
+
+    def _describe(self) -> Pieces:
+        return Pieces()
+
+    def _as_added_term(self) -> tuple[Numeric, Numeric]:
+        return 0.0, 0.0
+
+
+class Linear(Piecewise):
+    """⟨c, x⟩."""
+
+    c: Numeric
+
+    _per_entry = ("c",)
+
+    def _describe(self) -> Pieces:
+        return Pieces(left=self.c)
+
+    def _as_added_term(self) -> tuple[Numeric, Numeric]:
+        return self.c, 0.0
+
+
+class L1(Piecewise):
+    """Σ weight·|x|."""
+
+    weight: Numeric = 1.0
+
+    _per_entry = ("weight",)
+
+    def _violations(self) -> dict[str, Any]:
+        return {"weight must not be negative": self.weight < 0}
+
+    def _describe(self) -> Pieces:
+        return Pieces(left=-self.weight, right=self.weight)
+
+
+class SquaredL2(Piecewise):
+    """Σ weight/2 x²."""
+
+    weight: Numeric = 1.0
+
+    _per_entry = ("weight",)
+
+    def _violations(self) -> dict[str, Any]:
+        return {"weight must not be negative": self.weight < 0}
+
+    def _describe(self) -> Pieces:
+        return Pieces(curvature=self.weight)
+
+    @property
+    def strong_convexity(self) -> Numeric:
+        return jnp.min(self.weight)
+
+    def _as_added_term(self) -> tuple[Numeric, Numeric]:
+        return 0.0, self.weight
+
+
+class ElasticNet(Piecewise):
+    """Σ l1·|x| + l2/2 x²."""
+
+    l1: Numeric
+    l2: Numeric
+
+    _per_entry = ("l1", "l2")
+
+    def _violations(self) -> dict[str, Any]:
+        return {"l1 must not be negative": self.l1 < 0, "l2 must not be negative": self.l2 < 0}
+
+    def _describe(self) -> Pieces:
+        return Pieces(left=-self.l1, right=self.l1, curvature=self.l2)
+
+    @property
+    def strong_convexity(self) -> Numeric:
+        return jnp.min(self.l2)

@@ -1,0 +1,17 @@
+"""Taking a matrix of any kind where an operator is expected."""
+
+from typing import Any
+
+from jaxpd._core.arrays import as_float
+from jaxpd.operators.base import Operator
+from jaxpd.operators.basic import Dense
+
+
+def as_operator(value: Any, name: str) -> Operator:
+    """`value` as an operator. Errors call it `name`."""
+    if isinstance(value, Operator):
+        return value
+    matrix = as_float(value, name)
+    if matrix.ndim != 2:
+        raise ValueError(f"{name} must be a matrix or an operator, but has shape {matrix.shape}.")
+    return Dense(matrix)
