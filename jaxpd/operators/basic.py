@@ -1,14 +1,72 @@
-"""The identity, diagonal and dense operators."""
+"""The zero, identity, diagonal and dense operators."""
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import Numeric, PyTree, as_float, largest, like, matmul
+from jaxpd._core.arrays import Numeric, PyTree, as_float, eps, largest, like, matmul
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import static
 from jaxpd.operators.base import Operator
+from jaxpd.operators.norms import MARGIN, exact_norm
+from jaxpd.operators.spectrum import Spectrum
+
+
+class Zero(Operator):
+    """x ↦ 0, for a block of a stack that couples nothing. `Zero(m, n)` is the m × n zero matrix.
+
+    Args:
+        output_shape: A length, a tuple, or a pytree of tuples.
+        input_shape: Likewise.
+    """
+
+    target: Layout = static()
+    source: Layout = static()
+
+    def __init__(self, output_shape: PyTree, input_shape: PyTree) -> None:
+        self._set(target=Layout.from_shape(output_shape), source=Layout.from_shape(input_shape))
+
+    @property
+    def _source(self) -> Layout:
+        return self.source
+
+    @property
+    def _target(self) -> Layout:
+        return self.target
+
+    def _apply(self, x: Array) -> Array:
+        return self.target.zeros(x.dtype)
+
+    def _adjoint(self, u: Array) -> Array:
+        return self.source.zeros(u.dtype)
+
+    _squared_apply = _apply
+    _squared_adjoint = _adjoint
+
+    @property
+    def norm_bound(self) -> Array:
+        return jnp.asarray(0.0)
+
+    @property
+    def _is_zero(self) -> bool:
+        return True
+
+    def _diagonal(self) -> Array | None:
+        return jnp.asarray(0.0) if self.source == self.target else None
+
+    def _gram_diagonal(self) -> Array:
+        return jnp.asarray(0.0)
+
+    def _adjoint_gram_spectrum(self) -> Spectrum:
+        return Spectrum(jnp.asarray(0.0))
+
+    def _matrix(self, dtype: Any) -> Array:
+        return jnp.zeros((self.target.size, self.source.size), dtype)
+
+    def __repr__(self) -> str:
+        return f"Zero({self.output_shape}, {self.input_shape})"
 
 
 class _Entrywise(Operator):
@@ -33,6 +91,9 @@ class _Entrywise(Operator):
     @property
     def T(self) -> Operator:
         return self
+
+    def _matrix(self, dtype: Any) -> Array:
+        return jnp.diag(self._apply(self._source.zeros(dtype) + 1).ravel())
 
     def _squared_apply(self, x: Array) -> Array:
         return like(self._diagonal(), x) ** 2 * x
@@ -76,11 +137,18 @@ class Diagonal(_Entrywise):
 
 
 class Dense(Operator):
-    """x ↦ M x, for a matrix `M`."""
+    """x ↦ M x, for a matrix `M`.
+
+    Its `norm_bound` is the norm itself, rounded up, if the shorter side k is at most 64, or if it
+    is at most 1,024 and k times the number of entries is at most 2·10⁹. Otherwise it is 2% above
+    a Lanczos estimate.
+    """
 
     M: Numeric
 
     def __post_init__(self) -> None:
+        if hasattr(self.M, "todense"):
+            raise TypeError("M is sparse; use Sparse(M).")
         self._set(M=as_float(self.M, "M"))
         if self.M.ndim != 2:
             raise ValueError(f"M must be a matrix, but has shape {self.M.shape}.")
@@ -101,6 +169,13 @@ class Dense(Operator):
         return matmul(u, self._matrix(u.dtype))
 
     @property
+    def norm_bound(self) -> Array:
+        short = min(self.M.shape)
+        if short <= 64 or (short <= 1024 and short * self.M.size <= 2e9):
+            return _norm_rounded_up(self)
+        return super().norm_bound
+
+    @property
     def _is_stored_dense(self) -> bool:
         return True
 
@@ -112,3 +187,10 @@ class Dense(Operator):
 
     def _squared_adjoint(self, u: Array) -> Array:
         return matmul(u, self._matrix(u.dtype) ** 2)
+
+
+@jax.jit
+def _norm_rounded_up(dense: Dense) -> Array:
+    value = exact_norm(*dense._from_narrow_side())
+    # A sum of n like terms, taken in order, is off by about n/8 roundings.
+    return value * min(1 + (16 + sum(dense.M.shape) / 8) * eps(value), MARGIN)

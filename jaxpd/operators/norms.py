@@ -1,23 +1,104 @@
-"""Upper bounds on an operator's norm."""
+"""Upper bounds on an operator's norm, from its products."""
 
-from collections.abc import Callable
+import math
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
-from jaxpd._core.arrays import divide, norm
+from jaxpd._core.arrays import divide, dot, eps, largest, matmul, norm
+from jaxpd.operators.probing import LinearMap, basis_images, gaussian
+
+MARGIN = 1.02
+FAILURE_PROBABILITY = 1e-6
 
 
-def spectral_norm_bound(
-    apply: Callable[[Array], Array], adjoint: Callable[[Array], Array], zeros: Array
-) -> Array:
-    """A bound from products alone. `zeros` has the shape and dtype of the input."""
+def spectral_norm_bound(apply: LinearMap, adjoint: LinearMap, zeros: Array) -> Array:
+    """A bound from products alone. `zeros` has the shape and dtype of the input.
 
-    def iterate(_: Array, v: Array) -> Array:
-        w = adjoint(apply(v))
-        return divide(w, norm(w))
+    It is the Lanczos estimate times `MARGIN`. For any operator chosen without regard to the fixed
+    start, it is below the norm with probability at most `FAILURE_PROBABILITY`.
+    """
+    if not zeros.size:
+        return jnp.zeros((), zeros.dtype)
+    apply = jax.jit(apply)  # traced once for its three uses
+    start = gaussian(zeros.shape, zeros.dtype)
+    scale = stop_gradient(scaled_norm(apply(start)))
+    gram = jax.jit(_scaled_gram(apply, adjoint, scale))
+    steps = lanczos_steps(zeros.size)
+    _, tridiagonal = _lanczos(gram, start, jnp.zeros(steps, zeros.dtype))
+    values, vectors = _eigh(tridiagonal)
+    estimate = scale * jnp.sqrt(values[-1])
 
-    start = jax.random.normal(jax.random.key(0), zeros.shape, zeros.dtype)
-    top = jax.lax.stop_gradient(jax.lax.fori_loop(0, 100, iterate, start))
-    return jnp.asarray(1.09 * norm(apply(top)))
+    # Only derivatives need the singular vector; otherwise this second pass is dead code. Rounding
+    # makes copies of the top Ritz value, whose vectors can cancel unless weighted by the start.
+    at_top = values >= values[-1] * (1 - math.sqrt(eps(zeros)))
+    top, _ = _lanczos(gram, start, matmul(vectors, jnp.where(at_top, vectors[0], 0)))
+    return MARGIN * _with_derivative_of(estimate, scaled_norm(apply(divide(top, norm(top)))))
+
+
+def exact_norm(apply: LinearMap, adjoint: LinearMap, zeros: Array) -> Array:
+    """The norm up to rounding, from one pair of products per entry of the vector `zeros`."""
+    if not zeros.size:
+        return jnp.zeros((), zeros.dtype)
+    scale = stop_gradient(scaled_norm(apply(gaussian(zeros.shape, zeros.dtype))))
+    # Thin batches keep a sharded matrix where it is, whichever axis is split.
+    batch = min(math.ceil(zeros.size / 8), 64)
+    _, vectors = _eigh(basis_images(_scaled_gram(apply, adjoint, scale), zeros, batch))
+    top = vectors[:, -1]
+    return scaled_norm(apply(top)) / norm(top)
+
+
+def scaled_norm(x: Array) -> Array:
+    """The 2-norm, with no overflow or underflow in the squares."""
+    scale = stop_gradient(largest(x))
+    return scale * norm(divide(x, scale))
+
+
+def lanczos_steps(size: int) -> int:
+    """The steps that `MARGIN` and `FAILURE_PROBABILITY` need.
+
+    After k steps the top eigenvalue of an n × n matrix is underestimated by a fraction ε with
+    probability at most 1.648 √n exp(−√ε (2k − 1)) (Kuczyński and Woźniakowski, 1992).
+    """
+    exponent = math.log(1.648 * math.sqrt(size) / FAILURE_PROBABILITY)
+    return math.ceil((exponent / math.sqrt(1 - MARGIN**-2) + 1) / 2)
+
+
+def _scaled_gram(apply: LinearMap, adjoint: LinearMap, scale: Array) -> LinearMap:
+    """AᵀA / scale², without ever forming a square of the scale."""
+    return lambda v: stop_gradient(divide(adjoint(divide(apply(v), scale)), scale))
+
+
+def _lanczos(gram: LinearMap, start: Array, weights: Array) -> tuple[Array, Array]:
+    """The basis vectors summed with `weights`, and the tridiagonal matrix. No basis is stored."""
+
+    def step(carry: tuple[Array, ...], weight: Array) -> tuple[tuple[Array, ...], Array]:
+        v, behind, total = carry
+        w = gram(v) - behind
+        alpha = dot(w, v)
+        w -= alpha * v
+        beta = norm(w)
+        return (divide(w, beta), beta * v, total + weight * v), jnp.stack([alpha, beta])
+
+    zeros = jnp.zeros_like(start)
+    (_, _, total), entries = jax.lax.scan(step, (start / norm(start), zeros, zeros), weights)
+    return total, jnp.diag(entries[:, 0]) + jnp.diag(entries[:-1, 1], -1)
+
+
+def _eigh(lower: Array) -> tuple[Array, Array]:
+    """From the lower triangle. Entries that are not finite never reach LAPACK, and give NaN."""
+    finite = jnp.all(jnp.isfinite(lower))
+    values, vectors = jnp.linalg.eigh(jnp.where(finite, lower, 0), symmetrize_input=False)
+    return jnp.where(finite, values, jnp.nan), jnp.where(finite, vectors, jnp.nan)
+
+
+@jax.custom_jvp
+def _with_derivative_of(value: Array, twin: Array) -> Array:
+    return value
+
+
+@_with_derivative_of.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return _with_derivative_of(*primals), tangents[1]
