@@ -1,5 +1,6 @@
 """Turning what users pass into arrays, and the few reductions that every layer needs."""
 
+import operator
 from typing import Any, TypeAlias
 
 import jax
@@ -138,3 +139,16 @@ def clip(x: Array, lower: Numeric, upper: Numeric) -> Array:
 
 def select(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def as_count(value: Any, name: str) -> int:
+    """A whole number that is known at trace time and not negative."""
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise TypeError(
+            f"{name} must be a Python integer (static under jax.jit), not {value!r:.60}."
+        ) from None
+    if count < 0:
+        raise ValueError(f"{name} must not be negative, but is {count}.")
+    return count

@@ -1,0 +1,1 @@
+"""Loops over the methods: `run`, `solve`, `path` and `sweep`."""

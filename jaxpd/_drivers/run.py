@@ -1,0 +1,103 @@
+"""A fixed number of steps, differentiated by unrolling them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpd._core.arrays import PyTree, as_count, eps, norm
+from jaxpd._methods.methods import Method, check_method, check_problem
+from jaxpd._methods.state import State
+from jaxpd.problem import Problem
+
+
+def run(
+    problem: Problem,
+    method: Method,
+    num_steps: int,
+    *,
+    state: State | None = None,
+    observe: Callable[[State], PyTree] | None = None,
+) -> tuple[State, PyTree]:
+    """Take `num_steps` steps of `method`.
+
+    Derivatives go through the unrolled steps. Reverse mode stores about 2√num_steps of them.
+
+    Args:
+        problem: The problem.
+        method: `Joint`, `Splitting` or `Linearized`.
+        num_steps: How many steps to take. It is static under `jax.jit`.
+        state: Where to go on from. The default is `method.init(problem)`.
+        observe: What to record of the state after each step.
+
+    Returns:
+        The last state, and the observations stacked along a first axis (`None` without `observe`).
+    """
+    check_problem(problem)
+    check_method(method)
+    if state is not None and not isinstance(state, State):
+        raise TypeError(
+            f"state must be a State, not {type(state).__name__}; to start from a point, pass "
+            "method.init(problem, x, y, multiplier)."
+        )
+    if observe is not None and not callable(observe):
+        raise TypeError(f"observe must be a function of the state, not {observe!r:.60}.")
+    return _run(problem, method, as_count(num_steps, "num_steps"), state, observe)
+
+
+@partial(jax.jit, static_argnums=(2, 4))
+def _run(
+    problem: Problem,
+    method: Method,
+    num_steps: int,
+    state: State | None,
+    observe: Callable[[State], PyTree] | None,
+) -> tuple[State, PyTree]:
+    state = method.init(problem) if state is None else _resumed(problem, method, state)
+    factors = state.factors  # left out of the carry, so that no checkpoint holds a copy
+
+    def step(state: State, _: None) -> tuple[State, PyTree]:
+        state = method.step(problem, replace(state, factors=factors))
+        return replace(state, factors={}), None if observe is None else observe(state)
+
+    def stretch(length: int, state: State, _: None = None) -> tuple[State, PyTree]:
+        return jax.lax.scan(step, state, length=length)
+
+    length = _stretch_length(num_steps)
+    count, rest = divmod(num_steps, length)
+    remembered = jax.checkpoint(partial(stretch, length), prevent_cse=False)
+    state, trace = jax.lax.scan(remembered, replace(state, factors={}), length=count)
+    trace = jax.tree.map(lambda leaf: leaf.reshape(count * length, *leaf.shape[2:]), trace)
+    if rest:
+        state, tail = stretch(rest, state)
+        trace = jax.tree.map(lambda head, tail: jnp.concatenate([head, tail]), trace, tail)
+    return replace(state, factors=factors), trace
+
+
+def _stretch_length(num_steps: int) -> int:
+    """About √num_steps. A divisor is preferred, since a remainder compiles the step twice."""
+    if num_steps < 16:
+        return max(num_steps, 1)
+    root = math.isqrt(num_steps)
+    divisors = [n for n in range(root // 2, 2 * root + 1) if num_steps % n == 0]
+    return min(divisors, key=lambda n: abs(n - root), default=root)
+
+
+def _resumed(problem: Problem, method: Method, state: State) -> State:
+    """The state with products and factors for this problem, to the last bit if they were."""
+    fresh = method._prepared(problem, state)
+    old, new = (state.products, state.factors), (fresh.products, fresh.factors)
+    if jax.tree.map(jnp.shape, old) != jax.tree.map(jnp.shape, new):
+        return fresh
+
+    def keep_bits(old: Array, new: Array) -> Array:
+        old = jax.lax.stop_gradient(jnp.asarray(old, new.dtype))
+        same = norm(old - new) <= 64 * eps(new) * norm(new)
+        return jnp.where(same, old + (new - jax.lax.stop_gradient(new)), new)
+
+    products, factors = jax.tree.map(keep_bits, old, new)
+    return replace(fresh, products=products, factors=factors)

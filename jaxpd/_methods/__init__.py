@@ -1,0 +1,1 @@
+"""The three methods, their shared state and their energy."""

@@ -1,0 +1,55 @@
+"""The Lyapunov function behind the convergence theorems."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jax import Array
+
+from jaxpd._core.arrays import dot, like
+from jaxpd._methods.methods import Joint, Linearized, Method, check_method, check_problem
+from jaxpd._methods.state import State
+from jaxpd.problem import Problem
+
+
+def energy(problem: Problem, method: Method, saddle_point: Any) -> Callable[[State], Array]:
+    """The method's energy as a function of its state, ready to pass to `run` as `observe`.
+
+    While `schedules.check` passes, a step raises it by at most δαβε/2 (‖x*‖² + ‖y*‖²).
+
+    Args:
+        problem: The problem.
+        method: The method that made the states.
+        saddle_point: A `Solution`, or a tuple `(x, y, multiplier)`.
+    """
+    check_problem(problem)
+    check_method(method)
+    if hasattr(saddle_point, "multiplier"):
+        saddle_point = saddle_point.x, saddle_point.y, saddle_point.multiplier
+    x, y, multiplier = saddle_point
+    positions, multiplier = problem._pack_point(x, y, multiplier, "saddle_point.")
+    optimum = method._ordered(positions)
+    norms = [A.norm_bound for A in method._ordered(problem._pack().operators)]
+
+    def squared(v: Array) -> Array:
+        return dot(v, v)
+
+    def of(state: State) -> Array:
+        packed, iterate, c = method._pack(problem, state)
+        current = iterate.point.positions
+        values = (f(x) for f, x in zip(packed.functions, current, strict=True))
+        gap = sum(values) - packed.objective(optimum) + dot(multiplier, packed.residual(current))
+        total = c.delta**2 * c.beta * (gap + c.epsilon / 2 * sum(map(squared, current)))
+        total += c.delta / 2 * squared(iterate.multiplier - multiplier)
+        for i, (block, A) in enumerate(zip(iterate.blocks, packed.operators, strict=True)):
+            ahead = block.lookahead(c) - optimum[i]
+            total += squared(ahead) / 2
+            total += (c.delta * c.gamma - 1) / 2 * squared(block.position - optimum[i])
+            coupling = c.delta * (c.alpha * c.beta) ** 2 / 2
+            if i == 1 and not isinstance(method, Joint):
+                total += coupling * squared(A._apply(ahead))
+            if isinstance(method, Linearized):
+                bound = squared(like(norms[i], ahead) * ahead)
+                total += coupling * (bound - squared(A._apply(ahead)))
+        return total
+
+    return of

@@ -1,0 +1,210 @@
+"""`Joint`, `Splitting` and `Linearized`: the steps, on the user's variables."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import ClassVar, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpd._core.arrays import PyTree, like
+from jaxpd._core.node import Node, static
+from jaxpd._methods import steps
+from jaxpd._methods.state import State
+from jaxpd._methods.steps import Block, Iterate
+from jaxpd._subproblems.exact import decompose, solve_exactly
+from jaxpd.problem import Packed, Problem
+from jaxpd.schedules import Coefficients, Schedule
+
+T = TypeVar("T")
+Products = dict[str, Array]
+Factors = dict[str, PyTree]
+
+
+class Method(Node):
+    """What the three methods share. Each is exactly its formulas: no scaling, restart or cap."""
+
+    schedule: Schedule
+    _tag: ClassVar[str]
+    """How the keys of this method's factors begin."""
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.schedule, Schedule):
+            raise TypeError(
+                f"schedule must be a Schedule such as schedules.convex(), not {self.schedule!r:.60}."
+            )
+
+    def init(
+        self, problem: Problem, x: PyTree = None, y: PyTree = None, multiplier: PyTree = None
+    ) -> State:
+        """The state at k = 1. What is not given starts at zero."""
+        check_problem(problem)
+        return _init(self, problem, problem._pack_point(x, y, multiplier))
+
+    def step(self, problem: Problem, state: State) -> State:
+        """The state one step later."""
+        return _step(self, problem, state)
+
+    def _advance(
+        self, problem: Packed, iterate: Iterate, c: Coefficients, state: State
+    ) -> tuple[Iterate, Products]:
+        raise NotImplementedError
+
+    def _factors(self, problem: Packed) -> Factors:
+        raise NotImplementedError
+
+    def _products(self, problem: Packed, iterate: Iterate, c: Coefficients) -> Products:
+        return {}
+
+    def _limits(self, problem: Problem) -> dict[str, tuple[Array, Array]]:
+        """The norm and strong convexity of each block that limits the growth of αβ."""
+        return {}
+
+    def _ordered(self, items: Sequence[T]) -> tuple[T, ...]:
+        """From (x, y) to the order of update, or back."""
+        return tuple(items)
+
+    def _names(self, problem: Packed) -> tuple[str, ...]:
+        return self._ordered("xy"[: len(problem.functions)])
+
+    def _pack(self, problem: Problem, state: State) -> tuple[Packed, Iterate, Coefficients]:
+        functions, operators, b = problem._pack()
+        point = problem._pack_point(state.x, state.y, state.multiplier, "state.")
+        velocities = problem._pack_point(state.x_velocity, state.y_velocity, None).positions
+        blocks = self._ordered(list(map(Block, point.positions, velocities)))
+        return (
+            Packed(self._ordered(functions), self._ordered(operators), b),
+            Iterate(blocks, point.multiplier),
+            self.schedule._at(jnp.asarray(state.k), b.dtype),
+        )
+
+    def _prepared(self, problem: Problem, state: State) -> State:
+        """The state with its products and factors made anew."""
+        packed, iterate, c = self._pack(problem, state)
+        products, factors = self._products(packed, iterate, c), self._factors(packed)
+        return self._unpack(problem, iterate, jnp.asarray(state.k), products, factors)
+
+    def _unpack(
+        self, problem: Problem, iterate: Iterate, k: Array, products: Products, factors: Factors
+    ) -> State:
+        positions, velocities = zip(*self._ordered(iterate.blocks), strict=True)
+        multiplier = problem.A._target.unpack(iterate.multiplier)
+        variables, velocities = problem._unpack(positions), problem._unpack(velocities)
+        return State(*variables, multiplier, k, *velocities, products, factors)
+
+
+def check_problem(problem: Problem) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must come from Problem, composite or qp, not {problem!r:.60}.")
+
+
+def check_method(method: Method) -> None:
+    if not isinstance(method, Method):
+        raise TypeError(
+            f"method must be Joint(schedule), Splitting(schedule) or Linearized(schedule), not "
+            f"{method!r:.60}."
+        )
+
+
+@jax.jit
+def _init(method: Method, problem: Problem, point: PyTree) -> State:
+    state = State(*problem._unpack_point(point), jnp.ones((), jnp.int32), None, None, {}, {})
+    return method._prepared(problem, state)
+
+
+@jax.jit
+def _step(method: Method, problem: Problem, state: State) -> State:
+    if not any(key.startswith(method._tag) for key in state.factors):
+        state = method._prepared(problem, state)
+    iterate, products = method._advance(*method._pack(problem, state), state)
+    return method._unpack(problem, iterate, state.k + 1, products, state.factors)
+
+
+class Joint(Method):
+    """The paper's Algorithm 1: one argmin over both blocks. Without `g` it is Algorithm 3."""
+
+    _tag = "joint"
+
+    def _factors(self, problem: Packed) -> Factors:
+        return {"joint": decompose(problem)}
+
+    def _advance(
+        self, problem: Packed, iterate: Iterate, c: Coefficients, state: State
+    ) -> tuple[Iterate, Products]:
+        argmin = partial(solve_exactly, spectrum=state.factors["joint"])
+        return steps.joint_step(problem, iterate, c, argmin), {}
+
+
+class _Alternating(Method):
+    swap: bool = static(default=False)
+
+    def _ordered(self, items: Sequence[T]) -> tuple[T, ...]:
+        return tuple(items[::-1] if self.swap else items)
+
+    def _limits(self, problem: Problem) -> dict[str, tuple[Array, Array]]:
+        packed = problem._pack()
+        blocks = self._ordered(list(zip("xy", packed.functions, packed.operators, strict=False)))
+        return {
+            name: (A.norm_bound, jnp.asarray(f.strong_convexity))
+            for i, (name, f, A) in enumerate(blocks)
+            if i == 1 or self._is_inexact(A._gram_diagonal())
+        }
+
+    def _is_inexact(self, gram_diagonal: Array | None) -> bool:
+        return False
+
+
+class Splitting(_Alternating):
+    """The paper's Algorithm 2: an exact argmin over x, then one over y.
+
+    Args:
+        schedule: The parameters.
+        swap: Whether to update y first.
+    """
+
+    _tag = "spectrum"
+
+    def _factors(self, problem: Packed) -> Factors:
+        blocks = zip(self._names(problem), problem.functions, problem.operators, strict=True)
+        return {f"spectrum_{z}": decompose(Packed((f,), (A,), problem.b)) for z, f, A in blocks}
+
+    def _advance(
+        self, problem: Packed, iterate: Iterate, c: Coefficients, state: State
+    ) -> tuple[Iterate, Products]:
+        spectra = [state.factors[f"spectrum_{z}"] for z in self._names(problem)]
+        argmins = [partial(solve_exactly, spectrum=spectrum) for spectrum in spectra]
+        return steps.splitting_step(problem, iterate, c, argmins), {}
+
+
+class Linearized(_Alternating):
+    """Algorithm 2 with each argmin replaced by one prox: two products with each operator a step.
+
+    Args:
+        schedule: The parameters.
+        swap: Whether to update y first.
+    """
+
+    _tag = "norm"
+
+    def _is_inexact(self, gram_diagonal: Array | None) -> bool:
+        return gram_diagonal is None or gram_diagonal.ndim > 0
+
+    def _factors(self, problem: Packed) -> Factors:
+        blocks = zip(self._names(problem), problem.operators, strict=True)
+        return {f"norm_{z}": like(A.norm_bound, problem.b) for z, A in blocks}
+
+    def _products(self, problem: Packed, iterate: Iterate, c: Coefficients) -> Products:
+        return self._named(problem, steps.lookahead_products(problem, iterate, c))
+
+    def _advance(
+        self, problem: Packed, iterate: Iterate, c: Coefficients, state: State
+    ) -> tuple[Iterate, Products]:
+        norms = [state.factors[f"norm_{z}"] for z in self._names(problem)]
+        carried = [state.products.get(z) for z in self._names(problem)]
+        iterate, products = steps.linearized_step(problem, iterate, c, norms, carried)
+        return iterate, self._named(problem, products)
+
+    def _named(self, problem: Packed, products: Sequence[Array | None]) -> Products:
+        pairs = zip(self._names(problem), products, strict=True)
+        return {name: product for name, product in pairs if product is not None}

@@ -1,0 +1,37 @@
+"""Where a method stands between two steps."""
+
+from dataclasses import dataclass
+
+import jax
+from jax import Array
+
+from jaxpd._core.arrays import PyTree
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class State:
+    """A method's iterate, as a pytree of arrays.
+
+    `step` trusts `products` and `factors` to belong to its problem and method. `run` checks them,
+    so a state can be carried from one problem or method to another through `run`.
+
+    Attributes:
+        x: The first variable.
+        y: The second variable, or `None` if the problem has no `g`.
+        multiplier: λ.
+        k: The number of the next step. It starts at 1.
+        x_velocity: The paper's Z − γx.
+        y_velocity: The paper's H − γy.
+        products: Operator products that the next step would otherwise repeat.
+        factors: Norm bounds and eigendecompositions, made once.
+    """
+
+    x: PyTree
+    y: PyTree
+    multiplier: PyTree
+    k: Array
+    x_velocity: PyTree
+    y_velocity: PyTree
+    products: dict[str, Array]
+    factors: dict[str, PyTree]

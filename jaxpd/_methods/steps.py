@@ -1,0 +1,146 @@
+"""The three steps, on packed arrays.
+
+The paper's momentum Z is kept as the velocity Z − γx. In those terms each of its argmins is
+
+    f(x) + ρ/2 ‖x − x̃‖² + ε/2 ‖x‖² + (whatever makes λ + αβ (A Zᵟ + B Hᵟ − b) the multiplier),
+
+over both blocks at once (joint) or over one with the other's lookahead held (splitting).
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpd._core.arrays import Numeric, like
+from jaxpd._subproblems.subproblem import Part, Subproblem
+from jaxpd.problem import Packed, Point
+from jaxpd.schedules import Coefficients
+
+Argmin = Callable[[Subproblem], Point]
+
+
+class Block(NamedTuple):
+    """One primal variable with its velocity: (x, Z − γx) or (y, H − γy)."""
+
+    position: Array
+    velocity: Array
+
+    def advance(self, position: Array, c: Coefficients) -> "Block":
+        return Block(position, (position - self.position) / c.alpha)
+
+    def lookahead(self, c: Coefficients) -> Array:
+        """The point Zᵟ at which the multiplier sees the constraint."""
+        return self.position + c.delta * self.velocity
+
+
+class Iterate(NamedTuple):
+    """The blocks in the order of their update, and the multiplier."""
+
+    blocks: tuple[Block, ...]
+    multiplier: Array
+
+    @classmethod
+    def at_rest(cls, point: Point) -> "Iterate":
+        return cls(tuple(Block(x, jnp.zeros_like(x)) for x in point.positions), point.multiplier)
+
+    @property
+    def point(self) -> Point:
+        return Point(tuple(block.position for block in self.blocks), self.multiplier)
+
+
+class Metric(NamedTuple):
+    """Weights on the squares of each block's entries and of the constraint's rows.
+
+    A step in a metric is the plain step on a rescaled problem, without the rescaled copy.
+    """
+
+    blocks: tuple[Numeric, ...] = (1.0, 1.0)
+    rows: Numeric = 1.0
+
+
+PLAIN = Metric()
+
+
+def joint_step(
+    problem: Packed, iterate: Iterate, c: Coefficients, argmin: Argmin, metric: Metric = PLAIN
+) -> Iterate:
+    """Algorithm 1, or Algorithm 3 if there is one block."""
+    parts = tuple(_part(problem, iterate, i, c, metric) for i in range(len(iterate.blocks)))
+    residual = problem.residual(iterate.point.positions)
+    positions, multiplier = argmin(_subproblem(parts, iterate.multiplier, residual, c, metric))
+    blocks = tuple(old.advance(x, c) for old, x in zip(iterate.blocks, positions, strict=True))
+    return Iterate(blocks, multiplier)
+
+
+def splitting_step(
+    problem: Packed, iterate: Iterate, c: Coefficients, argmins: Sequence[Argmin]
+) -> Iterate:
+    """Algorithm 2."""
+    blocks = list(iterate.blocks)
+    for i, argmin in enumerate(argmins):
+        held = tuple(b.position if j == i else b.lookahead(c) for j, b in enumerate(blocks))
+        parts = (_part(problem, iterate, i, c, PLAIN),)
+        sub = _subproblem(parts, iterate.multiplier, problem.residual(held), c, PLAIN)
+        (position,), multiplier = argmin(sub)
+        blocks[i] = blocks[i].advance(position, c)
+    return Iterate(tuple(blocks), multiplier)
+
+
+def linearized_step(
+    problem: Packed,
+    iterate: Iterate,
+    c: Coefficients,
+    norms: Sequence[Array],
+    products: Sequence[Array | None],
+    metric: Metric = PLAIN,
+) -> tuple[Iterate, tuple[Array | None, ...]]:
+    """Algorithm 2 with θL²‖x − x̂‖² in place of θ‖A(x − x̂)‖², which leaves one prox a block.
+
+    `products` is from `lookahead_products` or from the step before; the new ones are returned.
+    """
+    blocks = list(iterate.blocks)
+    ahead = [
+        A._apply(block.lookahead(c)) if product is None else product
+        for A, block, product in zip(problem.operators, blocks, products, strict=True)
+    ]
+
+    def multiplier() -> Array:
+        return iterate.multiplier + c.alpha * c.beta * metric.rows * sum(ahead, -problem.b)
+
+    for i, (block, norm) in enumerate(zip(iterate.blocks, norms, strict=True)):
+        f, A, x, rho, pull = _part(problem, iterate, i, c, metric)
+        q = c.theta * norm**2 * metric.blocks[i]
+        to_centre = c.alpha * c.delta / (c.alpha + c.delta) * block.velocity  # x̂ − x
+        step = 1 / (rho + q)
+        position = f._prox_tied(x + step * (pull + q * to_centre - A._adjoint(multiplier())), step)
+        blocks[i] = block.advance(position, c)
+        ahead[i] = A._apply(blocks[i].lookahead(c))
+    kept = tuple(None if old is None else new for old, new in zip(products, ahead, strict=True))
+    return Iterate(tuple(blocks), multiplier()), kept
+
+
+def lookahead_products(
+    problem: Packed, iterate: Iterate, c: Coefficients
+) -> tuple[Array | None, ...]:
+    """Each A Zᵟ that is worth carrying from step to step."""
+    return tuple(
+        A._apply(block.lookahead(c)) if A._diagonal() is None else None
+        for A, block in zip(problem.operators, iterate.blocks, strict=True)
+    )
+
+
+def _part(problem: Packed, iterate: Iterate, i: int, c: Coefficients, metric: Metric) -> Part:
+    f, (x, velocity), weight = problem.functions[i], iterate.blocks[i], metric.blocks[i]
+    eta = (c.gamma + 1 / c.alpha) * weight + like(f.strong_convexity, x) * c.delta * c.beta
+    rho = eta / (c.alpha * c.beta)
+    pull = weight * velocity / (c.alpha * c.beta) - c.epsilon * x  # ρ(x̃ − x) − εx
+    return Part(f, problem.operators[i], x, rho + c.epsilon, pull)
+
+
+def _subproblem(
+    parts: tuple[Part, ...], multiplier: Array, residual: Array, c: Coefficients, metric: Metric
+) -> Subproblem:
+    offset = c.alpha / (c.alpha + c.delta) * residual
+    return Subproblem(parts, multiplier, offset, c.theta * metric.rows)

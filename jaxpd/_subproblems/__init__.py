@@ -1,0 +1,1 @@
+"""The coupled argmin of a step: one prox, a linear solve, or semismooth Newton."""

@@ -1,0 +1,112 @@
+"""The exact argmin, by the cheapest means that the structure allows."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpd._core.arrays import like, matmul
+from jaxpd._subproblems.coupled import MAX_FACTOR_SIZE, Newton, spaces
+from jaxpd._subproblems.subproblem import Subproblem
+from jaxpd.operators import Operator
+from jaxpd.problem import Packed, Point
+
+T = TypeVar("T")
+Spectrum = dict[str, Array]
+"""An eigendecomposition, or an empty dictionary where none helps."""
+
+
+def decompose(problem: Packed) -> Spectrum:
+    """The one eigendecomposition that serves every θ, if there is one."""
+    kind = _structure(problem)
+    if kind not in ("spectrum of P", "spectrum of A"):
+        return {}
+    (f,), (A,), (x,) = problem.functions, problem.operators, problem.zeros()
+    if kind == "spectrum of P":
+        matrix = _known(f._hessian(x))._matrix(x.dtype)
+    else:
+        rows = A._matrix(x.dtype)
+        matrix = matmul(rows, rows.T) if _is_wide(A) else matmul(rows.T, rows)
+    values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(matrix))
+    return {"values": jnp.maximum(values, 0), "vectors": vectors}
+
+
+def solve_exactly(sub: Subproblem, spectrum: Spectrum) -> Point:
+    """The argmin, for scalar ρ and θ. `spectrum` is from `decompose`."""
+    problem = Packed(*zip(*(part[:2] for part in sub.parts), strict=True), sub.offset)
+    kind = _structure(problem)
+    if kind == "newton":
+        factorise = all(A._can_be_dense or A._diagonal() is not None for A in problem.operators)
+        return Newton.of(problem, spaces(problem)[0].kept, factorise).exact(sub)
+
+    ((f, A, x, rho, pull),) = sub.parts
+    force = pull - A._adjoint(sub.multiplier + sub.theta * sub.offset)
+    if kind == "prox":
+        stiffness = rho + sub.theta * like(A._gram_diagonal(), x)
+        position = f._prox_tied(x + force / stiffness, 1 / stiffness)
+    else:
+        position = x + _solve_quadratic(sub, force - jax.grad(f)(x), kind, spectrum)
+    return Point((position,), sub.multiplier + sub.theta * (sub.offset + A._apply(position - x)))
+
+
+def _structure(problem: Packed) -> str:
+    if len(problem.functions) == 1:
+        (f,), (A,), (x,) = problem.functions, problem.operators, problem.zeros()
+        gram, hessian, one = A._gram_diagonal(), f._hessian(x), jnp.ones((), x.dtype)
+        if gram is not None and not gram.ndim and hessian is not None and not f._entrywise:
+            return "spectrum of P" if x.size <= MAX_FACTOR_SIZE else "prox"
+        if gram is not None and (f._entrywise or not gram.ndim):
+            return "prox"
+        curvature = None if hessian is None else hessian._diagonal()
+        if curvature is not None and not curvature.ndim:
+            if jax.eval_shape(A._solve_gram, one, one, x) is not None:
+                return "transform"
+            if A._can_be_dense and min(x.size, problem.b.size) <= MAX_FACTOR_SIZE:
+                return "spectrum of A"
+    if (size := min(space.size for space in spaces(problem))) > MAX_FACTOR_SIZE:
+        raise ValueError(
+            f"An exact step would factorise a {size} × {size} matrix, and the limit is "
+            f"{MAX_FACTOR_SIZE}. Use Linearized, or call solve without a method."
+        )
+    return "newton"
+
+
+def _solve_quadratic(sub: Subproblem, rhs: Array, kind: str, spectrum: Spectrum) -> Array:
+    """(∇²f + ρ + θAᵀA)⁻¹ rhs."""
+    ((f, A, x, rho, _),) = sub.parts
+    hessian, theta = _known(f._hessian(x)), sub.theta
+
+    def shifted_inverse(shift: Array, scale: Array | float, v: Array) -> Array:
+        vectors = spectrum["vectors"]
+        scaled = matmul(v.ravel(), vectors) / (shift + scale * spectrum["values"])
+        return matmul(vectors, scaled).reshape(v.shape)
+
+    def inverse(v: Array) -> Array:
+        if kind == "spectrum of P":
+            return shifted_inverse(rho + theta * like(A._gram_diagonal(), x), 1.0, v)
+        shift = rho + like(hessian._diagonal(), x)
+        if kind == "transform":
+            return _known(A._solve_gram(shift, theta, v))
+        if _is_wide(A):
+            return (v - theta * A._adjoint(shifted_inverse(shift, theta, A._apply(v)))) / shift
+        return shifted_inverse(shift, theta, v)
+
+    def multiply(d: Array) -> Array:
+        return hessian._apply(d) + rho * d + theta * A._adjoint(A._apply(d))
+
+    def refined(multiply: Callable[[Array], Array], v: Array) -> Array:
+        d = inverse(v)
+        return d + inverse(v - multiply(d))
+
+    return jax.lax.custom_linear_solve(multiply, rhs, refined, symmetric=True)
+
+
+def _is_wide(A: Operator) -> bool:
+    return A._target.size < A._source.size
+
+
+def _known(value: T | None) -> T:
+    assert value is not None
+    return value
