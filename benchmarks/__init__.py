@@ -1,0 +1,1 @@
+"""Benchmarks, and the competing methods that they run."""
