@@ -2,12 +2,15 @@
 
 from typing import ClassVar
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpd._core.arrays import Numeric, PyTree, as_float, as_variable, cast, common_dtype, like
+from jaxpd._core.arrays import Numeric, PyTree, as_float, eps, like, norm
 from jaxpd._core.layout import Layout
 from jaxpd.functions.base import Function
+from jaxpd.functions.fields import fits
 
 
 class ArrayFunction(Function):
@@ -37,22 +40,20 @@ class ArrayFunction(Function):
         raise NotImplementedError
 
     def __call__(self, x: PyTree) -> Array:
-        return self._value(self._argument(x)[1])
+        packed, _, x = self._argument(x)
+        return _compiled_value(packed, x)
 
     def prox(self, v: PyTree, step: Numeric) -> PyTree:
-        layout, packed = self._argument(v)
-        step = as_float(step, "step")
-        if step.ndim and not self._entrywise:
-            raise ValueError(f"{type(self).__name__} takes a scalar step, not {step.shape}.")
-        return layout.unpack(self._prox(packed, like(step, packed)))
+        return self._checked_prox(v, step)
 
-    def _argument(self, x: PyTree) -> tuple[Layout, Array]:
-        layout = Layout.of(x := as_variable(x))
-        try:
-            self._packed(layout)
-        except ValueError as misfit:
-            raise ValueError(f"The argument has shape {layout.shape} but {misfit}.") from None
-        return layout, layout.pack(cast(x, common_dtype(x)))
+    def _prox_tied(self, v: Array, step: Array) -> Array:
+        return self._prox(v, step if self._entrywise or not step.ndim else step.ravel()[0])
+
+    def _value_on_domain(self, x: Array) -> Array:
+        return self._value(x)
+
+    def _landmark(self, x: Array) -> Array:
+        return jnp.zeros_like(x)
 
     def _label(self, name: str) -> str:
         return f"the {name} of {type(self).__name__}"
@@ -60,13 +61,45 @@ class ArrayFunction(Function):
     def _packed(self, layout: Layout) -> Function:
         for name in self._per_entry:
             shape = np.shape(getattr(self, name))
-            if not _fits(shape, layout.packed_shape):
+            if not fits(shape, layout.packed_shape):
                 raise ValueError(f"{self._label(name)} has shape {shape}")
         return self
 
 
-def _fits(shape: tuple[int, ...], variable: tuple[int, ...]) -> bool:
-    """Broadcasting may repeat a parameter over a matrix or an image, but never grow the variable."""
-    if len(variable) < 2 or len(shape) > len(variable):
-        return shape in ((), variable)
-    return all(n in (1, m) for n, m in zip(shape[::-1], variable[::-1], strict=False))
+@jax.jit
+def _compiled_value(function: ArrayFunction, x: Array) -> Array:
+    return function._value(x)
+
+
+class ConvexSet(ArrayFunction):
+    """The indicator of a set: zero on it and infinite off it."""
+
+    def _project(self, v: Array) -> Array:
+        raise NotImplementedError
+
+    def _contains(self, x: Array) -> Array:
+        """Whether x is in the set, up to the rounding of a projection."""
+        return norm(x - self._project(x)) <= rounding(x) * norm(x)
+
+    def _value(self, x: Array) -> Array:
+        inside = self._contains(jax.lax.stop_gradient(x))
+        return jnp.where(inside, 0, jnp.where(jnp.isnan(x).any(), jnp.nan, like(jnp.inf, x)))
+
+    def _value_on_domain(self, x: Array) -> Array:
+        return jnp.zeros((), x.dtype)
+
+    def _prox(self, v: Array, step: Array) -> Array:
+        return self._project(v)
+
+    def _conjugate_value(self, y: Array) -> Array:
+        return self._domain_support(y)[0]
+
+
+def rounding(x: Array) -> float:
+    """The relative error to allow in a sum over the entries of x."""
+    return 8 * eps(x) * (4 + x.size**0.5)
+
+
+def with_value(x: Array, value: Array) -> Array:
+    """`value` with the derivatives of x, for mending a result's rounding."""
+    return jax.lax.stop_gradient(value) + (x - jax.lax.stop_gradient(x))

@@ -1,13 +1,28 @@
 """What a convex function is, and the calculus behind `2 * f`, `f.shift(c)` and `f + Linear(c)`."""
 
+import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import Numeric, PyTree, as_float, as_variable, dot, eps, like
+from jaxpd._core.arrays import (
+    Numeric,
+    PyTree,
+    as_float,
+    as_variable,
+    cast,
+    common_dtype,
+    dot,
+    eps,
+    largest,
+    like,
+)
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import Node, static
+from jaxpd.functions import duality
+from jaxpd.functions.fields import convert, fits, overridable
 from jaxpd.operators.base import Operator
 from jaxpd.operators.basic import Diagonal
 
@@ -16,16 +31,25 @@ class Function(Node):
     """A closed convex function, as a pytree whose numeric parameters are leaves.
 
     To add one, subclass this with `__call__` and `prox`. Annotated fields become leaves, as in a
-    dataclass.
+    dataclass. A list of numbers becomes an array, and an integer in a field annotated `int`,
+    `bool` or `tuple` stays a constant under `jit`, so it can be an axis or a count.
 
     Attributes:
         jacobian: The structure of the prox's Jacobian: `"diagonal"` if the prox acts entry by
             entry (it then gets one step per entry), `"blocks"`, `"low_rank"` for diagonal plus
             low rank, or `None`. A declared structure lets `solve` use Newton's method on larger
             problems.
+        strong_convexity: A μ ≥ 0 for which f − μ/2‖x‖² is convex.
     """
 
     __array_ufunc__ = None  # so that `numpy_scalar * f` reaches `__rmul__`
+
+    jacobian = overridable(None)
+    strong_convexity = overridable(0.0)
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            self._set(**{field.name: convert(field, getattr(self, field.name))})
 
     def __call__(self, x: PyTree) -> Array:
         """The value at x, which is infinite outside the domain."""
@@ -34,15 +58,6 @@ class Function(Node):
     def prox(self, v: PyTree, step: Numeric) -> PyTree:
         """The argmin of step·f(x) + ½‖x − v‖²."""
         raise NotImplementedError(f"{type(self).__name__} must define prox(v, step).")
-
-    @property
-    def jacobian(self) -> str | None:
-        return None
-
-    @property
-    def strong_convexity(self) -> Numeric:
-        """A μ ≥ 0 for which f − μ/2‖x‖² is convex."""
-        return 0.0
 
     def shift(self, c: PyTree) -> "Function":
         """x ↦ f(x − c)."""
@@ -72,6 +87,24 @@ class Function(Node):
         """This function on packed arrays. Raises ValueError if its parameters do not fit."""
         return self if layout.is_array else Unpacking(self, layout)
 
+    def _argument(self, x: PyTree) -> "tuple[Function, Layout, Array]":
+        """This function and a user's argument, both packed, with the argument's layout."""
+        layout = Layout.of(x := as_variable(x))
+        try:
+            packed = self._packed(layout)
+        except ValueError as misfit:
+            raise ValueError(f"The argument has shape {layout.shape} but {misfit}.") from None
+        return packed, layout, layout.pack(cast(x, common_dtype(x)))
+
+    def _checked_prox(self, v: PyTree, step: Numeric) -> PyTree:
+        """`prox` by way of `_prox_tied`, for arguments as users give them."""
+        packed, layout, v = self._argument(v)
+        step = as_float(step, "step")
+        if step.ndim and not (packed._entrywise and step.shape == v.shape):
+            allowed = f"a scalar or have shape {v.shape}" if packed._entrywise else "a scalar"
+            raise ValueError(f"step must be {allowed} here, but has shape {step.shape}.")
+        return layout.unpack(_compiled_prox(packed, v, like(step, v)))
+
     # What follows is for jaxpd's solvers. They call it on the result of `_packed`, with arrays of
     # one shape and dtype. Every default is safe for any convex function.
 
@@ -88,6 +121,10 @@ class Function(Node):
     def _smooth(self) -> bool:
         """Whether `jax.grad` of this function is its gradient, everywhere."""
         return False
+
+    def _prepared(self, x: Array) -> "Function":
+        """This function with its factorisations done, to be called once ahead of a loop."""
+        return self
 
     def _hessian(self, x: Array) -> Operator | None:
         """The constant Hessian, if this function is quadratic. `x` gives shape and dtype."""
@@ -136,6 +173,21 @@ class Function(Node):
         Slopes that differ by less than `slack`, one per entry, count as equal.
         """
         return None
+
+    def _conjugate_prox(self, v: Array, step: Array) -> Array:
+        """`_prox_tied` of the conjugate."""
+        return duality.prox_by_moreau(self._prox_tied, v, step)
+
+    def _conjugate_value(self, y: Array) -> Array:
+        """`_value_on_domain` of the conjugate."""
+        y = self._conjugate_prox(y, jnp.zeros((), y.dtype))
+        return duality.value_by_ascent(self._value_on_domain, self._prox_near, y)
+
+
+@jax.jit
+def _compiled_prox(function: Function, v: Array, step: Array) -> Array:
+    # Called bare, a prox with a loop in it would be compiled anew each time.
+    return function._prox_tied(v, step)
 
 
 class Unpacking(Function):
@@ -189,19 +241,33 @@ class Modified(Function):
             offset = layout.pack(offset)
         terms = {"shift": offset, "Linear term": self.linear, "SquaredL2 term": self.curvature}
         for name, value in terms.items():
-            if Layout.of(value).shape not in ((), layout.packed_shape):
-                raise ValueError(f"the {name} has shape {Layout.of(value).shape}")
+            given = Layout.of(value)
+            if not (given.is_array and fits(given.shape, layout.packed_shape)):
+                raise ValueError(f"the {name} has shape {given.shape}")
         return self._replace(function=self.function._packed(layout), offset=offset)
 
     def __call__(self, x: PyTree) -> Array:
-        layout = Layout.of(x := as_variable(x))
-        packed, x = self._packed(layout), layout.pack(x)
-        return packed._with_terms(packed.function(x - like(packed.offset, x)), x)
+        packed, _, x = self._argument(x)
+        assert isinstance(packed, Modified)
+        return packed._with_terms(packed.function(packed._unshifted(x)), x)
+
+    def _unshifted(self, x: Array) -> Array:
+        """x − offset, moved back into the domain if only the shift's rounding put it outside."""
+        offset = like(self.offset, x)
+        inner = x - offset
+        if self._finite:
+            return inner
+        held = jax.lax.stop_gradient(inner)
+        nearest = jax.lax.stop_gradient(self.function._prox_tied(held, jnp.zeros((), x.dtype)))
+        size = jnp.abs(x) + jnp.abs(offset)
+        if self._entrywise:
+            close = jnp.abs(nearest - held) <= 4 * eps(x) * size
+        else:
+            close = largest(nearest - held) <= 16 * eps(x) * largest(size)
+        return jnp.where(close, nearest + (inner - held), inner)
 
     def prox(self, v: PyTree, step: Numeric) -> PyTree:
-        layout = Layout.of(v := as_variable(v))
-        v = layout.pack(v)
-        return layout.unpack(self._packed(layout)._prox_tied(v, like(step, v)))
+        return self._checked_prox(v, step)
 
     @property
     def jacobian(self) -> str | None:
@@ -218,6 +284,9 @@ class Modified(Function):
     @property
     def _smooth(self) -> bool:
         return self.function._smooth
+
+    def _prepared(self, x: Array) -> Function:
+        return self._replace(function=self.function._prepared(x))
 
     def _terms(self, x: Array) -> tuple[Array, ...]:
         return tuple(like(t, x) for t in (self.scale, self.offset, self.linear, self.curvature))
@@ -270,43 +339,30 @@ class Modified(Function):
         return scale * value + dot(linear, e), e
 
     def _face(self, x: Array, slope: Array, slack: Array) -> Function | None:
+        from jaxpd.functions.faces import Either, everything, pinned  # they subclass Function
+
         scale, offset, linear, curvature = self._terms(x)
-        scale = jnp.where(scale == 0, eps(x) ** 2, scale)
-        face = self.function._face(x - offset, (slope - linear) / scale, slack / scale)
+        divisor = jnp.where(scale == 0, eps(x) ** 2, scale)
+        face = self.function._face(x - offset, (slope - linear) / divisor, slack / divisor)
         if face is None:
             return None
-        return Pinned(
-            Modified._build(**{**_NEUTRAL, "function": face, "offset": offset}), x, curvature > 0
-        )
+        if self._finite:
+            face = Either(scale == 0, everything(), face)
+        return pinned(Modified(face, offset=offset), x, curvature > 0)
 
+    def _conjugate_prox(self, v: Array, step: Array) -> Array:
+        scale, offset, linear, curvature = self._terms(v)
+        divisor = jnp.where(scale == 0, 1, scale)
+        inner = (v - linear - step * offset) / divisor
+        direct = linear + scale * self.function._conjugate_prox(inner, step / divisor)
+        return jnp.where((scale > 0) & (curvature == 0), direct, super()._conjugate_prox(v, step))
 
-_NEUTRAL = {"scale": 1.0, "offset": 0.0, "linear": 0.0, "curvature": 0.0}
+    def _conjugate_value(self, y: Array) -> Array:
+        scale, offset, linear, curvature = self._terms(y)
 
+        def direct(y: Array) -> Array:
+            inner = (y - linear) / jnp.where(scale == 0, 1, scale)
+            return scale * self.function._conjugate_value(inner) + dot(y - linear, offset)
 
-class Pinned(Function):
-    """A set, except that the entries marked `fixed` are held at `point`."""
-
-    function: Function
-    point: Array
-    fixed: Array
-
-    def __call__(self, x: Array) -> Array:
-        return jnp.zeros((), x.dtype)
-
-    def prox(self, v: Array, step: Numeric) -> Array:
-        return self._prox_tied(v, like(step, v))
-
-    @property
-    def jacobian(self) -> str | None:
-        return self.function.jacobian
-
-    def _tie(self, weights: Array) -> Array:
-        return self.function._tie(weights)
-
-    def _prox_tied(self, v: Array, step: Array) -> Array:
-        return jnp.where(self.fixed, self.point, self.function._prox_tied(v, step))
-
-    def _prox_near(self, x: Array, slope: Array, nudge: Array, step: Array) -> Array:
-        return jnp.where(
-            self.fixed, self.point - x, self.function._prox_near(x, slope, nudge, step)
-        )
+        is_plain = (scale > 0) & jnp.all(curvature == 0)
+        return jax.lax.cond(is_plain, direct, super()._conjugate_value, y)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import Numeric, clip, dot, like
+from jaxpd._core.arrays import Numeric, clip, divide, dot, like
 from jaxpd.functions.array_function import ArrayFunction
 from jaxpd.functions.base import Function
 from jaxpd.operators.base import Operator
@@ -35,7 +35,8 @@ class Pieces(NamedTuple):
         if self.right is not None:
             low, high = stationary(self.right), x
             # Written so that NaN passes through, and a kink with no width has no flat part.
-            at_kink = (low <= self.kink) & (self.kink <= high) & (self.left < self.right)
+            has_width = (self.left < self.right) & (step > 0)
+            at_kink = (low <= self.kink) & (self.kink <= high) & has_width
             x = jnp.where(at_kink, self.kink, jnp.where(low > self.kink, low, high))
         return x if self.lower is None else clip(x, self.lower, self.upper)
 
@@ -67,11 +68,8 @@ class Piecewise(ArrayFunction):
 
     @property
     def _form(self) -> Pieces:
-        return self._pieces(jnp.zeros(self._parameter_shape))
-
-    @property
-    def _parameter_shape(self) -> tuple[int, ...]:
-        return jnp.broadcast_shapes(*(jnp.shape(getattr(self, name)) for name in self._per_entry))
+        """Pieces that show only which parts are present."""
+        return self._replace(**dict.fromkeys(self._per_entry, 1.0))._describe()
 
     @property
     def jacobian(self) -> str:
@@ -103,8 +101,6 @@ class Piecewise(ArrayFunction):
     def _prox(self, v: Array, step: Array) -> Array:
         return self._pieces(v).prox(v, step)
 
-    _prox_tied = _prox
-
     def _prox_near(self, x: Array, slope: Array, nudge: Array, step: Array) -> Array:
         return self._pieces(x).around(x, slope).prox(nudge, step)
 
@@ -118,7 +114,7 @@ class Piecewise(ArrayFunction):
         p = self._pieces(x)
         if p.lower is None:
             return jnp.zeros_like(x) + p.kink
-        lower, upper = (jnp.where(jnp.isinf(bound), 0, bound) for bound in (p.lower, p.upper))
+        lower, upper = finite_part(p.lower), finite_part(p.upper)
         use_lower = (lower != 0) & ((upper == 0) | (jnp.abs(lower) < jnp.abs(upper)))
         return jnp.zeros_like(x) + jnp.where(use_lower, lower, upper)
 
@@ -126,7 +122,7 @@ class Piecewise(ArrayFunction):
         p = self._pieces(v).filled()
         bound = jnp.where(v > 0, like(p.upper, v), like(p.lower, v))
         w = jnp.where(jnp.isinf(bound), 0, v)
-        return dot(w, jnp.where(jnp.isinf(bound), 0, bound)), w
+        return dot(w, finite_part(bound)), w
 
     def _recession(self, d: Array) -> tuple[Array, Array]:
         p = self._pieces(d).filled()
@@ -143,6 +139,29 @@ class Piecewise(ArrayFunction):
         lower = jnp.where(on_left, p.lower, jnp.where(on_right, kink, x))
         upper = jnp.where(on_right, p.upper, jnp.where(on_left, kink, x))
         return Interval._build(lower=lower, upper=upper)
+
+    def _conjugate_prox(self, v: Array, step: Array) -> Array:
+        p = self._pieces(v).filled()
+        if not self._finite:
+            # The bounds are the conjugate's two slopes; an infinite one forbids its side.
+            above, below = (v - step * finite_part(bound) for bound in (p.upper, p.lower))
+            above = jnp.where((above <= 0) | jnp.isinf(p.upper), 0, above)
+            return above + jnp.where((below > 0) | jnp.isinf(p.lower), 0, below)
+        u = v - step * p.kink
+        nearest = clip(u, p.left, p.right)
+        return nearest + divide(p.curvature, p.curvature + step) * (u - nearest)
+
+    def _conjugate_value(self, y: Array) -> Array:
+        if not self._finite:
+            return self._domain_support(y)[0]
+        p = self._pieces(y).filled()
+        excess = y - clip(y, p.left, p.right)
+        return jnp.sum(p.kink * y + divide(excess**2, 2 * like(p.curvature, y)))
+
+
+def finite_part(bound: Array) -> Array:
+    """A bound with its infinite entries set to zero."""
+    return jnp.where(jnp.isinf(bound), 0, bound)
 
 
 class Interval(Piecewise):

@@ -33,13 +33,26 @@ class Separable(Function):
         return jax.tree.leaves(self.functions, is_leaf=_is_function)
 
     def __call__(self, x: PyTree) -> Array:
-        values = jax.tree.map(lambda f, part: f(part), self.functions, x, is_leaf=_is_function)
-        return jnp.asarray(sum(jax.tree.leaves(values)))
+        return jnp.asarray(
+            sum(f(part) for f, part in zip(self._parts, self._split(x), strict=True))
+        )
 
     def prox(self, v: PyTree, step: Numeric) -> PyTree:
-        return jax.tree.map(
-            lambda f, part: f.prox(as_variable(part), step), self.functions, v, is_leaf=_is_function
-        )
+        parts = zip(self._parts, self._split(v), strict=True)
+        return self._structure.unflatten([f.prox(part, step) for f, part in parts])
+
+    @property
+    def _structure(self) -> Any:
+        return jax.tree.structure(self.functions, is_leaf=_is_function)
+
+    def _split(self, x: PyTree) -> list[PyTree]:
+        try:
+            return [as_variable(part) for part in self._structure.flatten_up_to(x)]
+        except ValueError:
+            raise ValueError(
+                f"The argument has the structure {jax.tree.structure(x)} but Separable has "
+                f"{self._structure}."
+            ) from None
 
     @property
     def jacobian(self) -> str | None:
@@ -51,11 +64,10 @@ class Separable(Function):
         return jnp.min(jnp.array([part.strong_convexity for part in self._parts]))
 
     def _packed(self, layout: Layout) -> Function:
-        structure = jax.tree.structure(self.functions, is_leaf=_is_function)
         try:
-            layouts = layout.split(structure)
+            layouts = layout.split(self._structure)
         except (ValueError, TypeError):
-            raise ValueError(f"Separable has the structure {structure}") from None
+            raise ValueError(f"Separable has the structure {self._structure}") from None
         parts = [part._packed(inner) for part, inner in zip(self._parts, layouts, strict=True)]
         if layout.is_array:
             return parts[0]
@@ -86,6 +98,9 @@ class Concatenated(Separable):
 
     def _packed(self, layout: Layout) -> Function:
         return self
+
+    def _prepared(self, x: Array) -> Function:
+        return Concatenated(self._each(lambda f, part: f._prepared(part), x), self.shapes)
 
     @property
     def _finite(self) -> bool:
@@ -126,3 +141,9 @@ class Concatenated(Separable):
     def _face(self, x: Array, slope: Array, slack: Array) -> Function | None:
         faces = self._each(lambda f, *pieces: f._face(*pieces), x, slope, slack)
         return None if None in faces else Concatenated(faces, self.shapes)
+
+    def _conjugate_prox(self, v: Array, step: Array) -> Array:
+        return self._joined("_conjugate_prox", v, step)
+
+    def _conjugate_value(self, y: Array) -> Array:
+        return jnp.asarray(sum(self._each(lambda f, part: f._conjugate_value(part), y)))
