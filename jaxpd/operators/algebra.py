@@ -162,6 +162,30 @@ class _Binary(Combination):
             part._entries >= self._entries for part in full
         )
 
+    def _squared_apply(self, x: Array) -> Array:
+        known = self._squared_by_structure(x)
+        return self._squared_by_parts(x) if known is None else known
+
+    def _squared_adjoint(self, u: Array) -> Array:
+        known = self._squared_by_structure(u)
+        return self._transposed()._squared_by_parts(u) if known is None else known
+
+    def _squared_by_structure(self, x: Array) -> Array | None:
+        """Exact for a diagonal. Uniform for a convolution, whose columns are all alike."""
+        spectrum = self._spectrum()
+        if spectrum is None:
+            return None
+        if spectrum.basis == "entries":
+            return like(spectrum.values, x) ** 2 * x
+        column = self._apply(jnp.zeros_like(x).at[(0,) * x.ndim].set(1))
+        return jnp.full(x.shape, jnp.sum(column**2) * jnp.mean(x))
+
+    def _squared_by_parts(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def _transposed(self) -> "_Binary":
+        raise NotImplementedError
+
 
 def _is_diagonal(operator: Operator) -> bool:
     return not operator._is_stored_dense and operator._diagonal() is not None
@@ -194,13 +218,12 @@ class Sum(_Binary):
     def _matrix(self, dtype: Any) -> Array:
         return self.left._matrix(dtype) + self.right._matrix(dtype)
 
-    # Exact where the two terms have no entry in common.
-
-    def _squared_apply(self, x: Array) -> Array:
+    def _squared_by_parts(self, x: Array) -> Array:
+        # Exact where the two terms have no entry in common.
         return self.left._squared_apply(x) + self.right._squared_apply(x)
 
-    def _squared_adjoint(self, u: Array) -> Array:
-        return self.left._squared_adjoint(u) + self.right._squared_adjoint(u)
+    def _transposed(self) -> "Sum":
+        return Sum(self.left.T, self.right.T)
 
 
 class Product(_Binary):
@@ -230,7 +253,7 @@ class Product(_Binary):
         return combine(jnp.multiply, outer, self.right._gram_spectrum())
 
     def _adjoint_gram_spectrum(self) -> Spectrum | None:
-        return Product(self.right.T, self.left.T)._gram_spectrum()
+        return self._transposed()._gram_spectrum()
 
     def _matrix(self, dtype: Any) -> Array:
         left, right = self.left, self.right
@@ -242,10 +265,9 @@ class Product(_Binary):
             return matmul(left._matrix(dtype), right._matrix(dtype))
         return super()._matrix(dtype)
 
-    # Exact where either factor is diagonal.
-
-    def _squared_apply(self, x: Array) -> Array:
+    def _squared_by_parts(self, x: Array) -> Array:
+        # Exact where either factor is diagonal.
         return self.left._squared_apply(self.right._squared_apply(x))
 
-    def _squared_adjoint(self, u: Array) -> Array:
-        return self.right._squared_adjoint(self.left._squared_adjoint(u))
+    def _transposed(self) -> "Product":
+        return Product(self.right.T, self.left.T)

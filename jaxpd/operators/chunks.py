@@ -45,7 +45,7 @@ class Chunks(Node):
 
     def multiply(self, x: Array, power: int = 1) -> Array:
         """The product with x, with the entries raised to `power`."""
-        total = jnp.zeros(self.shape[0], x.dtype)
+        x, total = jnp.asarray(x), jnp.zeros(self.shape[0], x.dtype)
         if not self.rows.size:
             return total
         # Unrolled, the sum fuses with the gathers into one loop; `jnp.sum` is twice as slow.

@@ -76,13 +76,17 @@ class Gradient(Operator):
         along = jnp.meshgrid(*map(jnp.asarray, self._eigenvalues()), indexing="ij", sparse=True)
         return Spectrum(jnp.asarray(sum(along)), "cosine")
 
-    # Uniform, as if there were no edge: uneven scalings would spoil the transform.
+    # Uniform, with the edges averaged in: uneven scalings would spoil the transform.
+
+    @property
+    def _entries_per_column(self) -> float:
+        return sum(2 * (n - 1) / n for n in self.shape)
 
     def _squared_apply(self, x: Array) -> Array:
-        return jnp.full(self._target.shape, 2 * jnp.mean(x))
+        return jnp.full(self._target.shape, self._entries_per_column / x.ndim * jnp.mean(x))
 
     def _squared_adjoint(self, u: Array) -> Array:
-        return jnp.full(self.shape, 2 * len(self.shape) * jnp.mean(u))
+        return jnp.full(self.shape, self._entries_per_column * jnp.mean(u))
 
 
 class Convolution(Operator):
@@ -111,11 +115,14 @@ class Convolution(Operator):
 
     _target = _source
 
-    def _multiplier(self, dtype: np.dtype) -> Array:
-        """The Fourier transform of the kernel, wrapped around the grid."""
+    def _wrapped(self, dtype: np.dtype) -> Array:
+        """The kernel wrapped around the grid, with its centre at the origin."""
         lengths = zip(self.kernel.shape, self.shape, strict=True)
         places = np.ix_(*[(np.arange(k) - k // 2) % n for k, n in lengths])
-        return jnp.fft.rfftn(jnp.zeros(self.shape, dtype).at[places].add(self.kernel.astype(dtype)))
+        return jnp.zeros(self.shape, dtype).at[places].add(self.kernel.astype(dtype))
+
+    def _multiplier(self, dtype: np.dtype) -> Array:
+        return jnp.fft.rfftn(self._wrapped(dtype))
 
     def _apply(self, x: Array) -> Array:
         if self.kernel.size > MAX_DIRECT_TAPS:
@@ -136,7 +143,7 @@ class Convolution(Operator):
         return Spectrum(self._multiplier(self._dtype), "fourier")
 
     def _squared_apply(self, x: Array) -> Array:
-        return jnp.full(self.shape, jnp.sum(self.kernel.astype(x.dtype) ** 2) * jnp.mean(x))
+        return jnp.full(self.shape, jnp.sum(self._wrapped(x.dtype) ** 2) * jnp.mean(x))
 
     _squared_adjoint = _squared_apply
 
