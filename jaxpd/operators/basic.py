@@ -82,7 +82,8 @@ class _Entrywise(Operator):
     def _apply(self, x: Array) -> Array:
         return like(self._diagonal(), x) * x
 
-    _adjoint = _apply
+    def _adjoint(self, u: Array) -> Array:
+        return self._apply(u)
 
     @property
     def norm_bound(self) -> Array:
@@ -98,7 +99,8 @@ class _Entrywise(Operator):
     def _squared_apply(self, x: Array) -> Array:
         return like(self._diagonal(), x) ** 2 * x
 
-    _squared_adjoint = _squared_apply
+    def _squared_adjoint(self, u: Array) -> Array:
+        return self._squared_apply(u)
 
 
 class Identity(_Entrywise):

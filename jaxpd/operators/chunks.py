@@ -4,6 +4,7 @@ Padding every row to the longest would let one dense row fill the memory, and a 
 is slow. Here a long row takes several chunks, and there is one scatter per chunk.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -43,9 +44,10 @@ class Chunks(Node):
         padded = namespace(values, entry).where(filled, values[entry], np.zeros((), values.dtype))
         return cls(as_float(padded), _as_index(columns[entry]), _as_index(rows), shape)
 
+    @functools.partial(jax.jit, static_argnames="power")
     def multiply(self, x: Array, power: int = 1) -> Array:
         """The product with x, with the entries raised to `power`."""
-        x, total = jnp.asarray(x), jnp.zeros(self.shape[0], x.dtype)
+        total = jnp.zeros(self.shape[0], x.dtype)
         if not self.rows.size:
             return total
         # Unrolled, the sum fuses with the gathers into one loop; `jnp.sum` is twice as slow.

@@ -115,7 +115,8 @@ def _check_linear(traced: Any, dtype: Any) -> None:
         if np.any(np.abs(np.asarray(offset)) > 0):
             raise ValueError(
                 "The callable given to FromFunction is not linear: it does not map zero to zero. "
-                "Move a constant term into b, or into a function with f.shift(c)."
+                "Move a constant term into b, or into a function with f.shift(c). If it "
+                "closes over an array of zeros under jit, create that array inside it."
             )
         for size in (1, -1, 1e-8, -1e-8, 1e8, -1e8):
             x = jnp.asarray(np.asarray(size * direction, dtype))

@@ -1,5 +1,6 @@
 """Differences and convolutions on a regular grid, such as a signal, an image or a volume."""
 
+import functools
 import math
 
 import jax
@@ -127,12 +128,13 @@ class Convolution(Operator):
     def _apply(self, x: Array) -> Array:
         if self.kernel.size > MAX_DIRECT_TAPS:
             return fourier_multiply(self._multiplier(x.dtype), x)
-        return _correlate(x, jnp.flip(self.kernel), [(k - 1) // 2 for k in self.kernel.shape])
+        centre = tuple((k - 1) // 2 for k in self.kernel.shape)
+        return _correlate(x, jnp.flip(self.kernel), centre)
 
     def _adjoint(self, u: Array) -> Array:
         if self.kernel.size > MAX_DIRECT_TAPS:
             return fourier_multiply(jnp.conj(self._multiplier(u.dtype)), u)
-        return _correlate(u, self.kernel, [k // 2 for k in self.kernel.shape])
+        return _correlate(u, self.kernel, tuple(k // 2 for k in self.kernel.shape))
 
     @property
     def norm_bound(self) -> Array:
@@ -145,13 +147,16 @@ class Convolution(Operator):
     def _squared_apply(self, x: Array) -> Array:
         return jnp.full(self.shape, jnp.sum(self._wrapped(x.dtype) ** 2) * jnp.mean(x))
 
-    _squared_adjoint = _squared_apply
+    def _squared_adjoint(self, u: Array) -> Array:
+        return self._squared_apply(u)
 
 
-def _correlate(x: Array, kernel: Array, centre: list[int]) -> Array:
+@functools.partial(jax.jit, static_argnames="centre")
+def _correlate(x: Array, kernel: Array, centre: tuple[int, ...]) -> Array:
     """Σₖ kernel[k] x[i + k − centre], with periodic indices."""
     borders = [(c, k - 1 - c) for c, k in zip(centre, kernel.shape, strict=True)]
-    padded = jnp.pad(x, borders, mode="wrap")
+    # Without the barrier XLA repeats the padding's index arithmetic for every tap.
+    padded = jax.lax.optimization_barrier(jnp.pad(x, borders, mode="wrap"))
     total = jnp.zeros_like(x)
     for weight, tap in zip(kernel.astype(x.dtype).ravel(), np.ndindex(kernel.shape), strict=True):
         total += weight * jax.lax.slice(padded, tap, np.add(tap, x.shape).tolist())

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxpd._core.arrays import divide, dot, eps, largest, matmul, norm
+from jaxpd._core.arrays import PyTree, divide, dot, eps, largest, matmul, norm
 from jaxpd.operators.probing import LinearMap, basis_images, gaussian
 
 MARGIN = 1.02
@@ -74,7 +74,7 @@ def _scaled_gram(apply: LinearMap, adjoint: LinearMap, scale: Array) -> LinearMa
 def _lanczos(gram: LinearMap, start: Array, weights: Array) -> tuple[Array, Array]:
     """The basis vectors summed with `weights`, and the tridiagonal matrix. No basis is stored."""
 
-    def step(carry: tuple[Array, ...], weight: Array) -> tuple[tuple[Array, ...], Array]:
+    def step(carry: PyTree, weight: Array) -> tuple[PyTree, Array]:
         v, behind, total = carry
         w = gram(v) - behind
         alpha = dot(w, v)

@@ -26,8 +26,8 @@ class _Fixed:
     value: np.ndarray = field(compare=False)
 
     @classmethod
-    def of(cls, value: Any, dtype: Any = None) -> "_Fixed":
-        array = np.asarray(value, dtype)
+    def of(cls, value: Any) -> "_Fixed":
+        array = np.asarray(value)
         return cls((array.dtype, array.shape, array.tobytes()), array)
 
 
@@ -61,9 +61,10 @@ class Program:
         constants = dict(zip(map(slot, jaxpr.constvars), values, strict=True))
 
         def read(atom: Any) -> int | _Fixed:
+            aval: Any = atom.aval
             if not isinstance(atom, Literal):
                 return slot(atom)
-            value = np.asarray(atom.val, atom.aval.dtype)
+            value = np.asarray(atom.val, aval.dtype)
             # Scalar zeros and integers are structure: padding, offsets and the like.
             if not value.ndim and not (value and jnp.issubdtype(value.dtype, jnp.inexact)):
                 return _Fixed.of(value)
@@ -127,7 +128,7 @@ class _Inner:
 def _freeze(parameter: Any) -> Any:
     if isinstance(parameter, Jaxpr | ClosedJaxpr):
         program, constants = Program.of(parameter)
-        variables = getattr(parameter, "jaxpr", parameter).invars
+        variables: Any = getattr(parameter, "jaxpr", parameter).invars
         signature = tuple((variable.aval.shape, variable.aval.dtype) for variable in variables)
         closed = isinstance(parameter, ClosedJaxpr)
         return _Inner(program, tuple(map(_Fixed.of, constants)), signature, closed)

@@ -1,7 +1,7 @@
 """Sparse matrices, from SciPy or from `jax.experimental.sparse`."""
 
 import sys
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,9 @@ from jaxpd._core.arrays import as_float, is_concrete
 from jaxpd._core.layout import Layout
 from jaxpd.operators.base import Operator
 from jaxpd.operators.chunks import Chunks, namespace
+
+_Compressed: TypeAlias = tuple[Any, Any, Any]
+"""The values, their columns, and where each row starts."""
 
 
 def is_sparse(value: Any) -> bool:
@@ -125,7 +128,9 @@ def _on_host_if_known(array: Array) -> Any:
     return np.asarray(array) if is_concrete(array) else array
 
 
-def _compress_known(values: Any, rows: Any, columns: Any, shape: tuple[int, int]) -> list[Any]:
+def _compress_known(
+    values: Any, rows: Any, columns: Any, shape: tuple[int, int]
+) -> list[_Compressed]:
     """Compressed rows and compressed columns, by SciPy's linear-time sort."""
     import scipy.sparse
 
@@ -137,7 +142,7 @@ def _compress_known(values: Any, rows: Any, columns: Any, shape: tuple[int, int]
     return [(M.data, M.indices, M.indptr) for M in (matrix, matrix.tocsc())]
 
 
-def _compress_traced(values: Any, rows: Any, columns: Any, length: int) -> tuple[Any, Any, Any]:
+def _compress_traced(values: Any, rows: Any, columns: Any, length: int) -> _Compressed:
     """Compressed rows. The first of a run of duplicates gets their sum, and the others zero."""
     xp = namespace(rows, columns)
     order = xp.lexsort((columns, rows))

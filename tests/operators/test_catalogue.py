@@ -24,9 +24,6 @@ EVEN, ODD, LARGE = (random.normal(size=shape) for shape in [(2, 2), (1, 3), (6, 
 GRID = (2, 3)
 I6 = np.eye(6)
 
-# Compilation is nearly all of the cost, and these programs are too small to need optimising.
-quick_jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
-
 
 def matrix_of(function, shape):
     return np.stack([np.ravel(function(x.reshape(shape))) for x in np.eye(np.prod(shape))], axis=1)
@@ -181,11 +178,15 @@ def measure(name, dtype):
             "blocks": jnp.concatenate([block._apply(x).ravel() for block in A._row_blocks()]),
         }
         assert {value.dtype for value in jax.tree.leaves(typed)} == {np.dtype(dtype)}
-        return typed | {"bound": A.norm_bound, "diagonal": A._diagonal(), "gram": A._gram_diagonal()}
+        return typed | {
+            "bound": A.norm_bound,
+            "diagonal": A._diagonal(),
+            "gram": A._gram_diagonal(),
+        }
 
     arguments = cast((CASES[name].build(), *vectors(name)), dtype)
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
-        return jax.tree.map(np.ravel, quick_jit(everything)(*arguments))
+        return jax.tree.map(np.ravel, jax.jit(everything)(*arguments))
 
 
 def assert_close(actual, expected, dtype):
@@ -269,7 +270,7 @@ def test_leaves_can_be_swept_and_differentiated_twice(name):
         return value(t), *jax.jvp(jax.grad(value), (t,), (jnp.ones(()),))
 
     h = 1e-5
-    values, slopes, curvatures = quick_jit(jax.vmap(orders))(1 + h * np.array([-1, 0, 1]))
+    values, slopes, curvatures = jax.jit(jax.vmap(orders))(1 + h * np.array([-1, 0, 1]))
     matrix = CASES[name].matrix
     assert values[1] == pytest.approx(np.sum(((matrix @ x.ravel() + u.ravel()) @ matrix) ** 2))
     assert slopes[1] == pytest.approx((values[2] - values[0]) / (2 * h))

@@ -32,7 +32,10 @@ LINEAR = {
         lambda v: jnp.zeros(4).at[np.array([0, 0, 3])].add(v[np.array([2, 1, 1])]),
         np.array([[0, 1, 1, 0], [0] * 4, [0] * 4, [0, 1, 0, 0]]),
     ),
-    "mask and pad": (lambda v: jnp.where(x > 0, jnp.pad(v[1:], (0, 1)), 0), (x > 0)[:, None] * np.eye(4, k=1)),
+    "mask and pad": (
+        lambda v: jnp.where(x > 0, jnp.pad(v[1:], (0, 1)), 0),
+        (x > 0)[:, None] * np.eye(4, k=1),
+    ),
     "fft": (
         lambda v: jnp.fft.irfft(np.fft.rfft(x) * jnp.fft.rfft(v)),
         scipy.linalg.circulant(x),
@@ -80,6 +83,14 @@ def test_a_callable_that_is_not_linear_is_refused_even_under_a_trace(name):
     for attempt in build, jax.jit(build):
         with pytest.raises(ValueError, match="not linear"):
             attempt(jnp.ones(4))
+
+
+def test_a_callable_that_jax_cannot_transpose_is_refused_at_once():
+    def doubled_twice(v):
+        return jax.lax.while_loop(lambda s: s[0] < 2, lambda s: (s[0] + 1, 2 * s[1]), (0, v))[1]
+
+    with pytest.raises(ValueError, match="cannot transpose"):
+        op.FromFunction(doubled_twice, 4)
 
 
 def test_a_nan_among_the_constants_is_not_taken_for_nonlinearity():
