@@ -146,6 +146,10 @@ def check(method: _Method, problem: Problem, num_steps: int) -> None:
     Raises:
         ValueError: Naming the first condition that is broken, and the k at which it is.
     """
+    if not hasattr(method, "schedule"):
+        raise TypeError(f"method must be one such as Joint(schedule), not {method!r:.60}.")
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must come from Problem, composite or qp, not {problem!r:.60}.")
     steps = jnp.arange(1, as_count(num_steps, "num_steps") + 2)
     values = jax.vmap(lambda k: method.schedule._at(k, problem._dtype))(steps)
     now = Coefficients(*(np.asarray(value[:-1], float) for value in values))
@@ -153,8 +157,9 @@ def check(method: _Method, problem: Problem, num_steps: int) -> None:
     slack = 1 + 32 * float(jnp.finfo(problem._dtype).eps)
     with np.errstate(all="ignore"):
         step, next_step = now.alpha * now.beta, then.alpha * then.beta
+        finite = np.isfinite([*now[:3], *then[:3]]).all(axis=0)
         conditions = {
-            "alpha, beta and epsilon are finite": np.isfinite([*now[:3], *then[:3]]).all(axis=0),
+            "alpha, beta and epsilon are finite at k and k+1": finite,
             "alpha and beta are positive": (now.alpha > 0) & (now.beta > 0),
             "epsilon is not negative": now.epsilon >= 0,
             "delta·gamma ≥ 1": now.delta * now.gamma * slack >= 1,

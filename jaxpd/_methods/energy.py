@@ -23,10 +23,7 @@ def energy(problem: Problem, method: Method, saddle_point: Any) -> Callable[[Sta
     """
     check_problem(problem)
     check_method(method)
-    if hasattr(saddle_point, "multiplier"):
-        saddle_point = saddle_point.x, saddle_point.y, saddle_point.multiplier
-    x, y, multiplier = saddle_point
-    positions, multiplier = problem._pack_point(x, y, multiplier, "saddle_point.")
+    positions, multiplier = problem._pack_point(*_parts(problem, saddle_point), "saddle_point.")
     optimum = method._ordered(positions)
     norms = [A.norm_bound for A in method._ordered(problem._pack().operators)]
 
@@ -53,3 +50,18 @@ def energy(problem: Problem, method: Method, saddle_point: Any) -> Callable[[Sta
         return total
 
     return of
+
+
+def _parts(problem: Problem, saddle_point: Any) -> tuple[Any, Any, Any]:
+    if hasattr(saddle_point, "multiplier"):
+        saddle_point = saddle_point.x, saddle_point.y, saddle_point.multiplier
+    if not isinstance(saddle_point, tuple | list) or len(saddle_point) != 3:
+        raise TypeError(
+            "saddle_point must be a Solution or a tuple (x, y, multiplier), with y = None if there "
+            f"is no g, not {saddle_point!r:.60}."
+        )
+    x, y, multiplier = saddle_point
+    for name, part in {"x": x, "y": y, "multiplier": multiplier}.items():
+        if part is None and (name != "y" or problem.g is not None):
+            raise ValueError(f"saddle_point.{name} is missing; pass the Solution from solve.")
+    return x, y, multiplier
