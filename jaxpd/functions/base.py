@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpd._core.arrays import (
@@ -16,6 +17,7 @@ from jaxpd._core.arrays import (
     common_dtype,
     dot,
     eps,
+    is_concrete,
     largest,
     like,
 )
@@ -103,6 +105,8 @@ class Function(Node):
         if step.ndim and not (packed._entrywise and step.shape == v.shape):
             allowed = f"a scalar or have shape {v.shape}" if packed._entrywise else "a scalar"
             raise ValueError(f"step must be {allowed} here, but has shape {step.shape}.")
+        if is_concrete(step) and np.any(np.asarray(step) < 0):
+            raise ValueError("step must not be negative.")
         return layout.unpack(_compiled_prox(packed, v, like(step, v)))
 
     # What follows is for jaxpd's solvers. They call it on the result of `_packed`, with arrays of

@@ -29,8 +29,8 @@ from jaxpd.operators.convert import as_operator
 
 def _without(component: Callable[[Array], Array], v: Array) -> Array:
     """v less an orthogonal component, with an error relative to the result and not to v."""
-    once = v - component(v)
-    twice = once - component(once)
+    # A loop stores the first pass. Unrolled, XLA may compute it twice and round it two ways.
+    twice, (_, once) = jax.lax.scan(lambda u, _: (u - component(u), u), v, length=2)
     # If the second pass also removes most of what it is given, all that is left is rounding.
     return with_value(twice, jnp.where(norm(twice) < norm(once) / 2, 0, twice))
 

@@ -182,10 +182,9 @@ def _increment(
     def newton(d: Array) -> Array:
         value, derivative = link(x + d)
         small = jnp.abs(d) < 1
-        excess = jnp.where(
-            small, imbalance + weight * rise(jnp.where(small, d, 0)), weight * value - pull
-        )
-        return d - (d - nudge + step * excess) / (1 + step * weight * derivative)
+        near = step * (imbalance + weight * rise(jnp.where(small, d, 0))) - nudge
+        far = step * weight * value - (nudge + step * pull)
+        return d - (d + jnp.where(small, near, far)) / (1 + step * weight * derivative)
 
     d = jax.lax.fori_loop(0, 4, lambda _, d: newton(d), start - x)
     # From the root, each Newton step doubles the number of derivatives that are exact.

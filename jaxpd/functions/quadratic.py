@@ -57,7 +57,8 @@ class Symmetrised(Operator):
     def _apply(self, x: Array) -> Array:
         return (self.P._apply(x) + self.P._adjoint(x)) / 2
 
-    _adjoint = _apply
+    def _adjoint(self, u: Array) -> Array:
+        return self._apply(u)
 
     @property
     def norm_bound(self) -> Array:
@@ -69,7 +70,8 @@ class Symmetrised(Operator):
     def _squared_apply(self, x: Array) -> Array:
         return (self.P._squared_apply(x) + self.P._squared_adjoint(x)) / 2
 
-    _squared_adjoint = _squared_apply
+    def _squared_adjoint(self, u: Array) -> Array:
+        return self._squared_apply(u)
 
 
 class Quadratic(ArrayFunction):

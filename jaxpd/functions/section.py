@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import Numeric, clip, common_dtype, divide, dot, like
+from jaxpd._core.layout import Layout
+from jaxpd._core.node import static
 from jaxpd.functions.array_function import ConvexSet, rounding, with_value
 from jaxpd.functions.base import Function
 from jaxpd.functions.boxes import Box
@@ -20,6 +22,7 @@ class BoxSection(ConvexSet):
     upper: Numeric
     normal: Numeric = 1.0
     offset: Numeric = 1.0
+    shape: tuple[int, ...] | None = static(default=None, init=False)
 
     _per_entry = ("lower", "upper", "normal")
     _scalars = ("offset",)
@@ -30,16 +33,21 @@ class BoxSection(ConvexSet):
         return Box._build(lower=self.lower, upper=self.upper)
 
     def _violations(self) -> dict[str, Any]:
-        shape = jnp.broadcast_shapes(*(jnp.shape(getattr(self, n)) for n in self._per_entry))
-        if len(shape) != 1:
-            # The parameters may repeat over the variable, whose size is not known yet.
+        if self.shape is None:
+            # The parameters may repeat over the variable, so `_packed` checks the plane.
             return self._box._violations()
-        x = jnp.zeros(shape, common_dtype(self))
+        x = jnp.zeros(self.shape, common_dtype(self))
         most, least = self._extreme_terms(x)
         slack = rounding(x) * jnp.sum(jnp.abs(finite_part(most)) + jnp.abs(finite_part(least)))
         offset = like(self.offset, x)
         empty = (offset > jnp.sum(most) + slack) | (offset < jnp.sum(least) - slack)
         return {**self._box._violations(), "the hyperplane must meet the box": empty}
+
+    def _packed(self, layout: Layout) -> Function:
+        super()._packed(layout)
+        packed = self._replace(shape=layout.packed_shape)
+        packed._validate()
+        return packed
 
     def _parameters(self, x: Array) -> tuple[Array, ...]:
         return tuple(jnp.zeros_like(x) + like(getattr(self, name), x) for name in self._per_entry)
@@ -50,14 +58,18 @@ class BoxSection(ConvexSet):
         ends = [normal * jnp.where(normal == 0, 0, bound) for bound in (lower, upper)]
         return jnp.maximum(*ends), jnp.minimum(*ends)
 
-    def _multiplier(self, v: Array) -> tuple[Array, Array, Array]:
-        """The t with clip(v − t·normal) on the plane, the free entries, and the bounds."""
+    def _multiplier(self, v: Array, free: Array, bound: Array, otherwise: Numeric) -> Array:
+        """The t that reaches the plane with free entries v − t·normal and the rest `bound`."""
+        normal = like(self.normal, v)
+        excess = dot(normal, jnp.where(free, v, bound)) - like(self.offset, v)
+        return divide(excess, jnp.sum(jnp.where(free, normal**2, 0)), otherwise)
+
+    def _search(self, v: Array) -> tuple[Array, Array, Array]:
+        """The t with clip(v − t·normal) on the plane; which entries are free; which at `upper`."""
         lower, upper, normal = self._parameters(v)
         offset, moves = like(self.offset, v), normal != 0
         first, last = jnp.where(normal > 0, upper, lower), jnp.where(normal > 0, lower, upper)
-        enter, leave = (
-            jax.lax.stop_gradient(divide(v - bound, normal, jnp.inf)) for bound in (first, last)
-        )
+        enter, leave = (divide(v - bound, normal, jnp.inf) for bound in (first, last))
         ends = jnp.array([-jnp.inf, jnp.inf], v.dtype)
         knots = jnp.sort(jnp.concatenate([enter.ravel(), leave.ravel(), ends]))
 
@@ -75,15 +87,26 @@ class BoxSection(ConvexSet):
         )
         free = moves & (enter <= low) & (leave >= high)
         bound = jnp.where(free | ~moves, 0, jnp.where(leave <= low, last, first))
-        excess = dot(normal, jnp.where(free, v, bound)) - offset
         knot = jnp.where(jnp.isinf(high), finite_part(low), high)
-        return divide(excess, jnp.sum(jnp.where(free, normal**2, 0)), knot), free, bound
+        return self._multiplier(v, free, bound, knot), free, (leave <= low) != (normal > 0)
 
     def _project(self, v: Array) -> Array:
         lower, upper, normal = self._parameters(v)
-        # Moving along the normal changes nothing, and rids the second search of v's size.
-        v = v - jax.lax.stop_gradient(self._multiplier(v)[0]) * normal
-        t, free, bound = self._multiplier(v)
+        held = jax.lax.stop_gradient(self)
+
+        def search(_: Array, state: tuple) -> tuple:
+            # Moving along the normal changes nothing, and rids the next search of v's size.
+            point = state[0] - state[1] * held._parameters(v)[2]
+            return point, *held._search(point)
+
+        unknown = jnp.zeros(v.shape, bool)
+        start = (jax.lax.stop_gradient(v), jnp.zeros((), v.dtype), unknown, unknown)
+        point, _, free, at_upper = jax.lax.fori_loop(0, 3, search, start)
+        # The derivative must see the whole move, since the normal may turn.
+        moved = divide(dot(normal, v - point), dot(normal, normal))
+        v = with_value(v - jax.lax.stop_gradient(moved) * normal, point)
+        bound = jnp.where(free | (normal == 0), 0, jnp.where(at_upper, upper, lower))
+        t = self._multiplier(v, free, bound, 0)
         x = jnp.where(normal == 0, clip(v, lower, upper), jnp.where(free, v - t * normal, bound))
         cancelled = free & (jnp.abs(x) <= rounding(v) * jnp.abs(v))
         x = with_value(x, jnp.clip(jnp.where(cancelled, 0, x), lower, upper))

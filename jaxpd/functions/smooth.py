@@ -101,6 +101,10 @@ class _Equation(NamedTuple):
     def residual(self, z: Array) -> Array:
         return (z - self.x) - self.nudge + self.step * (jax.grad(self.function)(z) - self.slope)
 
+    def _is_settled(self, z: Array) -> Array:
+        """Whether the residual is below the gradient's rounding, so that iterating is futile."""
+        return jnp.all(jnp.abs(self.residual(z)) <= eps(z) * jnp.abs(self.step * self.slope))
+
     def solve_linearised(self, z: Array, rhs: Array) -> Array:
         hessian = _hessian_at(self.function, z)
         diagonal = jax.lax.stop_gradient(_diagonal(hessian, z))
@@ -135,14 +139,14 @@ class _Equation(NamedTuple):
             moved = z + self._length(z, direction) * direction
             is_noise = (size <= eps(z) ** 0.5 * scale) & (size >= largest(previous))
             is_done = jnp.all(jnp.abs(direction) <= 2 * eps(z) * jnp.abs(z)) | is_noise
-            is_done |= jnp.all(moved == z) | ~jnp.isfinite(size)
+            is_done |= jnp.all(moved == z) | ~jnp.isfinite(size) | self._is_settled(z)
             return jnp.where(is_done, z, moved), direction, is_done, count + 1
 
         # The centre of the prox is the better start unless f is steep there.
         centre = self.x + self.nudge
         is_nearer = largest(self.residual(centre)) <= largest(self.residual(self.x))
         is_nearer |= ~jnp.isfinite(self.residual(self.x)).all()
-        start = jnp.where(is_nearer, centre, self.x)
+        start = jnp.where(is_nearer & ~self._is_settled(self.x), centre, self.x)
         z, direction, _, _ = jax.lax.while_loop(
             lambda state: ~state[2] & (state[3] < _MOST_NEWTON_STEPS),
             advance,
