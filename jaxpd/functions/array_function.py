@@ -82,7 +82,7 @@ class ConvexSet(ArrayFunction):
         return norm(x - self._project(x)) <= rounding(x) * norm(x)
 
     def _value(self, x: Array) -> Array:
-        inside = self._contains(jax.lax.stop_gradient(x))
+        inside = self._contains(jax.lax.stop_gradient(x)) & jnp.isfinite(x).all()
         return jnp.where(inside, 0, jnp.where(jnp.isnan(x).any(), jnp.nan, like(jnp.inf, x)))
 
     def _value_on_domain(self, x: Array) -> Array:

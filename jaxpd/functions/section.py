@@ -33,15 +33,16 @@ class BoxSection(ConvexSet):
         return Box._build(lower=self.lower, upper=self.upper)
 
     def _violations(self) -> dict[str, Any]:
+        return {**self._box._violations(), "the hyperplane must meet the box": self._is_empty()}
+
+    def _is_empty(self) -> Array | bool:
         if self.shape is None:
-            # The parameters may repeat over the variable, so `_packed` checks the plane.
-            return self._box._violations()
+            return False  # the parameters may repeat over a variable that is not known yet
         x = jnp.zeros(self.shape, common_dtype(self))
         most, least = self._extreme_terms(x)
         slack = rounding(x) * jnp.sum(jnp.abs(finite_part(most)) + jnp.abs(finite_part(least)))
         offset = like(self.offset, x)
-        empty = (offset > jnp.sum(most) + slack) | (offset < jnp.sum(least) - slack)
-        return {**self._box._violations(), "the hyperplane must meet the box": empty}
+        return (offset > jnp.sum(most) + slack) | (offset < jnp.sum(least) - slack)
 
     def _packed(self, layout: Layout) -> Function:
         super()._packed(layout)
@@ -110,7 +111,8 @@ class BoxSection(ConvexSet):
         x = jnp.where(normal == 0, clip(v, lower, upper), jnp.where(free, v - t * normal, bound))
         cancelled = free & (jnp.abs(x) <= rounding(v) * jnp.abs(v))
         x = with_value(x, jnp.clip(jnp.where(cancelled, 0, x), lower, upper))
-        return x + 0 * t  # a NaN anywhere spoils every entry
+        # There is no nearest point in an empty set, nor if any entry is NaN.
+        return jnp.where(self._is_empty() | jnp.isnan(t), jnp.nan, x)
 
     def _contains(self, x: Array) -> Array:
         terms = like(self.normal, x) * x
@@ -147,4 +149,5 @@ class BoxSection(ConvexSet):
         rest = slope - self._price(slope) * normal
         # The price comes from one entry's slope, and so has an error of its own.
         held = jnp.abs(rest) > 2 * slack
-        return self._replace(lower=jnp.where(held, x, lower), upper=jnp.where(held, x, upper))
+        lower, upper = jnp.where(held, x, lower), jnp.where(held, x, upper)
+        return self._replace(lower=lower, upper=upper, shape=None)

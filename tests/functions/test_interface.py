@@ -184,3 +184,14 @@ def test_a_bad_value_under_a_trace_is_left_for_the_solver_to_report(make):
         return jnp.any(jnp.array([jnp.any(b) for f in nodes for b in f._violations().values()]))
 
     assert jax.jit(jax.vmap(is_broken))(jnp.array([1.0, -1])).tolist() == [False, True]
+
+
+def test_an_empty_box_section_under_a_trace_projects_to_nan():
+    assert np.isnan(jax.jit(lambda total: fn.BoxSection(0, 1, 1, total).prox([0, 0], 1))(3)).all()
+
+
+@pytest.mark.parametrize(
+    "f", [fn.Halfspace(1), fn.Affine([[1, 1]]), fn.SecondOrderCone()], ids=repr
+)
+def test_a_tolerance_that_grows_with_x_does_not_admit_infinity(f):
+    assert f([np.inf, 0]) == np.inf
