@@ -2,12 +2,30 @@
 
 from jaxpd import functions, operators, schedules
 from jaxpd._drivers.run import run
+from jaxpd._drivers.solution import ConvergenceWarning, Solution, Status
+from jaxpd._drivers.solve import solve
 from jaxpd._methods.energy import energy
 from jaxpd._methods.methods import Joint, Linearized, Splitting
 from jaxpd._methods.state import State
 from jaxpd.problem import Problem, composite, qp
 from jaxpd.schedules import Schedule
 
-
-class ConvergenceWarning(UserWarning):
-    """A solve ended with a status other than `CONVERGED`."""
+__all__ = [
+    "ConvergenceWarning",
+    "Joint",
+    "Linearized",
+    "Problem",
+    "Schedule",
+    "Solution",
+    "Splitting",
+    "State",
+    "Status",
+    "composite",
+    "energy",
+    "functions",
+    "operators",
+    "qp",
+    "run",
+    "schedules",
+    "solve",
+]

@@ -101,7 +101,7 @@ class Problem(Node):
         rows = self.A._target
         b = rows.pack(typed.b) if Layout.of(typed.b) == rows else typed.b
         return Packed(
-            tuple(f._packed(A._source) for f, A in pairs),
+            tuple(f._packed(A._source)._prepared(A._source.zeros(self._dtype)) for f, A in pairs),
             tuple(A for _, A in pairs),
             jnp.broadcast_to(b, rows.packed_shape),
         )

@@ -35,7 +35,7 @@ def as_float(value: Numeric, name: str = "the value") -> Array:
         return _from_host(value, name)
     if jnp.issubdtype(array.dtype, jnp.complexfloating):
         raise TypeError(f"{name} is complex; jaxpd solves real problems.")
-    return array if jnp.issubdtype(array.dtype, jnp.floating) else _weak(array)
+    return array if jnp.issubdtype(array.dtype, jnp.floating) else weakly_typed(array)
 
 
 def _from_host(value: Any, name: str) -> Array:
@@ -52,11 +52,11 @@ def _from_host(value: Any, name: str) -> Array:
     with jax.ensure_compile_time_eval():
         if host.dtype.kind == "f" and not isinstance(value, list | tuple | float):
             return jnp.asarray(floats)
-        return _weak(jnp.asarray(floats)) if host.ndim else jnp.asarray(float(floats))
+        return weakly_typed(jnp.asarray(floats)) if host.ndim else jnp.asarray(float(floats))
 
 
 @jax.jit
-def _weak(array: Array) -> Array:
+def weakly_typed(array: Array) -> Array:
     # An array keeps its weak type when it is filled; JAX has no public cast to one.
     return jnp.full(array.shape, 0.0).at[...].set(array.astype(float))
 

@@ -31,6 +31,8 @@ def as_root(equation: Callable[[T], T], root: T, rough_inverse: LinearMap, weigh
         weights: Squared units of the root's entries, for measuring a correction.
     """
 
+    dual_weights = jax.tree.map(jnp.reciprocal, weights)
+
     def tangent_solve(jacobian: LinearMap, rhs: PyTree) -> PyTree:
         def transposed_inverse(cotangent: PyTree) -> PyTree:
             return jax.linear_transpose(rough_inverse, root)(cotangent)[0]
@@ -39,7 +41,7 @@ def as_root(equation: Callable[[T], T], root: T, rough_inverse: LinearMap, weigh
             jacobian,
             rhs,
             lambda matvec, b: _refine(matvec, rough_inverse, b, weights),
-            lambda vecmat, b: _refine(vecmat, transposed_inverse, b, weights),
+            lambda vecmat, b: _refine(vecmat, transposed_inverse, b, dual_weights),
         )
 
     return jax.lax.custom_root(equation, root, lambda _, guess: guess, tangent_solve)

@@ -88,7 +88,12 @@ def walk(tree: PyTree) -> Iterator[Node]:
     for leaf in jax.tree.leaves(tree, is_leaf=lambda value: isinstance(value, Node)):
         if isinstance(leaf, Node):
             yield leaf
-            yield from walk([child for _, child in _flatten(leaf)[0]])
+            yield from walk(children(leaf))
+
+
+def children(node: Node) -> dict[str, Any]:
+    """The fields that are not part of the structure, by name."""
+    return {key.name: child for key, child in _flatten(node)[0]}
 
 
 def describe(value: Any) -> str:

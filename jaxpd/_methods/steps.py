@@ -59,6 +59,9 @@ class Metric(NamedTuple):
     blocks: tuple[Numeric, ...] = (1.0, 1.0)
     rows: Numeric = 1.0
 
+    def times(self, factor: Array) -> "Metric":
+        return Metric(tuple(factor * weight for weight in self.blocks), factor * self.rows)
+
 
 PLAIN = Metric()
 

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import dot, eps
+from jaxpd._core.arrays import eps
 from jaxpd._core.implicit import as_root, without_derivative
+from jaxpd._core.reductions import total
 from jaxpd._subproblems.hessian import Cholesky, ConjugateGradients
 from jaxpd._subproblems.newton import Minimiser, minimise
 from jaxpd._subproblems.spaces import Reduced, can_eliminate, in_multiplier, in_variable
@@ -27,13 +28,13 @@ class Space(NamedTuple):
     size: int
 
 
-def spaces(problem: Packed, needs_smooth: bool = True) -> list[Space]:
-    """The spaces that the structure allows, the best first."""
+def spaces(problem: Packed, may_copy: bool = False) -> list[Space]:
+    """The spaces that the structure allows, the best first. See `Lifting` for `may_copy`."""
     blocks = list(zip(problem.functions, problem.operators, strict=True))
     options = [Space(None, problem.b.size)]
     for i, (f, A) in enumerate(blocks):
         others = blocks[:i] + blocks[i + 1 :]
-        if (f._smooth or not needs_smooth) and all(can_eliminate(*other) for other in others):
+        if (f._smooth or (may_copy and others)) and all(can_eliminate(*other) for other in others):
             options.append(Space(i, A._source.size))
 
     def cost(space: Space) -> int:
@@ -102,8 +103,8 @@ class Newton(NamedTuple):
     def _minimise(
         self, sub: Subproblem, reduced: Reduced, tolerance: float | Array, max_steps: int | Array
     ) -> Minimiser:
-        size = dot(sub.multiplier / sub.theta, sub.multiplier)
-        size += sum(dot(part.rho * part.position, part.position) for part in sub.parts)
+        size = total(sub.multiplier / sub.theta * sub.multiplier)
+        size += sum(total(part.rho * part.position**2) for part in sub.parts)
         return minimise(
             reduced.objective,
             self.linear_solver,

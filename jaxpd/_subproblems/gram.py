@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpd._core import reductions
 from jaxpd._core.arrays import matmul
 from jaxpd.operators import Dense, Operator
 from jaxpd.operators.algebra import Adjoint
@@ -40,20 +41,22 @@ def add_gram(total: Array, operator: Operator, weights: Array) -> Array:
 
     chunk = min(max(32, 2**11 // len(total)), 256, len(weights) // 2)
     used = jnp.pad(weights != 0, (0, -len(weights) % GROUP)).reshape(-1, GROUP)
-    counts = jnp.sum(used, axis=1, dtype=jnp.int32)
-    ends = jnp.cumsum(counts)
+    ends = jnp.cumsum(_count(used))
+    so_far = jnp.triu(jnp.ones((GROUP, GROUP), jnp.float32))
 
     def add_chunk(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         start, total = carry
         rank = start + jnp.arange(chunk, dtype=jnp.int32)
-        group = jnp.sum(ends[None, :] <= rank[:, None], axis=1, dtype=jnp.int32)
-        group = jnp.minimum(group, len(ends) - 1)
-        within = jnp.cumsum(used[group], axis=1, dtype=jnp.int32)
-        skipped = rank - (ends - counts)[group]
-        index = group * GROUP + jnp.sum(within <= skipped[:, None], axis=1, dtype=jnp.int32)
+        group = jnp.minimum(_count(ends[None, :] <= rank[:, None]), len(ends) - 1)
+        within = matmul(used[group].astype(jnp.float32), so_far).astype(jnp.int32)
+        index = group * GROUP + _count(within - within[:, -1:] <= (rank - ends[group])[:, None])
         rows = jnp.take(matrix, index, axis=int(transposed), mode="clip")
         scale = jnp.where(rank < ends[-1], jnp.take(weights, index, mode="clip"), 0)
         return start + chunk, total + gram(rows, scale)
 
     start = jnp.zeros((), jnp.int32)
     return jax.lax.while_loop(lambda carry: carry[0] < ends[-1], add_chunk, (start, total))[1]
+
+
+def _count(flags: Array) -> Array:
+    return reductions.total(flags.astype(jnp.int32), axis=1)

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import dot, eps
+from jaxpd._core.arrays import eps
+from jaxpd._core.reductions import total, totals
 from jaxpd._subproblems.line_search import find_step
 from jaxpd._subproblems.objective import Objective
 
@@ -22,18 +23,24 @@ class Minimiser(NamedTuple):
     images: tuple[Array, ...]
     solved: Array
     steps: Array
-    trials: Array
+
+
+class _Tally(NamedTuple):
+    excess: Array
+    least_error: Array
+    steps: Array
+    idle: Array
+    damping: Array
 
 
 class _Search(NamedTuple):
-    found: Minimiser
+    w: Array
+    images: tuple[Array, ...]
     curved: Array
     slopes: tuple[Array, ...]
     gradient: Array
-    least_error: Array
-    idle: Array
-    damping: Array
     assembly: Any
+    tally: Array
 
 
 def minimise(
@@ -53,54 +60,57 @@ def minimise(
         max_steps: The most Newton steps to take.
     """
 
-    def error(gradient: Array) -> Array:
-        return dot(gradient, gradient / objective.diagonal)
+    def assess(w: Array, images: tuple[Array, ...], curved: Array) -> tuple[Any, ...]:
+        slopes = objective.slopes(images)
+        gradient = curved + objective.linear + objective.pull_back(slopes)
+        error = total(gradient * (gradient / objective.diagonal))
+        return slopes, gradient, error, error - allowance(w, slopes)
 
     def advance(s: _Search) -> _Search:
-        images = s.found.images
-        inverse, assembly = linear_solver.inverse(objective, images, s.assembly, s.damping)
+        tally = _Tally(*s.tally)
+        inverse, assembly = linear_solver.inverse(objective, s.images, s.assembly, tally.damping)
         direction = -inverse(s.gradient)
-        broke_down = ~jnp.isfinite(direction).all()
+        broke_down = jnp.isnan(direction.ravel()[0])
         direction = jnp.where(broke_down, 0, direction)
         moves, bend = objective.images(direction), objective.curve(direction)
-        initial, curvature = dot(s.gradient, direction), dot(bend, direction)
+        initial, bending = totals([s.gradient * direction, bend * direction])
 
         def along(t: Array) -> tuple[Array, ...]:
-            return tuple(z + t * move for z, move in zip(images, moves, strict=True))
+            return tuple(z + t * move for z, move in zip(s.images, moves, strict=True))
 
-        def derivative(t: Array) -> Array:
-            triples = zip(objective.slopes(along(t)), s.slopes, moves, strict=True)
-            return initial + t * curvature + sum(dot(new - old, move) for new, old, move in triples)
+        def derivatives(t: Array) -> tuple[Array, Array]:
+            first, second = initial + t * bending, bending
+            slopes, turns = jax.jvp(objective.slopes, (along(t),), (moves,))
+            for new, old, turn, move in zip(slopes, s.slopes, turns, moves, strict=True):
+                gain, curvature = totals([(new - old) * move, turn * move])
+                first, second = first + gain, second + curvature
+            return first, second
 
-        t, trials = find_step(derivative, initial)
-        w, curved, slopes = s.found.w + t * direction, s.curved + t * bend, objective.slopes(along(t))
-        gradient = curved + objective.linear + objective.pull_back(slopes)
-        gained = (error(gradient) < 0.8 * s.least_error) | (-t * initial > eps(w) * magnitude)
-        return _Search(
-            Minimiser(w, along(t), error(gradient) <= allowance(w, slopes), s.found.steps + 1, s.found.trials + trials),
-            curved,
-            slopes,
-            gradient,
-            jnp.minimum(s.least_error, error(gradient)),
-            jnp.where(gained, 0, s.idle + 1),
-            jnp.where(broke_down, 32 * s.damping, s.damping),
-            assembly,
+        t = find_step(derivatives, initial)
+        w, images, curved = s.w + t * direction, along(t), s.curved + t * bend
+        slopes, gradient, error, excess = assess(w, images, curved)
+        # A short step has run into a kink, which the next matrix will know of.
+        gained = (error < 0.8 * tally.least_error) | (-t * initial > eps(w) * magnitude)
+        gained |= (t > 0) & (t < 0.25)
+        tally = _Tally(
+            excess,
+            jnp.minimum(tally.least_error, error),
+            tally.steps + 1,
+            jnp.where(gained, 0, tally.idle + 1),
+            jnp.where(broke_down, 32 * tally.damping, tally.damping),
         )
+        return _Search(w, images, curved, slopes, gradient, assembly, jnp.stack(tally))
 
-    zeros, count = jnp.zeros_like(objective.linear), jnp.zeros((), jnp.int32)
+    def unfinished(s: _Search) -> Array:
+        tally = _Tally(*s.tally)
+        return (tally.excess > 0) & (tally.idle < PATIENCE) & (tally.steps < limit)
+
+    zeros = jnp.zeros_like(objective.linear)
+    limit = jnp.asarray(max_steps, zeros.dtype)
     images = tuple(term.operator._target.zeros(zeros.dtype) for term in objective.terms)
-    slopes = objective.slopes(images)
-    gradient = objective.linear + objective.pull_back(slopes)
-    start = _Search(
-        Minimiser(zeros, images, error(gradient) <= allowance(zeros, slopes), count, jnp.asarray(0)),
-        zeros,
-        slopes,
-        gradient,
-        error(gradient),
-        count,
-        jnp.asarray(4, zeros.dtype),
-        linear_solver.empty(objective),
-    )
-    return jax.lax.while_loop(
-        lambda s: ~s.found.solved & (s.idle < PATIENCE) & (s.found.steps < max_steps), advance, start
-    ).found
+    slopes, gradient, error, excess = assess(zeros, images, zeros)
+    tally = jnp.array(_Tally(excess, error, *jnp.array([0, 0, 4], zeros.dtype)))
+    start = _Search(zeros, images, zeros, slopes, gradient, linear_solver.empty(objective), tally)
+    end = jax.lax.while_loop(unfinished, advance, start)
+    last = _Tally(*end.tally)
+    return Minimiser(end.w, end.images, last.excess <= 0, last.steps)

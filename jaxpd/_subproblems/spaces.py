@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import dot, eps, like
+from jaxpd._core.arrays import eps, like
+from jaxpd._core.reductions import total
 from jaxpd._subproblems.objective import Objective, Term
 from jaxpd._subproblems.subproblem import Part, Subproblem, prox_from
 from jaxpd.functions import Function
@@ -48,8 +49,8 @@ def in_multiplier(sub: Subproblem) -> Reduced:
         return Point(positions, sub.multiplier + w)
 
     def travel(w: Array, slopes: tuple[Array, ...]) -> Array:
-        moves = (dot(part.rho * d, d) for part, d in zip(sub.parts, slopes, strict=True))
-        return sum(moves, dot(w / sub.theta, w))
+        moves = (total(part.rho * d * d) for part, d in zip(sub.parts, slopes, strict=True))
+        return sum(moves, total(w / sub.theta * w))
 
     diagonal = jnp.broadcast_to(1 / sub.theta, sub.offset.shape)
     terms = tuple(map(term, range(len(sub.parts))))
@@ -72,7 +73,7 @@ def in_variable(sub: Subproblem, hessian: Operator | None) -> Reduced:
         return Point((x + w, *y), sub.multiplier + multiplier_change(images[0]))
 
     def travel(w: Array, slopes: tuple[Array, ...]) -> Array:
-        return dot(rho * w, w) + dot(slopes[0] / sub.theta, slopes[0])
+        return total(rho * w * w) + total(slopes[0] / sub.theta * slopes[0])
 
     entrywise = second is None or second.function._entrywise
     noise = (8 * eps(x) * sub.theta) if second is not None else 0.0

@@ -9,7 +9,7 @@ from jaxpd._core.arrays import Numeric, clip, divide, dot, like
 from jaxpd.functions.array_function import ArrayFunction
 from jaxpd.functions.base import Function
 from jaxpd.operators.base import Operator
-from jaxpd.operators.basic import Diagonal
+from jaxpd.operators.basic import Diagonal, Identity
 
 
 class Pieces(NamedTuple):
@@ -105,7 +105,10 @@ class Piecewise(ArrayFunction):
         return self._pieces(x).around(x, slope).prox(nudge, step)
 
     def _hessian(self, x: Array) -> Operator | None:
-        return Diagonal(self._curvature(x)) if self._smooth else None
+        if not self._smooth:
+            return None
+        curvature = like(self._pieces(x).filled().curvature, x)
+        return Diagonal(curvature) if curvature.ndim else curvature * Identity(x.shape)
 
     def _curvature(self, x: Array) -> Array:
         return jnp.zeros_like(x) + self._pieces(x).filled().curvature

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpd._core.arrays import PyTree, _weak
+from jaxpd._core.arrays import PyTree, weakly_typed
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import Node, static
 from jaxpd.operators.program import Program
@@ -70,4 +70,4 @@ def _is_float(array: Array) -> bool:
 
 def _follow_data(constant: Any) -> Array:
     """Weakly typed, so that it has no say in the precision of a problem."""
-    return _weak(array) if _is_float(array := jnp.asarray(constant)) else array
+    return weakly_typed(array) if _is_float(array := jnp.asarray(constant)) else array

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpd._core.arrays import PyTree, _weak, is_concrete
+from jaxpd._core.arrays import PyTree, is_concrete, weakly_typed
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import static
 from jaxpd.operators.base import Operator
@@ -146,4 +146,4 @@ def _agree(a: np.ndarray, b: np.ndarray) -> bool:
 def _follow_data(constant: Any) -> Array:
     """Weakly typed, so that it has no say in the precision of a problem."""
     constant = jnp.asarray(constant)
-    return _weak(constant) if jnp.issubdtype(constant.dtype, jnp.floating) else constant
+    return weakly_typed(constant) if jnp.issubdtype(constant.dtype, jnp.floating) else constant

@@ -1,0 +1,52 @@
+"""Proofs of infeasibility and unboundedness, from the direction in which the iterates drift."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpd._core.arrays import divide, eps
+from jaxpd._core.reductions import peak, total, totals
+from jaxpd._drivers.optimality import Report
+from jaxpd._drivers.scaling import Units, is_soft
+from jaxpd.problem import Packed, Point
+
+
+def _reach(x: Array) -> float:
+    """A proof must exclude points this many times larger than both the data and the iterate."""
+    return min(0.004 / eps(x), 1e8)
+
+
+def infeasibility(problem: Packed, units: Units, now: Report, before: Point) -> tuple[Array, Array]:
+    """Whether the multiplier's drift w has ⟨w, Ax + By − b⟩ > 0 on the whole domain, and w."""
+    w = now.point.multiplier - before.multiplier
+    if is_soft(problem):
+        return jnp.asarray(False), w
+    blocks = list(zip(problem.functions, problem.operators, strict=True))
+    for f, A in blocks:
+        if (diagonal := A._diagonal()) is not None:
+            allowed = f._domain_support(-A._adjoint(w))[1]
+            w = divide(-allowed, jnp.zeros_like(w) + diagonal.astype(w.dtype), w)
+    w = divide(w, peak(w))
+    margin, doubt = totals([-w * problem.b, 8 * eps(w) * jnp.abs(w) * units.row_data])
+    for (f, A), x, weight in zip(blocks, now.point.positions, units.metric.blocks, strict=True):
+        direction = -A._adjoint(w)
+        support, allowed = f._domain_support(direction)
+        size = jnp.maximum(jnp.abs(x), units.primal / jnp.sqrt(weight))
+        margin -= support
+        leak = _reach(w) * jnp.abs(direction - allowed) * size
+        doubt += total(leak + 8 * eps(w) * jnp.abs(direction * x))
+    return margin > doubt, w
+
+
+def unboundedness(
+    problem: Packed, units: Units, now: Report, before: Point
+) -> tuple[Array, tuple[Array, ...]]:
+    """Whether the objective falls for ever along the variables' drift, which keeps Ax + By."""
+    drifts = zip(problem.functions, now.point.positions, before.positions, strict=True)
+    rates, directions = zip(*(f._recession(x - earlier) for f, x, earlier in drifts), strict=True)
+    multiplier = now.point.multiplier
+    size = jnp.maximum(jnp.abs(multiplier), units.dual * jnp.sqrt(units.metric.rows))
+    doubt = _reach(size) * total(jnp.abs(sum(problem.images(directions))) * size)
+    for slopes, direction in zip(units.slopes, directions, strict=True):
+        doubt += 64 * eps(size) * total(slopes * jnp.abs(direction))
+    length = jnp.max(jnp.stack(list(map(peak, directions))))
+    return -sum(rates) > doubt, tuple(divide(direction, length) for direction in directions)

@@ -1,0 +1,155 @@
+"""The loop of `solve`: check, keep the best, decide, step."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpd._core.arrays import eps, select
+from jaxpd._drivers.certificates import infeasibility, unboundedness
+from jaxpd._drivers.engine import Engine, Pace
+from jaxpd._drivers.optimality import Report, examine
+from jaxpd._drivers.scaling import Units
+from jaxpd._drivers.solution import History, Status
+from jaxpd.problem import Packed, Point
+
+RUNNING = -1
+
+
+class Watch(NamedTuple):
+    """What the user asked to see: how many checks to record, and whether to print them."""
+
+    history: int = 0
+    progress: bool = False
+
+
+class Outcome(NamedTuple):
+    best: Report
+    status: Array
+    steps: Array
+    certificate: Point
+    pace: Pace
+    history: History | None
+
+
+class _Loop(NamedTuple):
+    state: Any
+    status: Array
+    steps: Array
+    best: Report
+    previous: Point
+    previous_error: Array
+    was_feasible: Array
+    milestone: Array
+    milestone_step: Array
+    certificate: Point
+    records: Array
+
+
+def iterate(
+    problem: Packed,
+    units: Units,
+    engine: Engine,
+    start: tuple[Point, Pace],
+    fault: Array,
+    tol: Array,
+    max_steps: Array,
+    watch: Watch,
+) -> Outcome:
+    """Run `engine` until a status is reached. `fault` is a status known beforehand, or RUNNING."""
+    nothing = jax.tree.map(jnp.zeros_like, start[0])
+
+    def check_and_step(loop: _Loop) -> _Loop:
+        point = engine.point(loop.state)
+        report = examine(problem, units, point, tol)
+        error, first = report.error, loop.steps == 0
+        was_feasible = loop.was_feasible | (report.primal_residual <= tol)
+        progressed = error < 0.9 * loop.milestone
+        milestone_step = jnp.where(progressed, loop.steps, loop.milestone_step)
+        idle = loop.steps - milestone_step
+        at_rounding = (loop.milestone < 30 * eps(error)) & (idle >= 5 * engine.interval)
+
+        def look_for_proof() -> tuple[Array, Array, Point]:
+            infeasible, ray = infeasibility(problem, units, report, loop.previous)
+            unbounded, direction = unboundedness(problem, units, report, loop.previous)
+            unbounded &= was_feasible & ~infeasible
+            positions = select(unbounded, direction, nothing.positions)
+            return infeasible, unbounded, Point(positions, jnp.where(infeasible, ray, 0))
+
+        no = jnp.asarray(False)
+        suspect = (error > tol) & (error > loop.previous_error / 2) & (fault == RUNNING)
+        infeasible, unbounded, certificate = jax.lax.cond(
+            suspect, look_for_proof, lambda: (no, no, nothing)
+        )
+        status = _first(
+            (fault != RUNNING, fault),
+            (error <= tol, Status.CONVERGED),
+            (infeasible, Status.INFEASIBLE),
+            (unbounded, Status.UNBOUNDED),
+            (jnp.isnan(error) & (loop.steps <= engine.interval), Status.NON_FINITE),
+            (loop.steps >= max_steps, Status.MAX_STEPS),
+            (jnp.isnan(error) | at_rounding | (idle > engine.patience(loop.steps)), Status.STALLED),
+        )
+        row = [loop.steps.astype(error.dtype), report.primal_residual, report.dual_residual]
+        row += [report.gap, report.objective]
+        if watch.progress:
+            jax.debug.callback(_show, loop.steps, status, engine.interval, *row[1:])
+        records = loop.records
+        if watch.history:
+            checks = jnp.minimum(-(-loop.steps // engine.interval), watch.history - 1)
+            records = records.at[checks].set(jnp.stack(row))
+
+        # Under vmap both branches run, so a problem that has ended is also given no steps.
+        count = jnp.where(
+            status == RUNNING, jnp.minimum(engine.interval, max_steps - loop.steps), 0
+        )
+        state = jax.lax.cond(
+            count > 0, lambda: engine.advance(loop.state, report, count), lambda: loop.state
+        )
+        return _Loop(
+            state,
+            status,
+            loop.steps + count,
+            jax.lax.cond(first | (error < loop.best.error), lambda: report, lambda: loop.best),
+            report.point,
+            error,
+            was_feasible,
+            jnp.where(progressed, error, loop.milestone),
+            milestone_step,
+            certificate,
+            records,
+        )
+
+    zero, unknown = jnp.zeros((), jnp.int32), jnp.full_like(tol, jnp.inf)
+    blank = Report(start[0], nothing.positions, *[unknown] * (len(Report._fields) - 2))
+    records = jnp.full((watch.history, len(History._fields)), jnp.nan, tol.dtype)
+    begin = _Loop(
+        engine.start(*start), zero + RUNNING, zero, blank, start[0], unknown,
+        jnp.asarray(False), unknown, zero, nothing, records,
+    )  # fmt: skip
+    end = jax.lax.while_loop(lambda loop: loop.status == RUNNING, check_and_step, begin)
+    history = History(*end.records.T) if watch.history else None
+    return Outcome(
+        end.best, end.status, end.steps, end.certificate, engine.pace(end.state), history
+    )
+
+
+def _first(*rules: tuple[Array, Array | int]) -> Array:
+    status = jnp.asarray(RUNNING, jnp.int32)
+    for holds, outcome in reversed(rules):
+        status = jnp.where(holds, jnp.asarray(outcome, jnp.int32), status)
+    return status
+
+
+def _show(steps: Array, status: Array, interval: Array, *values: Array) -> None:
+    checks = int(steps) // int(interval)
+    # Every check at first, then about ten for each tenfold growth of the steps.
+    if status != RUNNING or checks % 10 ** max(len(str(checks // 2)) - 1, 0) == 0:
+        primal, dual, gap, objective = map(float, values)
+        ending = "" if status == RUNNING else f"  {Status(int(status)).name}"
+        print(
+            f"step {int(steps):>6}  primal {primal:.1e}  dual {dual:.1e}  gap {gap:.1e}  "
+            f"objective {objective:.8g}{ending}",
+            flush=True,
+        )

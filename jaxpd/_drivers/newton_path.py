@@ -1,0 +1,110 @@
+"""The tuned path where a factorisation is affordable: the joint method with growing β."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpd._core.arrays import eps
+from jaxpd._drivers.engine import Pace
+from jaxpd._drivers.lifting import Lifting
+from jaxpd._drivers.optimality import Report
+from jaxpd._drivers.scaling import Units
+from jaxpd._methods.steps import Iterate, Metric, joint_step
+from jaxpd._subproblems.coupled import Newton
+from jaxpd._subproblems.newton import Minimiser
+from jaxpd._subproblems.subproblem import Subproblem
+from jaxpd.problem import Packed, Point
+from jaxpd.schedules import Coefficients
+
+ALPHA = 1000.0
+"""A step keeps 1/(1 + α) of the residual, so a large α ends fast once the active set is right.
+The theorems then allow β to grow far faster than it does here. `Pace.beta` is αβ."""
+GROWTH = 2.0
+"""How β grows after a solved subproblem. After an easy one it grows twice as much."""
+EASY = 3
+INNER_TOLERANCE = 0.9
+MAX_NEWTON_STEPS = 200
+DOMINANCE = 10.0
+"""When one side's error is this many times the other's, only that side is tightened."""
+
+
+class _State(NamedTuple):
+    iterate: Iterate
+    pace: Pace
+    growth: Array
+
+
+class NewtonPath(NamedTuple):
+    """The joint method in the equilibrated metric, with θ ≈ β·balance and ρ ≈ balance/β."""
+
+    lifting: Lifting
+    problem: Packed
+    metric: Metric
+    newton: Newton
+    units: Units
+
+    @classmethod
+    def of(cls, problem: Packed, kept: int | None, units: Units) -> "NewtonPath":
+        lifting = Lifting(problem, kept)
+        lifted = lifting.problem
+        newton = Newton.of(lifted, lifting.lifted_kept, factorise=True)
+        return cls(lifting, lifted, lifting.metric(units.metric), newton, units)
+
+    @property
+    def interval(self) -> int:
+        return 1
+
+    @property
+    def max_steps(self) -> int:
+        return 500
+
+    def patience(self, steps: Array) -> Array:
+        return 30 + steps // 2
+
+    def start(self, point: Point, pace: Pace) -> _State:
+        cold = pace.beta == 0
+        balance = jnp.where(cold, self.units.dual / self.units.primal, pace.balance)
+        pace = Pace(jnp.where(cold, 1, pace.beta), balance)
+        return _State(Iterate.at_rest(self.lifting.lift(point)), pace, jnp.zeros_like(balance))
+
+    def advance(self, state: _State, report: Report, count: Array) -> _State:
+        beta, balance = pace = _adapted(state, report)
+        one = jnp.ones_like(beta)
+        c = Coefficients(ALPHA * one, beta / ALPHA, jnp.zeros_like(one), one, one)
+        searches: list[Minimiser] = []
+
+        def argmin(sub: Subproblem) -> Point:
+            point, search = self.newton.approximate(sub, INNER_TOLERANCE, count * MAX_NEWTON_STEPS)
+            searches.append(search)
+            return point
+
+        iterate = joint_step(self.problem, state.iterate, c, argmin, self.metric.times(balance))
+        (search,) = searches
+        growth = jnp.where(search.steps <= EASY, 2 * GROWTH, GROWTH) * one
+        return _State(iterate, pace, jnp.where(search.solved, growth, 1 / 3))
+
+    def point(self, state: _State) -> Point:
+        return self.lifting.lower(state.iterate.point)
+
+    def pace(self, state: _State) -> Pace:
+        return state.pace
+
+
+def _adapted(state: _State, report: Report) -> Pace:
+    """A larger θ lowers the primal error and a smaller ρ the dual one."""
+    (beta, balance), growth = state.pace, state.growth
+    primal = jnp.maximum(report.primal_residual, report.primal_gap)
+    dual = jnp.maximum(report.dual_residual, report.dual_gap)
+    failed, first = (growth > 0) & (growth < 1), growth == 0
+    growth = jnp.where(first, 1, growth)
+    theta_rise = jnp.where(failed | (DOMINANCE * primal > dual), growth, 1)
+    rho_fall = jnp.where(failed | (DOMINANCE * dual > primal), growth, 1)
+    # Newton's matrix has a condition number of about β². A warm start whose point is far off
+    # would make the first subproblem as hard as the whole problem.
+    cap = 0.3 / eps(beta) ** 0.5
+    cap = jnp.where(first, jnp.clip(0.3 / report.error, 1, cap), cap)
+    return Pace(
+        jnp.minimum(beta * jnp.sqrt(theta_rise * rho_fall), cap),
+        balance * jnp.sqrt(theta_rise / rho_fall),
+    )

@@ -1,0 +1,167 @@
+"""How near a point is to optimal: the two residuals and the duality gap."""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpd._core.arrays import divide, eps, like
+from jaxpd._core.reductions import total, totals
+from jaxpd._drivers.scaling import Units, is_soft, slope_of
+from jaxpd._subproblems.subproblem import prox_from
+from jaxpd.functions import Function
+from jaxpd.problem import Packed, Point
+
+OWN_DATA = 100
+"""An entry's floor is never more than this multiple of its own data."""
+NEAR_ZERO = 1e-3
+"""The share of the data's size below which a vector counts as zero."""
+
+
+class Report(NamedTuple):
+    """A point with its relative errors.
+
+    Attributes:
+        defects: For each block, an element of ∂f(x) + Aᵀλ.
+        primal_gap: The share of the gap that comes from the constraint.
+        primal_size: The size of the variables in equilibrated units.
+        dual_size: The same for the multiplier and the subgradients.
+    """
+
+    point: Point
+    defects: tuple[Array, ...]
+    objective: Array
+    primal_residual: Array
+    dual_residual: Array
+    primal_gap: Array
+    dual_gap: Array
+    primal_size: Array
+    dual_size: Array
+
+    @property
+    def gap(self) -> Array:
+        return self.primal_gap + self.dual_gap
+
+    @property
+    def error(self) -> Array:
+        return _largest(self.primal_residual, self.dual_residual, self.gap)
+
+
+class _Floors(NamedTuple):
+    """Equilibrated sizes below which the variables and the multiplier count as zero, and the share
+    of a size below which `tol` would ask for less than its rounding."""
+
+    primal: Array
+    dual: Array
+    noise: Array
+
+
+class _Block(NamedTuple):
+    position: Array
+    defect: Array
+    size: Array
+    residual: Array
+    gap: Array
+    resolution: Array
+    objective_from_data: Array
+
+
+def examine(problem: Packed, units: Units, point: Point, tol: Array) -> Report:
+    """Measure a point after a very short prox step, which yields a true subgradient at it."""
+    multiplier, rows = point.multiplier, units.metric.rows
+    noise = jnp.minimum(100 * eps(multiplier) / tol, 0.1)
+    near_zero = jnp.maximum(NEAR_ZERO, noise)
+    dual_size = jnp.maximum(_rms(multiplier * jnp.sqrt(1 / rows)), near_zero * units.dual_floor)
+    floors = _Floors(near_zero * units.primal_floor, dual_size, noise)
+    blocks = [
+        _examine_block(f, x, A._adjoint(multiplier), jnp.sqrt(weight), slopes, units, floors)
+        for f, A, x, weight, slopes in zip(
+            *problem[:2], point.positions, units.metric.blocks, units.slopes, strict=True
+        )
+    ]
+    positions, defects, sizes, residuals, gaps, resolutions, from_data = zip(*blocks, strict=True)
+
+    images = problem.images(positions)
+    residual, terms, root = sum(images, -problem.b), _largest(problem.b, *images), jnp.sqrt(rows)
+    primal_size = jnp.maximum(_rms(root * terms), floors.primal)
+    # Ax may be small by cancellation, and then its rounding follows the size of x.
+    rounding = noise * _largest(primal_size, *(size / max(terms.size, 1) ** 0.5 for size in sizes))
+    floor = _floor(primal_size / root, units.row_data, rounding / root)
+    violations, worth = jnp.abs(residual) / jnp.maximum(terms, floor), multiplier * residual
+    squares, net_worth, worth_squares, worst = totals(
+        [violations**2, worth, worth**2], [violations]
+    )
+
+    objective = problem.objective(positions)
+    is_zero = (jnp.abs(objective) <= sum(resolutions)) | jnp.isinf(objective)
+    scale = jnp.where(sum(from_data) > 0, sum(from_data), units.primal * units.dual * terms.size)
+    scale = jnp.where(is_zero, scale, jnp.abs(objective))
+    costs = _costs_of_feasibility(problem, positions, residual)
+    primal_gap = _largest(
+        net_worth, jnp.sqrt(worth_squares), *costs, *(c - net_worth for c in costs)
+    )
+    return Report(
+        Point(positions, multiplier),
+        defects,
+        objective,
+        jnp.sqrt(squares / max(terms.size, 1)) if is_soft(problem) else worst,
+        _largest(*residuals),
+        primal_gap / scale,
+        sum(gaps) / scale,
+        primal_size,
+        dual_size,
+    )
+
+
+def _examine_block(
+    f: Function, x: Array, pull: Array, root: Array, slopes: Array, units: Units, floors: _Floors
+) -> _Block:
+    """`pull` is Aᵀλ, and `root` brings x to equilibrated units."""
+    squares, reach = totals([(root * x) ** 2], [jnp.abs(root * x)])
+    if f._smooth and not f._entrywise:
+        defect = slope_of(f, x) + pull
+    else:
+        step = eps(x) ** 0.25 * jnp.maximum(reach, floors.primal) / (floors.dual * root**2)
+        arguments = x, -pull, jnp.zeros_like(x), step
+        x, defect = prox_from(f, *arguments), -f._prox_near(*arguments) / step
+    common = floors.dual * root
+    imbalance = defect / _largest(pull, _floor(common, slopes, floors.noise * common))
+    # An objective is zero to working precision if it changes by more when x is blurred.
+    blur, size = eps(x) ** 0.8, _largest(x, units.primal_floor / root)
+    change = blur * size * jnp.abs(slope_of(f, x + blur * size))
+    imbalances, hidden, hidden_squares, defects, resolution, from_data = totals(
+        [imbalance**2, defect * x, (defect * x) ** 2, defect**2, change, slopes * size]
+    )
+    # Terms of a sum get no credit for cancelling by chance.
+    gap = _largest(hidden, jnp.sqrt(hidden_squares))
+    gap = jnp.minimum(gap, divide(defects, 2 * like(f.strong_convexity, x), jnp.inf))
+    residual = jnp.sqrt(imbalances / max(x.size, 1))
+    return _Block(x, defect, jnp.sqrt(squares), residual, gap, resolution, from_data)
+
+
+def _costs_of_feasibility(
+    problem: Packed, positions: tuple[Array, ...], residual: Array
+) -> list[Array]:
+    """How the objective changes if one block takes up the residual, as in f(x) + g(Mx)."""
+    costs = []
+    for f, A, x in zip(problem.functions, problem.operators, positions, strict=True):
+        if (diagonal := A._diagonal()) is not None and not diagonal.ndim:
+            moved = x - divide(residual, like(diagonal, x))
+            cost = like(f._value_on_domain(moved), x) - like(f._value_on_domain(x), x)
+            costs.append(jnp.where(jnp.isfinite(cost), cost, 0))
+    return costs
+
+
+def _floor(common: Array, own: Array, noise: Array) -> Array:
+    """The least that an entry's error is compared with."""
+    return jnp.maximum(jnp.where(own > 0, jnp.minimum(common, OWN_DATA * own), common), noise)
+
+
+def _rms(values: Array) -> Array:
+    return jnp.sqrt(total(values**2) / max(values.size, 1))
+
+
+def _largest(*values: Array) -> Array:
+    """The largest magnitude, entry by entry."""
+    return functools.reduce(jnp.maximum, map(jnp.abs, values))

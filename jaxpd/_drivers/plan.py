@@ -1,0 +1,39 @@
+"""Choosing the tuned path from the structure of a problem."""
+
+from typing import NamedTuple
+
+from jaxpd._drivers.engine import Engine
+from jaxpd._drivers.newton_path import NewtonPath
+from jaxpd._drivers.restarts import Restarted
+from jaxpd._drivers.scaling import Units
+from jaxpd._subproblems.coupled import spaces
+from jaxpd.problem import Packed
+
+MAX_ENTRYWISE_SIZE = 2500
+"""The largest Newton matrix for entrywise functions, whose updates touch only a few rows."""
+MAX_ASSEMBLY_COST = {"blocks": 2e9, "low_rank": 2e9, None: 1e8}
+"""The most multiplications for forming it anew at every step, by the structure of the Jacobian."""
+
+
+class Plan(NamedTuple):
+    """The block that Newton's method works in (`None`: the multiplier), and if it may factorise."""
+
+    kept: int | None
+    factorise: bool
+
+    @classmethod
+    def of(cls, problem: Packed) -> "Plan":
+        kept, size = spaces(problem, may_copy=True)[0]
+        factorise = size <= MAX_ENTRYWISE_SIZE
+        for i, (f, A) in enumerate(zip(problem.functions, problem.operators, strict=True)):
+            factorise &= A._can_be_dense or A._diagonal() is not None
+            is_constant = i == kept and f._hessian(problem.zeros()[i]) is not None
+            if not f._entrywise and not is_constant:
+                cost = size**2 * A._source.size
+                factorise &= cost <= MAX_ASSEMBLY_COST.get(f.jacobian, MAX_ASSEMBLY_COST[None])
+        return cls(kept, factorise)
+
+    def engine(self, problem: Packed, units: Units) -> Engine:
+        if self.factorise:
+            return NewtonPath.of(problem, self.kept, units)
+        return Restarted.of(problem, units)

@@ -1,0 +1,174 @@
+"""The units of a problem: weights that equilibrate it, and the sizes that its data suggest."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpd._core.arrays import divide, like
+from jaxpd._core.node import walk
+from jaxpd._core.reductions import total, totals
+from jaxpd._methods.steps import Metric
+from jaxpd.functions import Function
+from jaxpd.operators import Convolution, Gradient, Identity
+from jaxpd.operators.algebra import Adjoint, Scaled
+from jaxpd.problem import Packed
+
+HUGE = 1e19
+"""Bounds of this size usually stand for infinity, so they say nothing about units."""
+
+
+class Units(NamedTuple):
+    """Sizes are in equilibrated units, except those given entry by entry.
+
+    Attributes:
+        metric: The weights that equilibrate the operators.
+        primal: The typical size of the variables.
+        dual: The typical size of the subgradients.
+        primal_floor: A cautious size for the variables, for use where they are near zero.
+        dual_floor: The same for the subgradients.
+        row_data: The size of each constraint row's own data, or zero.
+        slopes: The size of each entry's own slope, or zero.
+    """
+
+    metric: Metric
+    primal: Array
+    dual: Array
+    primal_floor: Array
+    dual_floor: Array
+    row_data: Array
+    slopes: tuple[Array, ...]
+
+
+def is_soft(problem: Packed) -> bool:
+    """Whether some block can absorb any violation of the constraint at a finite cost."""
+    blocks = zip(problem.functions, problem.operators, strict=True)
+    return any(f._finite and (d := A._diagonal()) is not None and not d.ndim for f, A in blocks)
+
+
+def is_uniform(problem: Packed) -> bool:
+    """Whether the operators treat all entries alike, so that one weight each will do."""
+    kinds = (Identity, Gradient, Convolution, Scaled, Adjoint)
+    return all(isinstance(node, kinds) for node in walk(problem.operators))
+
+
+def equilibrate(problem: Packed) -> Metric:
+    """Weights under which the operators' columns have unit norm and their rows equal norms."""
+    one = jnp.ones((), problem.b.dtype)
+    if is_uniform(problem):
+        squares = [like(A.norm_bound, one) ** 2 for A in problem.operators]
+        return Metric(tuple(jnp.where(square > 0, square, 1) for square in squares), one)
+
+    blocks = list(zip(problem.functions, problem.operators, strict=True))
+    # A diagonal block follows its rows, so it has no say in them, except for its ties.
+    followers = [f for f, A in blocks if A._diagonal() is not None]
+    leaders = [(f, A) for f, A in blocks if A._diagonal() is None]
+
+    def column_weights(f: Function, squares: Array) -> Array:
+        return f._tie(jnp.where(squares > 0, squares, _typical([_Spread.of(squares)], 1)))
+
+    # The rows of a loss already share its units, and one that is nearly zero matters little.
+    passes, restraint = (1, 0.1) if is_soft(problem) else (5, 0.0)
+
+    def balance_rows(_: Array, rows: Array) -> Array:
+        inverses = (1 / column_weights(f, A._squared_adjoint(rows)) for f, A in leaders)
+        mass = rows * sum(A._squared_apply(v) for (_, A), v in zip(leaders, inverses, strict=True))
+        mean = total(mass) / max(mass.size, 1)
+        rows *= jnp.where(mass > 0, mean / (mass + restraint * mean), 1)
+        for f in followers:
+            rows = f._tie(rows)
+        return rows
+
+    rows = jnp.ones_like(problem.b)
+    if leaders:
+        rows = jax.lax.fori_loop(0, passes, balance_rows, rows)
+    return Metric(tuple(column_weights(f, A._squared_adjoint(rows)) for f, A in blocks), rows)
+
+
+def find_units(problem: Packed) -> Units:
+    """Equilibrate, then read sizes off the functions' kinks, bounds and slopes."""
+    metric = equilibrate(problem)
+    roots = [jnp.sqrt(weight) for weight in metric.blocks]
+    marks = [
+        _usable(f._landmark(x)) for f, x in zip(problem.functions, problem.zeros(), strict=True)
+    ]
+    sizes = [_Spread.of(root * jnp.abs(mark)) for root, mark in zip(roots, marks, strict=True)]
+    sizes.append(_Spread.of(jnp.sqrt(metric.rows) * jnp.abs(problem.b)))
+    primal = _typical(sizes, 1)
+    # A bound may be far from the solution; a loss's target is not.
+    soft = [f._finite for f in problem.functions] + [False]
+    floors = [_typical([s], 0) if ok else s.least for s, ok in zip(sizes, soft, strict=True)]
+
+    slopes = tuple(
+        _own_slopes(f, mark, primal / root)
+        for f, mark, root in zip(problem.functions, marks, roots, strict=True)
+    )
+    steepness = [_Spread.of(slope / root) for slope, root in zip(slopes, roots, strict=True)]
+    row_data = jnp.abs(problem.b)
+    for A, mark in zip(problem.operators, marks, strict=True):
+        if A._diagonal() is not None and not is_soft(problem):
+            row_data = jnp.maximum(row_data, jnp.abs(A._apply(mark)))
+    return Units(
+        metric,
+        primal,
+        _typical(steepness, 1),
+        _least_positive(floors),
+        _least_positive([_typical([s], 0) for s in steepness]),
+        row_data,
+        slopes,
+    )
+
+
+def _own_slopes(f: Function, landmark: Array, size: Array) -> Array:
+    """The slope at zero or a typical distance from the landmark: the less that is not zero."""
+    signs = 1 - 2 * (jnp.arange(landmark.size) % 2).reshape(landmark.shape).astype(landmark.dtype)
+    probes = jnp.zeros_like(landmark), landmark + signs * size
+    at_zero, away = (jnp.abs(_usable(slope_of(f, x))) for x in probes)
+    return jnp.where((at_zero > 0) & ((away == 0) | (at_zero < away)), at_zero, away)
+
+
+def slope_of(f: Function, x: Array) -> Array:
+    """A gradient of f that ignores its domain, and is zero where it has none."""
+    gradient = jax.grad(lambda x: like(f._value_on_domain(x), x))(x)
+    return jnp.where(jnp.isfinite(gradient), gradient, 0)
+
+
+def _usable(values: Array) -> Array:
+    return jnp.where(jnp.abs(values) < HUGE, values, 0)
+
+
+class _Spread(NamedTuple):
+    """A summary of the positive entries of an array."""
+
+    count: Array
+    logarithms: Array
+    inverse_of_least: Array
+
+    @classmethod
+    def of(cls, values: Array) -> "_Spread":
+        positive = values > 0
+        safe = jnp.where(positive, values, 1)
+        return cls(
+            *totals(
+                [positive.astype(safe.dtype), jnp.log(safe)], [jnp.where(positive, 1 / safe, 0)]
+            )
+        )
+
+    @property
+    def least(self) -> Array:
+        return divide(1, self.inverse_of_least)
+
+
+def _typical(spreads: list[_Spread], otherwise: float) -> Array:
+    """The geometric mean."""
+    count = jnp.asarray(sum(spread.count for spread in spreads))
+    mean = divide(sum(spread.logarithms for spread in spreads), count)
+    return jnp.where(count > 0, jnp.exp(mean), otherwise)
+
+
+def _least_positive(values: list[Array]) -> Array:
+    """The least that is not zero, or 1."""
+    least = functools.reduce(jnp.minimum, (jnp.where(v > 0, v, jnp.inf) for v in values))
+    return jnp.where(jnp.isinf(least), 1, least)
