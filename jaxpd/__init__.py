@@ -1,9 +1,12 @@
 """Accelerated primal-dual solvers for nonsmooth convex problems, as JAX functions."""
 
 from jaxpd import functions, operators, schedules
+from jaxpd._drivers.path import path
 from jaxpd._drivers.run import run
 from jaxpd._drivers.solution import ConvergenceWarning, Solution, Status
 from jaxpd._drivers.solve import solve
+from jaxpd._drivers.storage import load, save
+from jaxpd._drivers.sweep import sweep
 from jaxpd._methods.energy import energy
 from jaxpd._methods.methods import Joint, Linearized, Splitting
 from jaxpd._methods.state import State
@@ -23,9 +26,13 @@ __all__ = [
     "composite",
     "energy",
     "functions",
+    "load",
     "operators",
+    "path",
     "qp",
     "run",
+    "save",
     "schedules",
     "solve",
+    "sweep",
 ]

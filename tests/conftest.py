@@ -1,7 +1,27 @@
+import os
+
+# The tests run one process a core, and BLAS threads would spin against each other.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
+import pytest
 from hypothesis import settings
 
 jax.config.update("jax_enable_x64", True)
+# Compiling takes nearly all of the suite's time, and this halves it.
+jax.config.update("jax_disable_most_optimizations", True)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_sessionstart():
+    if os.environ.get("JAXPD_REQUIRE_GPU") == "1" and jax.default_backend() != "gpu":
+        raise pytest.UsageError("JAXPD_REQUIRE_GPU=1, but JAX finds no GPU.")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_compiled_programs():
+    """Each program maps memory of its own, and the operating system limits the maps."""
+    yield
+    jax.clear_caches()

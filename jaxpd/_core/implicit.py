@@ -1,13 +1,15 @@
 """Differentiating the root of an equation instead of the iterations that found it."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
-from jaxpd._core.arrays import PyTree, dot, eps
+from jaxpd._core.arrays import Numeric, PyTree
+from jaxpd._core.reductions import totals
 
 T = TypeVar("T")
 LinearMap = Callable[[PyTree], PyTree]
@@ -21,7 +23,13 @@ def without_derivative(compute: Callable[[], T]) -> T:
     return jax.lax.stop_gradient(converted(*jax.lax.stop_gradient(closed_over)))
 
 
-def as_root(equation: Callable[[T], T], root: T, rough_inverse: LinearMap, weights: PyTree) -> T:
+def as_root(
+    equation: Callable[[T], T],
+    root: T,
+    rough_inverse: LinearMap,
+    weights: PyTree,
+    precision: Numeric,
+) -> T:
     """`root`, with the derivatives of a root of `equation`.
 
     Args:
@@ -29,50 +37,54 @@ def as_root(equation: Callable[[T], T], root: T, rough_inverse: LinearMap, weigh
         root: The solution, with no derivative of its own.
         rough_inverse: A linear map near the inverse of the equation's Jacobian.
         weights: Squared units of the root's entries, for measuring a correction.
+        precision: The relative size of a correction at which refinement stops.
     """
 
-    dual_weights = jax.tree.map(jnp.reciprocal, weights)
+    # One vector, since JAX cannot transpose a solve in which only some leaves have tangents.
+    vector, unravel = ravel_pytree(root)
+    weight = ravel_pytree(jax.tree.map(lambda z, w: jnp.broadcast_to(w, z.shape), root, weights))[0]
 
-    def tangent_solve(jacobian: LinearMap, rhs: PyTree) -> PyTree:
-        def transposed_inverse(cotangent: PyTree) -> PyTree:
-            return jax.linear_transpose(rough_inverse, root)(cotangent)[0]
+    def flat(function: Callable[[PyTree], PyTree]) -> Callable[[Array], Array]:
+        return lambda v: ravel_pytree(function(unravel(v)))[0]
 
+    def transposed_inverse(cotangent: Array) -> Array:
+        return jax.linear_transpose(flat(rough_inverse), vector)(cotangent)[0]
+
+    def tangent_solve(jacobian: LinearMap, rhs: Array) -> Array:
         return jax.lax.custom_linear_solve(
             jacobian,
             rhs,
-            lambda matvec, b: _refine(matvec, rough_inverse, b, weights),
-            lambda vecmat, b: _refine(vecmat, transposed_inverse, b, dual_weights),
+            lambda matvec, b: _refine(matvec, flat(rough_inverse), b, weight, precision),
+            lambda vecmat, b: _refine(vecmat, transposed_inverse, b, 1 / weight, precision),
         )
 
-    return jax.lax.custom_root(equation, root, lambda _, guess: guess, tangent_solve)
+    return unravel(jax.lax.custom_root(flat(equation), vector, lambda _, z: z, tangent_solve))
 
 
-def _refine(matvec: LinearMap, rough_inverse: LinearMap, rhs: PyTree, weights: PyTree) -> PyTree:
+def _refine(
+    matvec: LinearMap, rough_inverse: LinearMap, rhs: Array, weight: Array, precision: Numeric
+) -> Array:
     """Iterative refinement that also gives an answer to a singular system.
 
     If the system has no solution, the corrections settle on a constant vector in its null space.
     Taking that vector out again leaves the solution for the part of `rhs` that can be met.
     """
-    precision = eps(jax.tree.leaves(rhs)[0]) ** 0.7
 
-    def size(tree: PyTree) -> Array:
-        terms = jax.tree.map(lambda leaf, weight: dot(weight * leaf, leaf), tree, weights)
-        return jnp.sqrt(sum(jax.tree.leaves(terms)))
+    def correct(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        solution, previous, (count, last_change, *_) = carry
+        correction = rough_inverse(rhs - matvec(solution))
+        solution += correction
+        vectors = solution, correction, correction - previous
+        size, step, change = jnp.sqrt(jnp.stack(totals([weight * v * v for v in vectors])))
+        count += 1
+        drifts = (count > 2) & (count * step > size / 2) & (change < step / 100)
+        at_rounding = (count > 3) & (change >= last_change)
+        goes_on = (step > precision * size) & ~at_rounding & (count < MAX_REFINEMENTS)
+        tally = [count, change, drifts.astype(rhs.dtype), goes_on.astype(rhs.dtype)]
+        return solution, correction, jnp.stack(tally)
 
-    def correct(carry: Any) -> Any:
-        count, solution, previous, _ = carry
-        correction = rough_inverse(jax.tree.map(jnp.subtract, rhs, matvec(solution)))
-        solution = jax.tree.map(jnp.add, solution, correction)
-        change = size(jax.tree.map(jnp.subtract, correction, previous))
-        unsettled = jnp.minimum(change, size(correction)) > precision * size(solution)
-        return count + 1, solution, correction, unsettled
-
-    zeros = jax.tree.map(jnp.zeros_like, rhs)
-    count, solution, last, _ = jax.lax.while_loop(
-        lambda carry: carry[3] & (carry[0] < MAX_REFINEMENTS),
-        correct,
-        (jnp.asarray(0), zeros, zeros, jnp.asarray(True)),
+    zeros = jnp.zeros_like(rhs)
+    solution, last, (count, _, drifts, _) = jax.lax.while_loop(
+        lambda carry: carry[2][3] > 0, correct, (zeros, zeros, jnp.array([0, 0, 0, 1], rhs.dtype))
     )
-    drifts = size(last) * count.astype(size(last).dtype) > size(solution) / 2
-    repeats = jnp.where(drifts & (count > 1), count, 0)
-    return jax.tree.map(lambda z, n: z - repeats.astype(z.dtype) * n, solution, last)
+    return solution - drifts * count * last

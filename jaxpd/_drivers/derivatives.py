@@ -75,8 +75,11 @@ def differentiable(problem: Packed, plan: Plan, metric: Metric, report: Report) 
         change = follow(w, at_root.objective.images(w))
         return jax.tree.map(jnp.add, change, with_unknown(error, zero))
 
+    precision = eps(zero) ** 0.6
+    if not plan.factorise:  # no more digits than the solution has
+        precision = jnp.clip(report.error / 10, precision, 1e-3)
     weights = Point(rhos, 1 / theta)
-    return lifting.lower(as_root(equation, root, rough_inverse, weights))
+    return lifting.lower(as_root(equation, root, rough_inverse, weights, precision))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

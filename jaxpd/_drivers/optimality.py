@@ -49,12 +49,11 @@ class Report(NamedTuple):
 
 
 class _Floors(NamedTuple):
-    """Equilibrated sizes below which the variables and the multiplier count as zero, and the share
-    of a size below which `tol` would ask for less than its rounding."""
+    """Equilibrated sizes below which the variables and the multiplier count as zero."""
 
     primal: Array
     dual: Array
-    noise: Array
+    tol: Array
 
 
 class _Block(NamedTuple):
@@ -70,10 +69,10 @@ class _Block(NamedTuple):
 def examine(problem: Packed, units: Units, point: Point, tol: Array) -> Report:
     """Measure a point after a very short prox step, which yields a true subgradient at it."""
     multiplier, rows = point.multiplier, units.metric.rows
-    noise = jnp.minimum(100 * eps(multiplier) / tol, 0.1)
+    noise = _noise(tol)
     near_zero = jnp.maximum(NEAR_ZERO, noise)
     dual_size = jnp.maximum(_rms(multiplier * jnp.sqrt(1 / rows)), near_zero * units.dual_floor)
-    floors = _Floors(near_zero * units.primal_floor, dual_size, noise)
+    floors = _Floors(near_zero * units.primal_floor, dual_size, tol)
     blocks = [
         _examine_block(f, x, A._adjoint(multiplier), jnp.sqrt(weight), slopes, units, floors)
         for f, A, x, weight, slopes in zip(
@@ -125,8 +124,7 @@ def _examine_block(
         step = eps(x) ** 0.25 * jnp.maximum(reach, floors.primal) / (floors.dual * root**2)
         arguments = x, -pull, jnp.zeros_like(x), step
         x, defect = prox_from(f, *arguments), -f._prox_near(*arguments) / step
-    common = floors.dual * root
-    imbalance = defect / _largest(pull, _floor(common, slopes, floors.noise * common))
+    imbalance = defect / dual_scale(pull, floors.dual * root, slopes, floors.tol)
     # An objective is zero to working precision if it changes by more when x is blurred.
     blur, size = eps(x) ** 0.8, _largest(x, units.primal_floor / root)
     change = blur * size * jnp.abs(slope_of(f, x + blur * size))
@@ -151,6 +149,16 @@ def _costs_of_feasibility(
             cost = like(f._value_on_domain(moved), x) - like(f._value_on_domain(x), x)
             costs.append(jnp.where(jnp.isfinite(cost), cost, 0))
     return costs
+
+
+def dual_scale(pull: Array, common: Array, slopes: Array, tol: Array) -> Array:
+    """What each entry of ∂f(x) + Aᵀλ is compared with."""
+    return _largest(pull, _floor(common, slopes, _noise(tol) * common))
+
+
+def _noise(tol: Array) -> Array:
+    """The share of a size below which `tol` would ask for less than that size's rounding."""
+    return jnp.minimum(100 * eps(tol) / tol, 0.1)
 
 
 def _floor(common: Array, own: Array, noise: Array) -> Array:

@@ -1,32 +1,25 @@
 """`solve`: a solution with a status, differentiated implicitly."""
 
-from functools import partial
 from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import Numeric, as_count, as_float, is_concrete
+from jaxpd._core.arrays import Numeric, select
 from jaxpd._core.implicit import without_derivative
 from jaxpd._drivers.derivatives import differentiable, gated
 from jaxpd._drivers.diagnosis import find_fault, warn_of_failure
 from jaxpd._drivers.engine import Pace, Verbatim
-from jaxpd._drivers.loop import Outcome, Watch, iterate
+from jaxpd._drivers.loop import RUNNING, Outcome, Watch, iterate
+from jaxpd._drivers.minimum_norm import projection_problem, stage_tolerance
+from jaxpd._drivers.optimality import examine
+from jaxpd._drivers.options import DEFAULT, Options, Start
 from jaxpd._drivers.plan import Plan
 from jaxpd._drivers.scaling import Units, find_units
 from jaxpd._drivers.solution import Solution, Status, Variables
-from jaxpd._methods.methods import Method, check_method, check_problem
-from jaxpd.problem import Point, Problem
-
-
-class Flags(NamedTuple):
-    """The options that shape the compiled program."""
-
-    minimum_norm: bool
-    failed_derivative: str
-    history: bool
-    progress: bool
+from jaxpd._methods.methods import Method, check_problem
+from jaxpd.problem import Packed, Point, Problem
 
 
 def solve(
@@ -62,87 +55,114 @@ def solve(
         `CONVERGED` also gives a `ConvergenceWarning`.
     """
     check_problem(problem)
-    if method is not None:
-        check_method(method)
-    if failed_derivative not in ("nan", "zero"):
-        raise ValueError(f'failed_derivative must be "nan" or "zero", not {failed_derivative!r}.')
-    if start is not None and not isinstance(start, Solution):
-        raise TypeError(f"start must be an earlier Solution, not {type(start).__name__}.")
-    if max_steps is not None and is_concrete(max_steps):
-        max_steps = min(as_count(max_steps, "max_steps"), 2**29)
-    tol = tolerance(tol, problem._dtype)
-    flags = Flags(bool(minimum_norm), failed_derivative, bool(history), bool(progress))
-    solution = _solve(problem, method, tol, max_steps, start, flags)
-    warn_of_failure(solution, problem, tol)
+    options = Options.read(
+        problem._dtype,
+        method,
+        tol=tol,
+        max_steps=max_steps,
+        minimum_norm=minimum_norm,
+        failed_derivative=failed_derivative,
+        history=history,
+        progress=progress,
+    )
+    solution = solve_checked(problem, options, Start.read(problem, start))
+    warn_of_failure(solution, problem, options.tol)
     return solution
 
 
-def tolerance(tol: Numeric | None, dtype: jnp.dtype) -> Numeric:
-    if tol is None:
-        return 1e-6 if dtype == jnp.float64 else 1e-4
-    if as_float(tol, "tol").ndim or (is_concrete(tol) and not 0 < float(tol) < float("inf")):
-        raise ValueError(f"tol must be one positive number, not {tol}.")
-    return float(tol) if is_concrete(tol) else tol
+class _Found(NamedTuple):
+    units: Units
+    outcome: Outcome
 
 
-@partial(jax.jit, static_argnames="flags")
-def _solve(
-    problem: Problem,
-    method: Method | None,
-    tol: Numeric,
-    max_steps: Array | None,
-    start: Solution | None,
-    flags: Flags,
-) -> Solution:
-    tol = jnp.asarray(tol, problem._dtype)
-    packed = problem._pack()
-    plan = Plan.of(packed)
+@jax.jit
+def solve_checked(problem: Problem, options: Options, start: Start) -> Solution:
+    packed, tol = problem._pack(), jnp.asarray(options.tol, problem._dtype)
 
-    def search() -> tuple[Units, Outcome]:
-        units = find_units(packed)
-        engine = plan.engine(packed, units) if method is None else Verbatim(problem, method)
-        limit = jnp.asarray(engine.max_steps if max_steps is None else max_steps, jnp.int32)
-        watch = Watch(flags.history * (engine.max_steps // engine.interval + 1), flags.progress)
-        fault = find_fault(problem, method, tol)
-        return units, iterate(
-            packed, units, engine, _begin(problem, start), fault, tol, limit, watch
-        )
+    def first_stage() -> _Found:
+        fault = find_fault(problem, options.method, tol)
+        engine = None if options.method is None else Verbatim(problem, options.method)
+        return _search(packed, options, start.usable(), fault, engine)
 
-    units, outcome = without_derivative(search)
+    def finish(problem: Packed, found: _Found) -> Point:
+        return differentiable(problem, Plan.of(problem), found.units.metric, found.outcome.best)
+
+    first = without_derivative(first_stage)
+    units, outcome = first
+    if options.minimum_norm:
+        counted = 1 if problem._y_is_hidden else 2
+
+        def second_stage() -> tuple[_Found, Outcome]:
+            best = first.outcome.best
+            projection = projection_problem(packed, counted, units, best, best.point, tol)
+            begin = best.point._replace(multiplier=jnp.zeros_like(packed.b))
+            unset = Pace(jnp.zeros_like(tol), jnp.zeros_like(tol))
+            fault = jnp.where(best.error <= tol, RUNNING, first.outcome.status)
+            second = _search(projection, options, (begin, unset), fault, None)
+            return second, _combined(packed, first, second.outcome, tol)
+
+        second, outcome = without_derivative(second_stage)
+
     succeeded = outcome.status == Status.CONVERGED.value
-    if flags.failed_derivative == "zero":
+    if options.failed_derivative == "zero":
         packed = gated(problem, succeeded, "zero")._pack()
-    point = differentiable(packed, plan, units.metric, outcome.best)
-    point, objective = gated(
-        (point, packed.objective(point.positions)), succeeded, flags.failed_derivative
+    point = finish(packed, first)
+    if options.minimum_norm:
+        projection = projection_problem(packed, counted, units, first.outcome.best, point, tol)
+        positions = select(succeeded, finish(projection, second).positions, point.positions)
+        point = point._replace(positions=positions)
+    objective = packed.objective(point.positions)
+    point, objective = gated((point, objective), succeeded, options.failed_derivative)
+    return _solution(problem, point, objective, units, outcome)
+
+
+def _search(
+    problem: Packed,
+    options: Options,
+    start: tuple[Point, Pace],
+    fault: Array,
+    chosen: Verbatim | None,
+) -> _Found:
+    units, tol = find_units(problem), jnp.asarray(options.tol, problem.b.dtype)
+    engine = Plan.of(problem).engine(problem, units) if chosen is None else chosen
+    limit = jnp.asarray(options.max_steps, jnp.int32)
+    limit = jnp.where(limit == DEFAULT, engine.max_steps, limit)
+    watch = Watch(options.history * (engine.max_steps // engine.interval + 1), options.progress)
+    tol = stage_tolerance(tol) if options.minimum_norm else tol
+    return _Found(units, iterate(problem, units, engine, start, fault, tol, limit, watch))
+
+
+def _combined(problem: Packed, first: _Found, second: Outcome, tol: Array) -> Outcome:
+    """The projection's point, if it is both a projection and a solution. Else the first's."""
+    units, outcome = first
+    point = second.best.point._replace(multiplier=outcome.best.point.multiplier)
+    final = examine(problem, units, point, tol)
+    solved = outcome.best.error <= tol
+    succeeded = solved & (second.best.error <= tol) & (final.error <= tol)
+    ran_out = second.status == Status.MAX_STEPS.value
+    failure = jnp.where(ran_out, second.status, Status.STALLED.value)
+    status = jnp.where(
+        succeeded, Status.CONVERGED.value, jnp.where(solved, failure, outcome.status)
     )
-    best = outcome.best
-    roots = Point(
-        tuple(x + jnp.sqrt(w) for x, w in zip(packed.zeros(), units.metric.blocks, strict=True)),
-        jnp.broadcast_to(jnp.sqrt(units.metric.rows), packed.b.shape),
-    )
+    best = select(succeeded, final, outcome.best)
+    return outcome._replace(best=best, status=status, steps=outcome.steps + second.steps)
+
+
+def _solution(
+    problem: Problem, point: Point, objective: Array, units: Units, outcome: Outcome
+) -> Solution:
+    weights = Point(units.metric.blocks, units.metric.rows)
+    scaling = jax.tree.map(lambda w, z: jnp.broadcast_to(jnp.sqrt(w), z.shape), weights, point)
     return Solution(
         *problem._unpack_point(point),
         objective,
-        best.primal_residual,
-        best.dual_residual,
-        best.gap,
+        outcome.best.primal_residual,
+        outcome.best.dual_residual,
+        outcome.best.gap,
         Variables(*problem._unpack_point(outcome.certificate)),
         outcome.steps,
         outcome.status,
-        Variables(*problem._unpack_point(roots)),
+        Variables(*problem._unpack_point(scaling)),
         *outcome.pace,
         outcome.history,
     )
-
-
-def _begin(problem: Problem, start: Solution | None) -> tuple[Point, Pace]:
-    zero = jnp.zeros((), problem._dtype)
-    cold = problem._pack_point(None, None, None), Pace(zero, zero)
-    if start is None:
-        return cold
-    point = problem._pack_point(start.x, start.y, start.multiplier, "start.")
-    warm = point, Pace(*(jnp.asarray(v, zero.dtype) for v in (start.beta, start.balance)))
-    # What a failed solve left behind may be far out, or not finite.
-    sound = start.status <= Status.STALLED.value
-    return jax.tree.map(lambda w, c: jnp.where(sound, w, c), warm, cold)

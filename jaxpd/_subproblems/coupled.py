@@ -85,8 +85,8 @@ class Newton(NamedTuple):
         objective = reduced.objective
         tolerance = eps(sub.offset) ** 0.75
         found = without_derivative(lambda: self._minimise(sub, reduced, tolerance, MAX_EXACT_STEPS))
-        weights = jnp.ones_like(found.w)
-        w = as_root(objective.gradient, found.w, self.inverse(reduced, found.images), weights)
+        inverse = self.inverse(reduced, found.images)
+        w = as_root(objective.gradient, found.w, inverse, jnp.ones_like(found.w), tolerance**0.7)
         # The images that the search added up are more accurate than a fresh product.
         images = tuple(
             old + (new - jax.lax.stop_gradient(new))

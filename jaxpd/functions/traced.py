@@ -1,33 +1,23 @@
 """A user's callable as a pytree: its code is structure, and what it closes over are leaves."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxpd._core.arrays import PyTree, weakly_typed
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import Node, static
-from jaxpd.operators.program import Program
-
-
-@dataclass(frozen=True)
-class _Code:
-    """A jaxpr that equals another with the same operations, so new data compiles nothing."""
-
-    fingerprint: Any
-    jaxpr: Any = field(compare=False)
+from jaxpd.operators.program import Code
 
 
 class Traced(Node):
     """A scalar function of a packed array, traced once for each precision that it accepts."""
 
     constants: dict[str, list[Array]]
-    code: tuple[tuple[str, _Code], ...] = static()
+    code: tuple[tuple[str, Code], ...] = static()
 
     @classmethod
     def of(cls, function: Callable[[PyTree], Array], layout: Layout) -> "Traced":
@@ -40,11 +30,8 @@ class Traced(Node):
                 continue
             if [output.shape for output in closed.out_avals] != [()]:
                 raise ValueError(f"the callable of Smooth gives {closed.out_avals}, not a scalar")
-            program, numbers = Program.of(closed)
-            literals = tuple(np.asarray(n).tobytes() for n in numbers[len(closed.consts) :])
-            shapes = tuple(map(str, closed.in_avals + [jax.typeof(c) for c in closed.consts]))
             constants[name] = [_follow_data(constant) for constant in closed.consts]
-            code.append((name, _Code((program, literals, shapes), closed.jaxpr)))
+            code.append((name, Code.of(closed)))
         if not code:
             raise ValueError(f"the callable of Smooth fails on that: {refusal}") from refusal
         return cls(constants, tuple(code))

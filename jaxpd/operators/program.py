@@ -108,6 +108,21 @@ class Program:
 
 
 @dataclass(frozen=True)
+class Code:
+    """A jaxpr that equals another with the same operations, whatever their constants hold."""
+
+    fingerprint: Any
+    jaxpr: Any = field(compare=False)
+
+    @classmethod
+    def of(cls, closed: Any) -> "Code":
+        program, numbers = Program.of(closed)
+        literals = tuple(np.asarray(n).tobytes() for n in numbers[len(closed.consts) :])
+        types = tuple(map(repr, [*closed.in_avals, *map(jax.typeof, closed.consts)]))
+        return cls((program, literals, types), closed.jaxpr)
+
+
+@dataclass(frozen=True)
 class _Inner:
     """A program that is a parameter of a step, such as the body of a loop."""
 

@@ -1,0 +1,59 @@
+"""A user's `make_problem` as a pytree, so that new data of the same shape compile nothing."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpd._core.arrays import PyTree, is_number_list
+from jaxpd._core.node import Node, children, static, walk
+from jaxpd._methods.methods import check_problem
+from jaxpd.operators.program import Code
+from jaxpd.problem import Problem
+
+Family = Callable[[PyTree], Problem]
+
+
+class _Traced(Node):
+    constants: list[Any]
+    code: Code = static()
+    structure: Any = static()
+
+    def __call__(self, value: PyTree) -> Problem:
+        leaves = jax.core.eval_jaxpr(self.code.jaxpr, self.constants, *jax.tree.leaves(value))
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+def read_family(make_problem: Family, values: PyTree) -> tuple[Family, PyTree, Problem]:
+    """The family and its values as arguments for a jitted loop, and a member's shapes."""
+    if not callable(make_problem):
+        raise TypeError(f"make_problem must map a value to a problem, not be {make_problem!r:.60}.")
+    values = jax.tree.map(
+        lambda leaf: jnp.asarray(np.asarray(leaf) if isinstance(leaf, range) else leaf),
+        values,
+        is_leaf=is_number_list,
+    )
+    lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(values)}
+    if len(lengths) != 1 or lengths & {(), (0,)}:
+        raise ValueError(
+            "values must be an array, or a pytree of arrays, with one first axis that is not "
+            f"empty, but has shape {jax.tree.map(jnp.shape, values)}."
+        )
+
+    def member(value: PyTree) -> Problem:
+        check_problem(problem := make_problem(value))
+        return problem
+
+    one = jax.eval_shape(lambda values: jax.tree.map(lambda leaf: leaf[0], values), values)
+    closed, shapes = jax.make_jaxpr(member, return_shape=True)(one)
+    if any(map(_holds_code, walk(shapes))):
+        # That code may close over the value, so the problem has to be made where it is solved.
+        return jax.tree_util.Partial(member), values, shapes
+    return _Traced(list(closed.consts), Code.of(closed), jax.tree.structure(shapes)), values, shapes
+
+
+def _holds_code(node: Node) -> bool:
+    fixed = [value for name, value in node._fields().items() if name not in children(node)]
+    return not type(node).__module__.startswith("jaxpd.") or any(map(callable, fixed))

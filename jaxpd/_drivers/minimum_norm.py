@@ -1,0 +1,76 @@
+"""The solution of least norm, as a second problem: the projection of zero on the solutions.
+
+Given a multiplier, the solutions are the feasible points at which each function has the same
+subgradient as at the first solution: they lie on one face of each function.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpd._core.arrays import eps, largest
+from jaxpd._drivers.optimality import Report, dual_scale
+from jaxpd._drivers.scaling import Units
+from jaxpd.functions import Function
+from jaxpd.functions.array_function import ConvexSet
+from jaxpd.functions.base import Modified
+from jaxpd.problem import Packed, Point
+
+
+def stage_tolerance(tol: Array) -> Array:
+    """Each stage aims well below `tol`: a face is read off the multiplier's digits."""
+    return jnp.minimum(tol, jnp.maximum(tol * 1e-4, 20 * eps(tol)))
+
+
+def projection_problem(
+    problem: Packed, counted: int, units: Units, first: Report, point: Point, tol: Array
+) -> Packed:
+    """Least squared norm of the first `counted` blocks, over the solutions.
+
+    `point` is `first.point` with its derivatives.
+    """
+    functions = []
+    for i, (f, A, x) in enumerate(zip(*problem[:2], point.positions, strict=True)):
+        pull, root = A._adjoint(point.multiplier), jnp.sqrt(units.metric.blocks[i])
+        scale = dual_scale(
+            jax.lax.stop_gradient(pull), first.dual_size * root, units.slopes[i], tol
+        )
+        slope, slack = first.defects[i] - pull, 0.3 * tol * scale
+        face = f._face(x, slope, slack)
+        if face is None:
+            size = jnp.maximum(largest(first.point.positions[i]), first.primal_size / largest(root))
+            steepness = size / jnp.mean(slack)
+            face = Sharpened(_modified(f, scale=steepness, linear=-steepness * slope))
+        functions.append(_modified(face, curvature=1.0) if i < counted else face)
+    # With the first solution's own residual in b, that solution is exactly feasible.
+    leftover = jax.lax.stop_gradient(problem.residual(point.positions))
+    return Packed(tuple(functions), problem.operators, problem.b + leftover)
+
+
+def _modified(function: Function, **terms: Array | float) -> Function:
+    neutral = {"scale": 1.0, "offset": 0.0, "linear": 0.0, "curvature": 0.0}
+    return Modified._build(function=function, **{**neutral, **terms})
+
+
+class Sharpened(ConvexSet):
+    """Stands in for a face that a function does not know: the function, tilted flat along the face
+    and made so steep across it that leaving it changes the subgradient by less than `tol`.
+    """
+
+    function: Function
+
+    @property
+    def jacobian(self) -> str | None:
+        return self.function.jacobian
+
+    def _tie(self, weights: Array) -> Array:
+        return self.function._tie(weights)
+
+    def _prox_tied(self, v: Array, step: Array) -> Array:
+        return self.function._prox_tied(v, step)
+
+    def _prox_near(self, x: Array, slope: Array, nudge: Array, step: Array) -> Array:
+        return self.function._prox_near(x, slope, nudge, step)
+
+    def _landmark(self, x: Array) -> Array:
+        return self.function._landmark(x)
