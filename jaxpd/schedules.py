@@ -152,8 +152,8 @@ def check(method: _Method, problem: Problem, num_steps: int) -> None:
         raise TypeError(f"problem must come from Problem, composite or qp, not {problem!r:.60}.")
     steps = jnp.arange(1, as_count(num_steps, "num_steps") + 2)
     values = jax.vmap(lambda k: method.schedule._at(k, problem._dtype))(steps)
-    now = Coefficients(*(np.asarray(value[:-1], float) for value in values))
-    then = Coefficients(*(np.asarray(value[1:], float) for value in values))
+    now = jax.tree.map(lambda value: np.asarray(value, float)[:-1], values)
+    then = jax.tree.map(lambda value: np.asarray(value, float)[1:], values)
     slack = 1 + 32 * float(jnp.finfo(problem._dtype).eps)
     with np.errstate(all="ignore"):
         step, next_step = now.alpha * now.beta, then.alpha * then.beta
