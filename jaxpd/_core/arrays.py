@@ -57,6 +57,10 @@ def _from_host(value: Any, name: str) -> Array:
 
 @jax.jit
 def weakly_typed(array: Array) -> Array:
+    mesh, spec = (sharding := jax.typeof(array).sharding).mesh, sharding.spec
+    if axes := set(mesh.explicit_axes):  # each device's share on its own
+        specs: dict[str, Any] = {"in_specs": spec, "out_specs": spec, "check_vma": False}
+        return jax.shard_map(weakly_typed, mesh=mesh, axis_names=axes, **specs)(array)
     # An array keeps its weak type when it is filled; JAX has no public cast to one.
     return jnp.full(array.shape, 0.0).at[...].set(array.astype(float))
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxpd._core.arrays import PyTree, is_number_list
 from jaxpd._core.node import Node, children, static, walk
+from jaxpd._core.sharding import evaluate
 from jaxpd._methods.methods import check_problem
 from jaxpd.operators.program import Code
 from jaxpd.problem import Problem
@@ -22,7 +23,7 @@ class _Traced(Node):
     structure: Any = static()
 
     def __call__(self, value: PyTree) -> Problem:
-        leaves = jax.core.eval_jaxpr(self.code.jaxpr, self.constants, *jax.tree.leaves(value))
+        leaves = evaluate(self.code.jaxpr, [*self.constants, *jax.tree.leaves(value)])
         return jax.tree.unflatten(self.structure, leaves)
 
 
@@ -46,7 +47,10 @@ def read_family(make_problem: Family, values: PyTree) -> tuple[Family, PyTree, P
         check_problem(problem := make_problem(value))
         return problem
 
-    one = jax.eval_shape(lambda values: jax.tree.map(lambda leaf: leaf[0], values), values)
+    one = jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype, weak_type=leaf.weak_type),
+        values,
+    )
     closed, shapes = jax.make_jaxpr(member, return_shape=True)(one)
     if any(map(_holds_code, walk(shapes))):
         # That code may close over the value, so the problem has to be made where it is solved.

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import PyTree, as_count, eps, norm
+from jaxpd._core.sharding import automatic_axes
 from jaxpd._methods.methods import Method, check_method, check_problem
 from jaxpd._methods.state import State
 from jaxpd.problem import Problem
@@ -50,6 +51,7 @@ def run(
 
 
 @partial(jax.jit, static_argnums=(2, 4))
+@automatic_axes
 def _run(
     problem: Problem,
     method: Method,

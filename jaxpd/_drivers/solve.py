@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxpd._core.arrays import Numeric, select
 from jaxpd._core.implicit import without_derivative
+from jaxpd._core.sharding import automatic_axes
 from jaxpd._drivers.derivatives import differentiable, gated
 from jaxpd._drivers.diagnosis import find_fault, warn_of_failure
 from jaxpd._drivers.engine import Pace, Verbatim
@@ -76,6 +77,7 @@ class _Found(NamedTuple):
 
 
 @jax.jit
+@automatic_axes
 def solve_checked(problem: Problem, options: Options, start: Start) -> Solution:
     packed, tol = problem._pack(), jnp.asarray(options.tol, problem._dtype)
 

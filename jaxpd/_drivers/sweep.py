@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
-from jaxpd._core.arrays import PyTree, as_count
+from jaxpd._core.arrays import PyTree, as_count, is_concrete
+from jaxpd._core.sharding import automatic_axes, mesh_of
 from jaxpd._drivers.diagnosis import warn_of_failure
 from jaxpd._drivers.family import Family, read_family
 from jaxpd._drivers.options import Options, Start
@@ -38,6 +39,7 @@ def sweep(
 
     The values are shared out among all devices. Each device works through its share one batch at
     a time, without waiting for the others, and a problem waits only for those of its own batch.
+    If a mesh is in force, or the data are committed to some devices, only those devices are used.
 
     Args:
         make_problem: From one value to a problem. It is traced, as under `jax.jit`.
@@ -52,13 +54,17 @@ def sweep(
     Returns:
         The solutions, stacked along a first axis.
     """
-    family, values, shapes = read_family(make_problem, values)
+    # A trace remembers the mesh in force, and this one is run on each device alone.
+    current = jax.sharding.get_abstract_mesh()
+    with jax.sharding.use_abstract_mesh(current if current.manual_axes else AbstractMesh((), ())):
+        family, values, shapes = read_family(make_problem, values)
     checked = Options.read(shapes._dtype, method, **options)
     if batch_size is None:
         batch_size = 1 if jax.default_backend() == "cpu" else _affordable(shapes)
     elif not as_count(batch_size, "batch_size"):
         raise ValueError("batch_size must be at least 1.")
-    solutions = _sweep(family, values, checked, Start.read(shapes, start), batch_size, progress)
+    mesh, arguments = _place((family, values, checked, Start.read(shapes, start)))
+    solutions = _sweep(*arguments, mesh, batch_size, progress)
     warn_of_failure(solutions, None, checked.tol)
     return solutions
 
@@ -70,16 +76,43 @@ def _affordable(problem: Problem) -> int:
     return max(BATCH_ENTRIES // (40 * sum(sizes) + 4 * factor + data // 8), 1)
 
 
-@partial(jax.jit, static_argnames=("batch_size", "progress"))
+def _place(arguments: PyTree) -> tuple[AbstractMesh | Mesh | None, PyTree]:
+    """The mesh to share the problems out on, or `None` to stay put, and the arguments for it."""
+    mesh = mesh_of(arguments)
+    if not mesh.empty:
+        return (mesh if mesh.size > 1 and not mesh.manual_axes else None), arguments
+    arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
+    if jax.device_count() == 1 or any(is_concrete(array) and array.committed for array in arrays):
+        return None, arguments
+    everything = Mesh(jax.devices(), ("problems",))
+    if jax.process_count() > 1:
+        return everything, arguments
+
+    def released(leaf: Any) -> Any:
+        """A tracer does not tell whether the array behind it is committed to a device."""
+        everywhere = NamedSharding(everything, PartitionSpec())
+        return leaf if is_concrete(leaf) else jax.device_put(leaf, everywhere)
+
+    return everything, jax.tree.map(released, arguments)
+
+
+@partial(jax.jit, static_argnames=("mesh", "batch_size", "progress"))
+@automatic_axes
 def _sweep(
-    family: Family, values: PyTree, options: Options, start: Start, batch_size: int, progress: bool
+    family: Family,
+    values: PyTree,
+    options: Options,
+    start: Start,
+    mesh: AbstractMesh | Mesh | None,
+    batch_size: int,
+    progress: bool,
 ) -> Solution:
-    count, devices = len(jax.tree.leaves(values)[0]), jax.devices()
-    share = -(-count // len(devices))
+    count, devices = len(jax.tree.leaves(values)[0]), 1 if mesh is None else mesh.size
+    share = -(-count // devices)
     rounds = -(-share // batch_size)
     width = -(-share // rounds)
     # Dealt out in turn, since neighbours tend to be equally hard. Spare places repeat the last.
-    places = np.arange(rounds * width * len(devices)).reshape(-1, len(devices)).T.ravel()
+    places = np.arange(rounds * width * devices).reshape(-1, devices).T.ravel()
     dealt = jax.tree.map(lambda leaf: leaf[np.minimum(places, count - 1)], values)
 
     def work(values: PyTree, family: Family, options: Options, start: Start) -> Solution:
@@ -94,8 +127,8 @@ def _sweep(
                 solution = solve_one(jax.tree.map(lambda leaf: leaf[0], batch))
                 solutions = jax.tree.map(lambda leaf: leaf[None], solution)
             if progress:
-                device = jax.lax.axis_index("problems") if len(devices) > 1 else 0
-                done = (number + 1) * width * len(devices)
+                device = 0 if mesh is None else jax.lax.axis_index(mesh.axis_names)
+                done = (number + 1) * width * devices
                 jax.debug.callback(_show, device, done, count, solutions.status)
             return solutions
 
@@ -103,17 +136,18 @@ def _sweep(
         solutions = jax.lax.map(solve_batch, (jnp.arange(rounds), batches))
         return jax.tree.map(lambda leaf: leaf.reshape(rounds * width, *leaf.shape[2:]), solutions)
 
-    if len(devices) > 1:
-        split, shared = PartitionSpec("problems"), PartitionSpec()
-        work = jax.shard_map(
-            work,
-            mesh=Mesh(devices, ("problems",)),
-            in_specs=(split, shared, shared, shared),
-            out_specs=split,
-            check_vma=False,
-        )
+    if mesh is None:
+        return jax.tree.map(lambda leaf: leaf[:count], work(dealt, family, options, start))
+    if mesh.explicit_axes:
+        mesh = jax.sharding.get_abstract_mesh()  # the same, as `automatic_axes` has left it
+    split, shared = PartitionSpec(mesh.axis_names), PartitionSpec()
+    solutions = jax.shard_map(
+        work, mesh=mesh, in_specs=(split, shared, shared, shared), out_specs=split, check_vma=False
+    )(dealt, family, options, start)
     order = np.argsort(places)[:count]
-    return jax.tree.map(lambda leaf: leaf[order], work(dealt, family, options, start))
+    solutions = jax.tree.map(lambda leaf: leaf[order], solutions)
+    # Replicated, so that every process can read them.
+    return jax.lax.with_sharding_constraint(solutions, NamedSharding(mesh, shared))
 
 
 def _show(device: Array, done: Array, count: Array, _: Array) -> None:

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxpd._core.arrays import PyTree, like
 from jaxpd._core.node import Node, static
+from jaxpd._core.sharding import automatic_axes
 from jaxpd._methods import steps
 from jaxpd._methods.state import State
 from jaxpd._methods.steps import Block, Iterate
@@ -108,12 +109,14 @@ def check_method(method: Method) -> None:
 
 
 @jax.jit
+@automatic_axes
 def _init(method: Method, problem: Problem, point: PyTree) -> State:
     state = State(*problem._unpack_point(point), jnp.ones((), jnp.int32), None, None, {}, {})
     return method._prepared(problem, state)
 
 
 @jax.jit
+@automatic_axes
 def _step(method: Method, problem: Problem, state: State) -> State:
     if not any(key.startswith(method._tag) for key in state.factors):
         state = method._prepared(problem, state)

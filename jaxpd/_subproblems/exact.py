@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import like, matmul
+from jaxpd._core.sharding import may_be_spread
 from jaxpd._subproblems.coupled import MAX_FACTOR_SIZE, Newton, spaces
+from jaxpd._subproblems.gram import columns, in_panels, stored, times
 from jaxpd._subproblems.subproblem import Subproblem
 from jaxpd.operators import Operator
 from jaxpd.problem import Packed, Point
@@ -26,6 +28,9 @@ def decompose(problem: Packed) -> Spectrum:
     (f,), (A,), (x,) = problem.functions, problem.operators, problem.zeros()
     if kind == "spectrum of P":
         matrix = _known(f._hessian(x))._matrix(x.dtype)
+    elif may_be_spread(A):
+        K = stored(A.T if _is_wide(A) else A, x.dtype)
+        matrix = in_panels(lambda numbers: times(columns(K, numbers, x.dtype), K), K._source.size)
     else:
         rows = A._matrix(x.dtype)
         matrix = matmul(rows, rows.T) if _is_wide(A) else matmul(rows.T, rows)

@@ -1,16 +1,20 @@
 """Weighted Gram matrices Kᵀ diag(w) K, formed from the rows whose weight is not zero."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core import reductions
 from jaxpd._core.arrays import matmul
+from jaxpd._core.sharding import may_be_spread
 from jaxpd.operators import Dense, Operator
 from jaxpd.operators.algebra import Adjoint
 
 GROUP = 64
 """Rows are counted in groups of this many, since a cumulative sum over all of them is slow."""
+PANELS = 8
 
 
 def stored(operator: Operator, dtype: jnp.dtype) -> Operator:
@@ -25,9 +29,56 @@ def stored(operator: Operator, dtype: jnp.dtype) -> Operator:
 def add_gram(total: Array, operator: Operator, weights: Array) -> Array:
     """total + Kᵀ diag(weights) K, for K from `stored` but not diagonal.
 
-    The loop takes a chunk of rows at a time. Its cost follows the number of nonzero weights, also
-    under `vmap`, and a matrix that is spread over devices is never gathered.
+    A matrix that is spread over devices is never gathered.
     """
+    if len(weights) <= GROUP and may_be_spread(operator):
+        return _add_all_rows(total, operator, weights)
+    if len(weights) <= GROUP:
+        return _add_used_rows(total, operator, weights)
+    # On an accelerator, each test of a loop whose length depends on the data is a round trip.
+    return jax.lax.platform_dependent(
+        total, operator, weights, cpu=_add_used_rows, default=_add_all_rows
+    )
+
+
+def in_panels(rows_at: Callable[[Array], Array], size: int) -> Array:
+    """A square matrix from a function of row numbers, in at most `PANELS` calls.
+
+    For a product of a sharded matrix with itself the compiler gathers one copy. For a product with
+    a thin panel it moves the panel.
+    """
+    width = max(-(-size // PANELS), 1)
+    count = -(-size // width)
+    numbers = jnp.arange(count * width, dtype=jnp.int32).reshape(count, width)
+    return jax.lax.map(rows_at, numbers).reshape(count * width, size)[:size]
+
+
+def columns(operator: Operator, numbers: Array, dtype: jnp.dtype) -> Array:
+    """Some columns of an operator from `stored`, one in each row of the result."""
+    if operator._diagonal() is not None:
+        zeros = operator._source.zeros(dtype)
+        entries = operator._apply(zeros + 1).reshape(1, -1)
+        return jax.nn.one_hot(numbers, zeros.size, dtype=dtype) * entries
+    if isinstance(operator, Adjoint):
+        return jnp.take(operator.T._matrix(dtype), numbers, axis=0, mode="clip")
+    return jnp.take(operator._matrix(dtype), numbers, axis=1, mode="clip").T
+
+
+def times(panel: Array, operator: Operator) -> Array:
+    """panel K, for K from `stored`."""
+    shape = operator._target.packed_shape
+    return jax.vmap(lambda row: operator._adjoint(row.reshape(shape)).ravel())(panel)
+
+
+def _add_all_rows(total: Array, operator: Operator, weights: Array) -> Array:
+    def rows_at(numbers: Array) -> Array:
+        return times(columns(operator, numbers, total.dtype) * weights[None, :], operator)
+
+    return total + in_panels(rows_at, len(total))
+
+
+def _add_used_rows(total: Array, operator: Operator, weights: Array) -> Array:
+    """A chunk of rows at a time. The cost follows the nonzero weights, also under `vmap`."""
     transposed = isinstance(operator, Adjoint)
     matrix = (operator.T if transposed else operator)._matrix(total.dtype)
 

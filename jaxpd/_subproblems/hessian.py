@@ -9,7 +9,8 @@ from jax import Array
 
 from jaxpd._core.arrays import eps, like, matmul
 from jaxpd._core.layout import split
-from jaxpd._subproblems.gram import add_gram, stored
+from jaxpd._core.sharding import may_be_spread
+from jaxpd._subproblems.gram import add_gram, columns, in_panels, stored, times
 from jaxpd._subproblems.objective import Objective, Term
 from jaxpd.operators import Operator
 
@@ -116,7 +117,15 @@ def _curvature(term: Term, z: Array) -> Array:
 
 
 def _coupled_hessian(term: Term, z: Array, blocks: list[Operator]) -> Array:
-    matrix = jnp.concatenate([block._matrix(z.dtype) for block in blocks])
-    curve = jax.linearize(term.slope, z)[1]
-    curved = jax.vmap(lambda column: curve(column.reshape(z.shape)).ravel(), in_axes=1)(matrix)
-    return matmul(curved, matrix)
+    linear = jax.linearize(term.slope, z)[1]
+    curve = jax.vmap(lambda column: linear(column.reshape(z.shape)).ravel())
+    if not may_be_spread(blocks):
+        matrix = jnp.concatenate([block._matrix(z.dtype) for block in blocks])
+        return matmul(curve(matrix.T), matrix)
+
+    def rows_at(numbers: Array) -> Array:
+        panel = jnp.concatenate([columns(block, numbers, z.dtype) for block in blocks], axis=1)
+        pieces = jax.lax.split(curve(panel), [block._target.size for block in blocks], axis=1)
+        return jnp.asarray(sum(map(times, pieces, blocks)))
+
+    return in_panels(rows_at, blocks[0]._source.size)

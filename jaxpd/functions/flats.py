@@ -20,6 +20,7 @@ from jaxpd._core.arrays import (
     norm,
 )
 from jaxpd._core.layout import Layout
+from jaxpd._core.sharding import automatic_axes
 from jaxpd.functions.array_function import ConvexSet, rounding, with_value
 from jaxpd.functions.base import Function
 from jaxpd.functions.faces import Either
@@ -237,6 +238,7 @@ class Affine(ConvexSet):
 
 
 @jax.jit
+@automatic_axes
 def _is_inconsistent(affine: Affine) -> Array:
     x = affine.A._source.zeros(common_dtype(affine))
     rows, b = affine._equations(x.dtype)

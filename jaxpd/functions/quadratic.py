@@ -19,6 +19,7 @@ from jaxpd._core.arrays import (
     sqrt,
 )
 from jaxpd._core.layout import Layout
+from jaxpd._core.sharding import automatic_axes
 from jaxpd.functions.array_function import ArrayFunction, rounding
 from jaxpd.functions.base import Function
 from jaxpd.functions.faces import everything, pinned
@@ -190,6 +191,7 @@ def _probe(x: Array, seed: int) -> Array:
 
 
 @jax.jit
+@automatic_axes
 def _is_indefinite(f: Quadratic) -> Array:
     f = jax.lax.stop_gradient(f)
     x = f.P._source.zeros(common_dtype(f))

@@ -10,6 +10,7 @@ from jax import Array
 from jaxpd._core.arrays import Numeric, PyTree, as_variable, cast, common_dtype
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import Node
+from jaxpd._core.sharding import automatic_axes
 from jaxpd.operators.norms import spectral_norm_bound
 from jaxpd.operators.probing import basis_images, squared_product
 from jaxpd.operators.spectrum import Spectrum
@@ -190,6 +191,7 @@ class Operator(Node):
 
 
 @jax.jit
+@automatic_axes
 def _lanczos_bound(operator: Operator) -> Array:
     return spectral_norm_bound(*operator._from_narrow_side())
 

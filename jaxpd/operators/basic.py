@@ -9,6 +9,7 @@ from jax import Array
 from jaxpd._core.arrays import Numeric, PyTree, as_float, eps, largest, like, matmul
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import static
+from jaxpd._core.sharding import automatic_axes
 from jaxpd.operators.base import Operator
 from jaxpd.operators.norms import MARGIN, exact_norm
 from jaxpd.operators.spectrum import Spectrum
@@ -192,6 +193,7 @@ class Dense(Operator):
 
 
 @jax.jit
+@automatic_axes
 def _norm_rounded_up(dense: Dense) -> Array:
     value = exact_norm(*dense._from_narrow_side())
     # A sum of n like terms, taken in order, is off by about n/8 roundings.
