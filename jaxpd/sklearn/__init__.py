@@ -1,0 +1,257 @@
+"""Quantile regression as scikit-learn estimators."""
+
+# The estimators are defined here because a pickle names the module of its class.
+
+import numbers
+import warnings
+from typing import Any, Self
+
+import numpy as np
+
+from jaxpd._core.extras import needs_extra
+from jaxpd._drivers.options import DEFAULT
+from jaxpd._drivers.solution import Status
+
+with needs_extra("sklearn"):
+    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.metrics import d2_pinball_score
+    from sklearn.model_selection import check_cv
+    from sklearn.utils.validation import check_is_fitted, validate_data
+
+from jaxpd.sklearn import _checks
+from jaxpd.sklearn._fitting import Fits, Regression, Settings
+
+__all__ = ["QuantileRegressor", "QuantileRegressorCV"]
+
+_FORMAT = 1
+"""The version of the pickled state. Raise it with any change, and convert in `__setstate__`."""
+_SOLVERS = ("highs", "highs-ds", "highs-ipm", "interior-point", "revised simplex")
+
+
+class _QuantileModel(RegressorMixin, BaseEstimator):
+    """What the two estimators share. Their fitted state is plain NumPy."""
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The fitted quantile of each row. Several quantiles give one column each."""
+        check_is_fitted(self, "coef_")
+        X = validate_data(self, X, accept_sparse=["csr", "csc", "coo"], reset=False)
+        return X @ self.coef_.T + self.intercept_
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R², as in scikit-learn. With several quantiles, the mean of their pinball D² scores."""
+        check_is_fitted(self, "coef_")
+        if self.coef_.ndim == 1:
+            return super().score(X, y, sample_weight)
+        scores = [
+            d2_pinball_score(y, column, sample_weight=sample_weight, alpha=quantile)
+            for column, quantile in zip(self.predict(X).T, self.quantile_, strict=True)
+        ]
+        return float(np.mean(scores))
+
+    def _settings(self) -> list[Settings]:
+        """The checked arguments, once for each quantile."""
+        quantile = _checks.in_range(
+            self.quantile, "quantile", "strictly between 0 and 1", several=True
+        )
+        l1_ratio = float(_checks.in_range(self.l1_ratio, "l1_ratio", "from 0 to 1"))
+        tol = float(_checks.in_range(self.tol, "tol", "above 0"))
+        steps = DEFAULT
+        if self.max_iter is not None:
+            steps = min(_checks.positive_integer(self.max_iter, "max_iter"), 2**29)
+        if not isinstance(self.fit_intercept, bool | np.bool_):
+            raise ValueError(f"fit_intercept must be True or False, not {self.fit_intercept!r}.")
+        return [Settings(float(q), l1_ratio, tol, steps) for q in quantile.ravel()]
+
+    def _data(self, X: Any, y: Any, sample_weight: Any) -> tuple[Regression, np.ndarray]:
+        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True)
+        weight = _checks.weights(sample_weight, len(y))
+        return Regression(X, y.astype(float), weight, bool(self.fit_intercept)), weight
+
+    def _store(self, results: list[dict[str, Any]]) -> None:
+        """Set the fitted attributes, with a first axis over the quantiles if those are a list."""
+        for name in results[0]:
+            values = np.array([result[name] for result in results])
+            setattr(self, name, values if np.ndim(self.quantile) else values[0])
+
+    def _warn_of_failure(self, fits: list[Fits]) -> None:
+        status, error = np.ravel([f.status for f in fits]), np.ravel([f.error for f in fits])
+        failed = status != Status.CONVERGED
+        if not failed.any():
+            return
+        names = ", ".join(Status(code).name for code in np.unique(status[failed]))
+        cure = "Raise max_iter or tol" if Status.MAX_STEPS in status else "Raise tol"
+        warnings.warn(
+            f"{type(self).__name__}: {failed.sum()} of {failed.size} solves did not converge "
+            f"({names}), with a relative error of up to {error[failed].max():.1e} against "
+            f"tol={self.tol:g}. {cure}, or look for extreme values and nearly dependent columns.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_jaxpd_format": _FORMAT}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if (found := state.pop("_jaxpd_format")) > _FORMAT:
+            raise ValueError(
+                f"This {type(self).__name__} was saved in format {found}, but this jaxpd reads "
+                f"formats up to {_FORMAT}. Upgrade jaxpd."
+            )
+        super().__setstate__(state)
+
+
+class QuantileRegressor(_QuantileModel):
+    """A linear model of conditional quantiles, in place of scikit-learn's of the same name.
+
+    It minimises the weighted mean of the pinball loss plus
+    alpha·(l1_ratio·‖coef‖₁ + (1 − l1_ratio)/2·‖coef‖²), always in float64.
+
+    Args:
+        quantile: A number strictly between 0 and 1, or a list of them. With a list, every fitted
+            attribute gains a first axis and `predict` gives one column for each quantile.
+        alpha: The strength of the penalty. The intercept is not penalised.
+        l1_ratio: The share of the penalty that is the 1-norm. 1 is scikit-learn's model.
+        fit_intercept: Whether to fit an intercept.
+        tol: The bound on the relative residuals and duality gap.
+        max_iter: The most steps of one solve. `None` leaves it to the solver.
+        solver: Any of scikit-learn's names, so that existing calls run. It has no effect.
+        solver_options: Ignored, with a warning; use `tol` and `max_iter`.
+
+    Attributes:
+        coef_: The coefficients, with exact zeros.
+        intercept_: The intercept.
+        quantile_: The quantile that was fitted.
+        n_iter_: The steps that the solver took.
+        n_features_in_: The number of columns of X.
+        feature_names_in_: Their names, if X had any.
+    """
+
+    def __init__(
+        self,
+        *,
+        quantile: Any = 0.5,
+        alpha: float = 1.0,
+        l1_ratio: float = 1.0,
+        fit_intercept: bool = True,
+        tol: float = 1e-10,
+        max_iter: int | None = None,
+        solver: str = "highs",
+        solver_options: dict | None = None,
+    ) -> None:
+        self.quantile = quantile
+        self.alpha = alpha
+        self.l1_ratio = l1_ratio
+        self.fit_intercept = fit_intercept
+        self.tol = tol
+        self.max_iter = max_iter
+        self.solver = solver
+        self.solver_options = solver_options
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to an array, a data frame or a sparse matrix."""
+        settings = self._settings()
+        alpha = _checks.in_range(self.alpha, "alpha", "at least 0")
+        if self.solver not in _SOLVERS:
+            raise ValueError(f"solver must be one of {_SOLVERS}, not {self.solver!r}.")
+        if self.solver_options:
+            warnings.warn("jaxpd ignores solver_options; set tol and max_iter.", stacklevel=2)
+        regression, weight = self._data(X, y, sample_weight)
+        fits = [regression.fit(weight, alpha[None], at) for at in settings]
+        self._store([_attributes(fit, 0, at) for fit, at in zip(fits, settings, strict=True)])
+        self._warn_of_failure(fits)
+        return self
+
+
+class QuantileRegressorCV(_QuantileModel):
+    """`QuantileRegressor` with the alpha of least cross-validated pinball loss.
+
+    Each fold is one `jaxpd.path`, with its held-out rows at weight zero, so all share one
+    compilation. Of alphas that tie, the largest is taken.
+
+    Args:
+        quantile: A number or a list, as in `QuantileRegressor`. Each gets its own alpha.
+        alphas: The alphas to try, or how many to take from a grid that suits the data.
+        eps: Where that grid ends, as a share of the alpha at which the penalty takes over.
+        l1_ratio: The share of the penalty that is the 1-norm.
+        fit_intercept: Whether to fit an intercept.
+        cv: A number of folds (5 if `None`), a splitter, or a list of (train, test) indices.
+        tol: The bound on the relative residuals and duality gap.
+        max_iter: The most steps of one solve. `None` leaves it to the solver.
+
+    Attributes:
+        alpha_: The chosen alpha. `coef_` and the other attributes of `QuantileRegressor` are those
+            of the fit to all the data with it.
+        alphas_: The alphas that were tried, largest first.
+        loss_path_: The mean held-out loss, of shape (alphas, folds). A fold with no weight on one
+            of its sides is left out.
+        coef_path_: The coefficients on all the data, of shape (alphas, features).
+    """
+
+    def __init__(
+        self,
+        *,
+        quantile: Any = 0.5,
+        alphas: Any = 20,
+        eps: float = 1e-3,
+        l1_ratio: float = 1.0,
+        fit_intercept: bool = True,
+        cv: Any = None,
+        tol: float = 1e-10,
+        max_iter: int | None = None,
+    ) -> None:
+        self.quantile = quantile
+        self.alphas = alphas
+        self.eps = eps
+        self.l1_ratio = l1_ratio
+        self.fit_intercept = fit_intercept
+        self.cv = cv
+        self.tol = tol
+        self.max_iter = max_iter
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Choose alpha and fit with it. `groups` goes to the splitter."""
+        settings = self._settings()
+        regression, weight = self._data(X, y, sample_weight)
+        splits = list(check_cv(self.cv).split(regression.X, regression.y, groups))
+        splits = [split for split in splits if all(weight[rows].any() for rows in split)]
+        if not splits:
+            raise ValueError("No split of cv has rows of positive weight on both of its sides.")
+        results, fits = [], []
+        for at in settings:
+            alphas, losses = self._grid(regression, weight, at), []
+            for train, test in splits:
+                repeats = np.bincount(np.arange(len(weight))[train], minlength=len(weight))
+                fits.append(regression.fit(repeats * weight, alphas, at))
+                losses.append(regression.loss(fits[-1], test, weight, at.quantile))
+            mean = np.mean(losses, axis=0)
+            best = int(np.argmax(mean <= np.nanmin(mean) * (1 + 10 * at.tol)))
+            fits.append(whole := regression.fit(weight, alphas, at))
+            path = {"alphas_": alphas, "loss_path_": np.transpose(losses), "coef_path_": whole.coef}
+            results.append({**_attributes(whole, best, at), "alpha_": alphas[best], **path})
+        self._store(results)
+        self._warn_of_failure(fits)
+        return self
+
+    def _grid(self, regression: Regression, weight: np.ndarray, at: Settings) -> np.ndarray:
+        eps = float(_checks.in_range(self.eps, "eps", "strictly between 0 and 1"))
+        if isinstance(self.alphas, numbers.Real):
+            count = _checks.positive_integer(self.alphas, "alphas, unless it is a list,")
+            return regression.penalties(weight, count, eps, at)
+        alphas = _checks.in_range(self.alphas, "alphas", "at least 0", several=True)
+        return np.sort(alphas.ravel())[::-1]
+
+
+def _attributes(fits: Fits, row: int, at: Settings) -> dict[str, Any]:
+    return {
+        "coef_": fits.coef[row],
+        "intercept_": fits.intercept[row],
+        "quantile_": at.quantile,
+        "n_iter_": fits.steps[row],
+    }

@@ -1,0 +1,225 @@
+"""The estimators against scikit-learn's own, on its diabetes data (Efron et al., 2004)."""
+
+import importlib
+import pickle
+import sys
+from pathlib import Path
+
+import cvxpy as cp
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn import linear_model
+from sklearn.datasets import load_diabetes
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.metrics import d2_pinball_score, make_scorer, mean_pinball_loss
+from sklearn.model_selection import GridSearchCV, GroupKFold
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+
+from jaxpd.sklearn import QuantileRegressor, QuantileRegressorCV
+
+pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
+
+# 250 rows are padded to the same shape as the data of scikit-learn's checks.
+FRAME, Y = (part[:250] for part in load_diabetes(return_X_y=True, as_frame=True, scaled=False))
+X, Y = FRAME.to_numpy(), Y.to_numpy()
+WEIGHT = np.random.default_rng(0).exponential(size=250) * (np.arange(250) % 7 > 0)
+
+
+@pytest.fixture(autouse=True)
+def default_precision():
+    with jax.enable_x64(False):
+        yield
+
+
+def assert_same_fit(ours, theirs):
+    assert_allclose(ours.coef_, theirs.coef_, rtol=1e-6, atol=1e-7)
+    assert_allclose(ours.intercept_, theirs.intercept_, rtol=1e-6)
+
+
+@pytest.mark.parametrize("estimator", [QuantileRegressor(), QuantileRegressorCV(alphas=4, cv=2)])
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
+def test_every_check_of_scikit_learn_passes(estimator):
+    results = check_estimator(estimator)
+    # scikit-learn itself skips this one unless SciPy was imported in its array API mode.
+    others = [r["status"] for r in results if r["check_name"] != "check_array_api_input"]
+    assert set(others) == {"passed"}
+
+
+@pytest.mark.parametrize("weight", [None, WEIGHT], ids=["unweighted", "weighted"])
+@pytest.mark.parametrize("fit_intercept", [True, False])
+@pytest.mark.parametrize(("quantile", "alpha"), [(0.5, 0), (0.13, 0.01), (0.87, 0.3)])
+def test_fits_match_scikit_learn_although_jax_is_in_float32(quantile, alpha, fit_intercept, weight):
+    arguments = {"quantile": quantile, "alpha": alpha, "fit_intercept": fit_intercept}
+    ours = QuantileRegressor(**arguments).fit(X, Y, weight)
+    theirs = linear_model.QuantileRegressor(**arguments).fit(X, Y, weight)
+    assert_same_fit(ours, theirs)
+    assert_array_equal(ours.coef_ == 0, theirs.coef_ == 0)
+    assert_allclose(ours.score(X, Y), theirs.score(X, Y), atol=1e-6)
+    assert not jax.config.jax_enable_x64
+
+
+@pytest.mark.parametrize("l1_ratio", [0, 0.4])
+def test_l1_ratio_gives_the_elastic_net(l1_ratio):
+    coef, intercept = cp.Variable(10), cp.Variable()
+    residual = Y - X @ coef - intercept
+    penalty = l1_ratio * cp.norm1(coef) + (1 - l1_ratio) / 2 * cp.sum_squares(coef)
+    loss = cp.sum(cp.maximum(0.3 * residual, -0.7 * residual)) / len(Y)
+    cp.Problem(cp.Minimize(loss + 0.2 * penalty)).solve(cp.CLARABEL, tol_gap_rel=1e-11)
+    model = QuantileRegressor(quantile=0.3, alpha=0.2, l1_ratio=l1_ratio).fit(X, Y)
+    assert_allclose(model.coef_, coef.value, atol=1e-5)
+
+
+def test_several_quantiles_are_fitted_and_scored_as_if_alone():
+    quantiles = [0.87, 0.13]
+    model, scores = QuantileRegressor(quantile=quantiles, alpha=0.01).fit(X, Y), []
+    for quantile, column in zip(quantiles, model.predict(X).T, strict=True):
+        alone = linear_model.QuantileRegressor(quantile=quantile, alpha=0.01).fit(X, Y).predict(X)
+        assert_allclose(column, alone, atol=1e-4)
+        scores.append(d2_pinball_score(Y, alone, alpha=quantile))
+    assert_allclose(model.score(X, Y), np.mean(scores), rtol=1e-6)
+
+
+def test_a_data_frame_goes_through_a_pipeline():
+    ours, theirs = (
+        make_pipeline(StandardScaler(), kind(quantile=0.87, alpha=0.01))
+        .set_output(transform="pandas")
+        .fit(FRAME, Y)
+        for kind in (QuantileRegressor, linear_model.QuantileRegressor)
+    )
+    assert_allclose(ours.predict(FRAME), theirs.predict(FRAME), rtol=1e-6)
+    assert list(ours[-1].feature_names_in_) == list(FRAME.columns)
+
+
+def test_a_sparse_matrix_too_large_to_pad_gives_the_fit_of_scikit_learn():
+    rng = np.random.default_rng(1)
+    matrix = scipy.sparse.csc_array(rng.normal(size=(1101, 40)) * (rng.random((1101, 40)) < 0.1))
+    target, weight = matrix @ rng.normal(size=40) + rng.normal(size=1101), rng.integers(0, 3, 1101)
+    ours, theirs = (
+        kind(quantile=0.37, alpha=0.003).fit(matrix, target, weight)
+        for kind in (QuantileRegressor, linear_model.QuantileRegressor)
+    )
+    assert_same_fit(ours, theirs)
+
+
+def test_offsets_constant_columns_and_rows_of_no_weight_change_nothing():
+    expected = linear_model.QuantileRegressor(alpha=0).fit(X, Y, WEIGHT)
+    awkward = np.where(WEIGHT[:, None] > 0, np.c_[X + 1e6, np.full(250, 0.1)], 1e30)
+    model = QuantileRegressor(alpha=0).fit(awkward, np.where(WEIGHT > 0, Y + 1e8, -1e30), WEIGHT)
+    assert_allclose(model.coef_, [*expected.coef_, 0], rtol=1e-5)
+
+
+def test_a_refit_with_other_data_and_arguments_compiles_nothing(caplog):
+    QuantileRegressor().fit(X, Y)
+    other = QuantileRegressor(
+        quantile=[0.2, 0.7], alpha=0, l1_ratio=0.5, fit_intercept=False, tol=1e-5, max_iter=400
+    )
+    with jax.log_compiles():
+        other.fit(X[50:, 2:].astype(np.float32), Y[50:], WEIGHT[50:])
+        assert "Compiling" not in caplog.text
+        jax.jit(lambda x: x + 1)(1.0)
+        assert "Compiling" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "model", [QuantileRegressor(alpha=0, max_iter=1), QuantileRegressorCV(alphas=4, max_iter=1)]
+)
+def test_a_failed_solve_gives_the_warning_of_scikit_learn(model):
+    with pytest.warns(ConvergenceWarning, match=r"MAX_STEPS.*Raise max_iter"):
+        model.fit(X, Y)
+    assert np.isfinite(model.predict(X)).all()
+
+
+def test_cross_validation_agrees_with_a_grid_search_over_scikit_learn():
+    alphas, groups = [0.003, 3.0, 0.03, 0.3], np.arange(250) % 3
+    model = QuantileRegressorCV(quantile=0.87, alphas=alphas, cv=GroupKFold(3))
+    search = GridSearchCV(
+        linear_model.QuantileRegressor(quantile=0.87),
+        {"alpha": sorted(alphas, reverse=True)},
+        scoring=make_scorer(mean_pinball_loss, alpha=0.87, greater_is_better=False),
+        cv=GroupKFold(3),
+    )
+    model.fit(X, Y, groups=groups), search.fit(X, Y, groups=groups)
+    losses = [-search.cv_results_[f"split{fold}_test_score"] for fold in range(3)]
+    assert_allclose(model.loss_path_, np.transpose(losses), rtol=1e-6)
+    assert model.alpha_ == search.best_params_["alpha"]
+    assert_same_fit(model, search.best_estimator_)
+
+
+def test_each_quantile_has_a_grid_that_starts_just_where_all_coefficients_vanish():
+    model = QuantileRegressorCV(quantile=[0.13, 0.6], alphas=4, cv=2).fit(X, Y, WEIGHT)
+    assert model.loss_path_.shape == (2, 4, 2) and model.predict(X).shape == (250, 2)
+    assert not model.coef_path_[:, 0].any()
+    for quantile, alphas in zip(model.quantile, model.alphas_, strict=True):
+        below = linear_model.QuantileRegressor(quantile=quantile, alpha=0.9 * alphas[0])
+        assert below.fit(X, Y, WEIGHT).coef_.any()
+
+
+@pytest.mark.parametrize("l1_ratio", [0, 0.5])
+@pytest.mark.parametrize("scale", [1e-3, 1e5])
+def test_the_grid_reaches_a_good_fit_in_any_units_of_the_target(l1_ratio, scale):
+    standard = StandardScaler().fit_transform(X)
+    model = QuantileRegressorCV(alphas=4, cv=2, l1_ratio=l1_ratio).fit(standard, scale * Y)
+    unpenalised = linear_model.QuantileRegressor(alpha=0).fit(standard, Y).score(standard, Y)
+    assert model.score(standard, scale * Y) > 0.9 * unpenalised
+
+
+def test_a_pickle_of_the_first_format_still_opens_and_predicts():
+    # Never make this file anew: it stands for the models that users have saved.
+    stored = (Path(__file__).parent / "stored" / "estimators-format-1.pickle").read_bytes()
+    single, searched = pickle.loads(stored)
+    rows = np.array([[0.0, 0.0], [1.0, 5.0]])
+    # Both were fitted to y = 1 + 2·x₀ − 3·x₁ without noise.
+    assert_allclose(single.predict(rows), [1, -12], atol=1e-6)
+    assert_allclose(searched.predict(rows), [[1, 1], [-12, -12]], atol=1e-6)
+    assert single.get_params()["quantile"] == 0.8 and searched.alphas_.shape == (2, 4)
+
+
+def test_a_pickle_holds_no_jax_array_and_a_later_format_is_refused():
+    model = QuantileRegressorCV(alphas=4, cv=2).fit(X, Y)
+    assert b"jax." not in pickle.dumps(model)
+    with pytest.raises(ValueError, match="Upgrade jaxpd"):
+        QuantileRegressorCV().__setstate__({**model.__getstate__(), "_jaxpd_format": 2})
+
+
+def test_the_solver_of_scikit_learn_is_accepted_and_its_options_are_not_dropped_in_silence():
+    with pytest.warns(UserWarning, match="ignores solver_options"):
+        model = QuantileRegressor(solver="highs-ipm", solver_options={"presolve": False}).fit(X, Y)
+    assert_array_equal(model.coef_, QuantileRegressor().fit(X, Y).coef_)
+
+
+@pytest.mark.parametrize(
+    ("kind", "name", "value"),
+    [
+        *[(QuantileRegressor, "quantile", v) for v in (0, 1, np.nan, [], [0.5, 2], [[0.5]], "a")],
+        *[(QuantileRegressor, "alpha", v) for v in (-1, np.inf, [1, 2], None)],
+        (QuantileRegressor, "l1_ratio", 1.5),
+        (QuantileRegressor, "fit_intercept", "no"),
+        (QuantileRegressor, "tol", 0),
+        (QuantileRegressor, "max_iter", 0.5),
+        (QuantileRegressor, "solver", "newton"),
+        *[(QuantileRegressorCV, "alphas", v) for v in (0, 0.1, [], [1, -1])],
+        (QuantileRegressorCV, "eps", 2),
+        (QuantileRegressorCV, "cv", []),
+    ],
+)
+def test_a_bad_argument_is_named(kind, name, value):
+    with pytest.raises(ValueError, match=name):
+        kind(**{name: value}).fit(X, Y)
+
+
+@pytest.mark.parametrize("weight", [-WEIGHT, 0 * WEIGHT, WEIGHT[1:], np.nan * WEIGHT])
+def test_bad_weights_are_named(weight):
+    with pytest.raises(ValueError, match="sample_weight"):
+        QuantileRegressor().fit(X, Y, weight)
+
+
+def test_a_missing_scikit_learn_names_the_install_command(monkeypatch):
+    monkeypatch.delitem(sys.modules, "jaxpd.sklearn")
+    monkeypatch.setitem(sys.modules, "sklearn.base", None)
+    with pytest.raises(ImportError, match=r'pip install "jaxpd\[sklearn\]"'):
+        importlib.import_module("jaxpd.sklearn")
