@@ -1,0 +1,213 @@
+"""JaxPD against Clarabel. Small problems are padded to one shape, so few of these compile."""
+
+import importlib
+import sys
+
+import cvxpy as cp
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose
+
+from jaxpd import Status
+from jaxpd.cvxpy import JaxPD
+
+RNG = np.random.default_rng(0)
+M, TARGET, COST = RNG.normal(size=(12, 6)), RNG.normal(size=12), RNG.normal(size=6)
+
+
+@pytest.fixture(autouse=True)
+def default_precision():
+    with jax.enable_x64(False):
+        yield
+
+
+def linear_program():
+    x = cp.Variable(6)
+    return cp.Problem(cp.Minimize(COST @ x + 3), [M @ x <= 1, cp.sum(x) == 0.5, x >= -2])
+
+
+def transport():
+    plan, cost = cp.Variable((3, 4), nonneg=True), np.abs(M[:3, :4])
+    ends = [cp.sum(plan, axis=1) <= [4.1, 5.2, 6.4], cp.sum(plan, axis=0) == [1.5, 2, 3.3, 4.7]]
+    return cp.Problem(cp.Maximize(-cp.sum(cp.multiply(cost, plan))), ends)
+
+
+def infinite_bounds():
+    x = cp.Variable(3)
+    bounds = [x <= np.array([1, np.inf, 2]), x >= np.array([-np.inf, -1, -np.inf])]
+    return cp.Problem(cp.Minimize(x[1] - x[0] - 2 * x[2]), bounds)
+
+
+def portfolio():
+    x = cp.Variable(6)
+    return cp.Problem(cp.Minimize(cp.quad_form(x, M.T @ M) - COST @ x), [x >= 0, cp.sum(x) == 1])
+
+
+def lasso():
+    x = cp.Variable(6)
+    return cp.Problem(cp.Minimize(cp.sum_squares(M @ x - TARGET) + 2 * cp.norm1(x)))
+
+
+def no_constraints():
+    x = cp.Variable(6)
+    return cp.Problem(cp.Minimize(cp.quad_form(x, M.T @ M) + COST @ x))
+
+
+def only_equalities():
+    x = cp.Variable(12)
+    return cp.Problem(cp.Minimize(cp.sum_squares(x)), [M.T @ x == COST])
+
+
+def only_equalities_linear():
+    x = cp.Variable(6)
+    return cp.Problem(cp.Minimize(COST @ x), [M[:6] @ x == TARGET[:6]])
+
+
+def cones():
+    x, t = cp.Variable(6), cp.Variable()
+    pairs = cp.SOC(np.array([0.1, 0.2]), cp.reshape(x[:4], (2, 2), order="F"))
+    constraints = [cp.SOC(t, M @ x - TARGET), pairs, cp.sum(x) == 0.3, x[4] >= 0.4]
+    return cp.Problem(cp.Minimize(t), constraints)
+
+
+def quadratic_in_a_ball():
+    x = cp.Variable(6)
+    return cp.Problem(cp.Minimize(cp.sum_squares(M @ x - TARGET)), [cp.norm(x) <= 0.1])
+
+
+def large_and_sparse():
+    x, signal = cp.Variable(300), np.cumsum(np.random.default_rng(1).normal(size=300))
+    differences = scipy.sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(299, 300))
+    return cp.Problem(cp.Minimize(cp.sum_squares(x) - 2 * signal @ x), [differences @ x >= 0.01])
+
+
+def answers(problem):
+    duals = [dual.value for c in problem.constraints for dual in c.dual_variables]
+    return [np.copy(value) for value in (*(v.value for v in problem.variables()), *duals)]
+
+
+def solve_with_clarabel(problem):
+    return problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        linear_program,
+        transport,
+        infinite_bounds,
+        portfolio,
+        lasso,
+        no_constraints,
+        only_equalities,
+        only_equalities_linear,
+        cones,
+        quadratic_in_a_ball,
+        large_and_sparse,
+    ],
+)
+def test_values_and_duals_match_clarabel_although_jax_is_in_float32(make):
+    ours, theirs = make(), make()
+    assert_allclose(ours.solve(solver=JaxPD(), tol=1e-9), solve_with_clarabel(theirs), rtol=1e-8)
+    assert ours.status == cp.OPTIMAL
+    assert_allclose(ours.solution.opt_val, theirs.solution.opt_val, rtol=1e-8)
+    for found, expected in zip(answers(ours), answers(theirs), strict=True):
+        assert found.dtype == np.float64
+        assert_allclose(found, expected, atol=1e-5)
+    assert not jax.config.jax_enable_x64
+
+
+def test_a_quadratic_objective_is_not_turned_into_a_cone():
+    data = portfolio().get_problem_data(JaxPD())[0]
+    assert_allclose(data["P"].toarray(), 2 * M.T @ M)
+    assert not data["dims"].soc
+
+
+def test_an_infeasible_problem_has_a_farkas_certificate_in_its_duals():
+    x = cp.Variable(2)
+    total, floor = cp.sum(x) == 1, x >= 1
+    problem = cp.Problem(cp.Minimize(x[0]), [total, floor])
+    assert problem.solve(solver=JaxPD()) == np.inf
+    assert problem.status == cp.INFEASIBLE and x.value is None
+    assert total.dual_value > 0
+    assert_allclose(floor.dual_value, total.dual_value, rtol=1e-6)
+
+
+def test_unbounded_problems_are_reported():
+    x = cp.Variable(2)
+    for problem, value in [
+        (cp.Problem(cp.Maximize(x[0]), [x >= 0]), np.inf),
+        (cp.Problem(cp.Minimize(cp.sum(x))), -np.inf),
+        (cp.Problem(cp.Minimize(cp.square(x[0]) + x[1]), [x <= 1]), -np.inf),
+    ]:
+        assert problem.solve(solver=JaxPD()) == value
+        assert problem.status == cp.UNBOUNDED
+
+
+def test_running_out_of_steps_is_a_user_limit_with_a_point():
+    problem = linear_program()
+    with pytest.warns(UserWarning, match="inaccurate"):
+        problem.solve(solver=JaxPD(), max_steps=1)
+    assert problem.status == cp.USER_LIMIT and np.isfinite(problem.value)
+    assert problem.solver_stats.num_iters == 1
+
+
+def test_a_stall_near_the_solution_is_inaccurate():
+    problem = portfolio()
+    with pytest.warns(UserWarning, match="inaccurate"):
+        problem.solve(solver=JaxPD(), tol=1e-30)
+    assert problem.status == cp.OPTIMAL_INACCURATE
+    assert_allclose(problem.value, solve_with_clarabel(portfolio()), rtol=1e-8)
+
+
+def test_a_new_instance_starts_from_the_last_solution_unless_told_not_to():
+    problem, steps = linear_program(), []
+    for warm_start in (True, True, False):
+        problem.solve(solver=JaxPD(), warm_start=warm_start)
+        steps.append(problem.solver_stats.num_iters)
+    assert steps[1] == 0 < steps[0] == steps[2]
+
+
+def test_a_parameter_may_move_through_infeasible_values():
+    x, total = cp.Variable(6), cp.Parameter()
+    problem = cp.Problem(cp.Minimize(COST @ x), [x >= 0, cp.sum(x) == total])
+    for total.value, expected in [(1, COST.min()), (-1, np.inf), (3, 3 * COST.min())]:
+        assert_allclose(problem.solve(solver=JaxPD()), expected, rtol=1e-5)
+
+
+def test_verbose_prints_the_steps_and_the_stats_describe_the_solve(capsys):
+    problem = linear_program()
+    problem.solve(solver=JaxPD(), verbose=True)
+    stats = problem.solver_stats
+    assert f"step {stats.num_iters:>6}" in capsys.readouterr().out
+    assert stats.solver_name == "JAXPD" and stats.solve_time > 0
+    assert stats.extra_stats["status"] is Status.CONVERGED and stats.extra_stats["gap"] <= 1e-6
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"eps": 1e-3}, TypeError, "no option eps; it takes tol"),
+        ({"tol": -1}, ValueError, "tol"),
+        ({"max_steps": -1}, ValueError, "max_steps"),
+    ],
+)
+def test_a_bad_option_is_named(options, error, message):
+    with pytest.raises(error, match=message):
+        linear_program().solve(solver=JaxPD(), **options)
+
+
+def test_other_classes_of_problem_are_refused():
+    x, whole = cp.Variable(), cp.Variable(integer=True)
+    for objective in (cp.exp(x) - x, cp.abs(whole - 0.3)):
+        with pytest.raises(cp.SolverError):
+            cp.Problem(cp.Minimize(objective)).solve(solver=JaxPD())
+
+
+def test_a_missing_cvxpy_names_the_install_command(monkeypatch):
+    monkeypatch.delitem(sys.modules, "jaxpd.cvxpy")
+    monkeypatch.setitem(sys.modules, "cvxpy", None)
+    with pytest.raises(ImportError, match=r'pip install "jaxpd\[cvxpy\]"'):
+        importlib.import_module("jaxpd.cvxpy")
