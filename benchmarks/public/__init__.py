@@ -1,0 +1,1 @@
+"""Public QPs and LPs, by one judge: `python -m benchmarks.public FOLDER`."""
