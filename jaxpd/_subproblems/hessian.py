@@ -108,7 +108,11 @@ class ConjugateGradients(NamedTuple):
             )
             return unit * scaled
 
-        return solve, None
+        def transposable(rhs: Array) -> Array:
+            """`jax.linear_transpose` fails on `cg` itself."""
+            return jax.lax.custom_linear_solve(multiply, rhs, lambda _, b: solve(b), symmetric=True)
+
+        return transposable, None
 
 
 def _curvature(term: Term, z: Array) -> Array:
