@@ -27,7 +27,7 @@ def load(file):
 
 
 def _load_mat(file):
-    fields = scipy.io.loadmat(file)
+    fields = scipy.io.loadmat(file, spmatrix=False)
     q, lower, upper = (fields[name].astype(float).ravel() for name in "qlu")
     lower[lower <= -1e19], upper[upper >= 1e19] = -np.inf, np.inf
     return Program.of(fields["P"], q, fields["A"], lower, upper)

@@ -23,17 +23,17 @@ def lad_bound(M, b, l1, l2, u):
     return -b @ u / max(1, np.abs(u).max())
 
 
-def lad_by_interior_point(M, b, l1, l2):
-    program, coefficients = programs.dual(M, b, l1, l2)
-    answer = _interior_point(program, "dense" if l1 and not l2 else "sparse")
-    return coefficients(answer), lad_bound(M, b, l1, l2, answer.x[-len(b) :])
+def lad_by_interior_point(M, b, l1):
+    program, coefficients = programs.dual(M, b, l1, 0)
+    answer = _interior_point(program, "dense" if l1 else "sparse")
+    return coefficients(answer), lad_bound(M, b, l1, 0, answer.x)
 
 
-def lad_by_first_order(M, b, l1, gap):
-    """Reflected Halpern steps of PDHG with restarts, for a matrix too large to factorise."""
+def lad_by_first_order(M, b, l1, l2, gap):
+    """Reflected Halpern steps of PDHG with restarts, where factorising would take long."""
     from scipy.sparse.linalg import svds
 
-    adjoint = M.T.tocsr()
+    adjoint = M.T
     step = 0.99 / svds(M, k=1, return_singular_vectors=False, rng=0)[0]
     x, u = anchor = np.zeros(M.shape[1]), np.zeros(M.shape[0])
     balance, k = 1.0, 0
@@ -42,13 +42,14 @@ def lad_by_first_order(M, b, l1, gap):
         for _ in range(100):
             moved = x - step / balance * (adjoint @ u)
             new_x = moved - np.clip(moved, -l1 * step / balance, l1 * step / balance)
+            new_x /= 1 + l2 * step / balance
             new_u = np.clip(u + step * balance * (M @ (2 * new_x - x) - b), -1, 1)
             k += 1
             x = (k * (2 * new_x - x) + anchor[0]) / (k + 1)
             u = (k * (2 * new_u - u) + anchor[1]) / (k + 1)
-        if (value := lad_objective(M, b, l1, 0, new_x)) < least:
+        if (value := lad_objective(M, b, l1, l2, new_x)) < least:
             best, least = new_x, value
-        bound = max(bound, lad_bound(M, b, l1, 0, new_u))
+        bound = max(bound, lad_bound(M, b, l1, l2, new_u))
         if least - bound <= gap * bound:
             break
         if k >= 0.2 * 100 * done:

@@ -166,7 +166,7 @@ def _on_programs(name, package, solver, forms, ladder):
 
 
 PIQP = _on_programs("PIQP", "piqp", solvers.piqp, ("dual, dense",), decades(2, 9))
-PIQP_ELASTIC = PIQP._replace(forms=("dual, sparse", "dual, multistage"))
+PIQP_ELASTIC = PIQP._replace(forms=("dual, multistage",))  # several times as fast as "sparse"
 HIGHS = _on_programs(
     "HiGHS",
     "highspy",

@@ -49,7 +49,9 @@ class Lad(Task):
         return references.lad_objective(*self.data, self.l1, self.l2, x)
 
     def tight_solve(self):
-        return references.lad_by_interior_point(*self.data, self.l1, self.l2)
+        if self.l2:
+            return references.lad_by_first_order(*self.data, self.l1, self.l2, self.accuracy / 100)
+        return references.lad_by_interior_point(*self.data, self.l1)
 
     def grown(self, factor):
         return _with_longer_sides(self, factor)
@@ -91,7 +93,7 @@ class SparseLad(Lad):
         return data.sparse_lad_data(self.rows, self.columns, self.nonzeros)
 
     def tight_solve(self):
-        return references.lad_by_first_order(*self.data, self.l1, self.accuracy / 10)
+        return references.lad_by_first_order(*self.data, self.l1, self.l2, self.accuracy / 10)
 
 
 @dataclass(frozen=True)
@@ -115,7 +117,7 @@ class LadPath(Task):
         return np.array([references.lad_objective(*self.data, l1, 0, x) for l1, x in pairs])
 
     def tight_solve(self):
-        solves = [references.lad_by_interior_point(*self.data, l1, 0) for l1 in self.penalties]
+        solves = [references.lad_by_interior_point(*self.data, l1) for l1 in self.penalties]
         return tuple(map(np.array, zip(*solves, strict=True)))
 
 
