@@ -26,6 +26,8 @@ __all__ = ["QuantileRegressor", "QuantileRegressorCV"]
 
 _FORMAT = 1
 """The version of the pickled state. Raise it with any change, and convert in `__setstate__`."""
+_TIE = 1e-8
+"""Held-out losses that differ by less than this share count as equal."""
 _SOLVERS = ("highs", "highs-ds", "highs-ipm", "interior-point", "revised simplex")
 
 
@@ -55,13 +57,13 @@ class _QuantileModel(RegressorMixin, BaseEstimator):
             self.quantile, "quantile", "strictly between 0 and 1", several=True
         )
         l1_ratio = float(_checks.in_range(self.l1_ratio, "l1_ratio", "from 0 to 1"))
-        tol = float(_checks.in_range(self.tol, "tol", "above 0"))
+        tol = DEFAULT if self.tol is None else _checks.in_range(self.tol, "tol", "above 0")
         steps = DEFAULT
         if self.max_iter is not None:
             steps = min(_checks.positive_integer(self.max_iter, "max_iter"), 2**29)
         if not isinstance(self.fit_intercept, bool | np.bool_):
             raise ValueError(f"fit_intercept must be True or False, not {self.fit_intercept!r}.")
-        return [Settings(float(q), l1_ratio, tol, steps) for q in quantile.ravel()]
+        return [Settings(float(q), l1_ratio, float(tol), steps) for q in quantile.ravel()]
 
     def _data(self, X: Any, y: Any, sample_weight: Any) -> tuple[Regression, np.ndarray]:
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True)
@@ -84,7 +86,7 @@ class _QuantileModel(RegressorMixin, BaseEstimator):
         warnings.warn(
             f"{type(self).__name__}: {failed.sum()} of {failed.size} solves did not converge "
             f"({names}), with a relative error of up to {error[failed].max():.1e} against "
-            f"tol={self.tol:g}. {cure}, or look for extreme values and nearly dependent columns.",
+            f"tol={fits[0].tol:g}. {cure}, or look for extreme values and nearly dependent columns.",
             ConvergenceWarning,
             stacklevel=3,
         )
@@ -119,7 +121,8 @@ class QuantileRegressor(_QuantileModel):
         alpha: The strength of the penalty. The intercept is not penalised.
         l1_ratio: The share of the penalty that is the 1-norm. 1 is scikit-learn's model.
         fit_intercept: Whether to fit an intercept.
-        tol: The bound on the relative residuals and duality gap.
+        tol: The bound on the relative residuals and duality gap. `None` is 1e-10, or 1e-4 if X is
+            too large to factorise.
         max_iter: The most steps of one solve. `None` leaves it to the solver.
         solver: Any of scikit-learn's names, so that existing calls run. It has no effect.
         solver_options: Ignored, with a warning; use `tol` and `max_iter`.
@@ -140,7 +143,7 @@ class QuantileRegressor(_QuantileModel):
         alpha: float = 1.0,
         l1_ratio: float = 1.0,
         fit_intercept: bool = True,
-        tol: float = 1e-10,
+        tol: float | None = None,
         max_iter: int | None = None,
         solver: str = "highs",
         solver_options: dict | None = None,
@@ -182,7 +185,8 @@ class QuantileRegressorCV(_QuantileModel):
         l1_ratio: The share of the penalty that is the 1-norm.
         fit_intercept: Whether to fit an intercept.
         cv: A number of folds (5 if `None`), a splitter, or a list of (train, test) indices.
-        tol: The bound on the relative residuals and duality gap.
+        tol: The bound on the relative residuals and duality gap. `None` is 1e-10, or 1e-4 if X is
+            too large to factorise.
         max_iter: The most steps of one solve. `None` leaves it to the solver.
 
     Attributes:
@@ -203,7 +207,7 @@ class QuantileRegressorCV(_QuantileModel):
         l1_ratio: float = 1.0,
         fit_intercept: bool = True,
         cv: Any = None,
-        tol: float = 1e-10,
+        tol: float | None = None,
         max_iter: int | None = None,
     ) -> None:
         self.quantile = quantile
@@ -231,7 +235,7 @@ class QuantileRegressorCV(_QuantileModel):
                 fits.append(regression.fit(repeats * weight, alphas, at))
                 losses.append(regression.loss(fits[-1], test, weight, at.quantile))
             mean = np.mean(losses, axis=0)
-            best = int(np.argmax(mean <= np.nanmin(mean) * (1 + 10 * at.tol)))
+            best = int(np.argmax(mean <= np.nanmin(mean) * (1 + _TIE)))
             fits.append(whole := regression.fit(weight, alphas, at))
             path = {"alphas_": alphas, "loss_path_": np.transpose(losses), "coef_path_": whole.coef}
             results.append({**_attributes(whole, best, at), "alpha_": alphas[best], **path})

@@ -10,9 +10,14 @@ from jax import Array
 
 import jaxpd
 from jaxpd._core.padding import padded, small_shape
+from jaxpd._drivers.options import DEFAULT
+from jaxpd._drivers.plan import Plan
 from jaxpd.functions import ElasticNet, Pinball
 from jaxpd.operators import Operator
 from jaxpd.operators.convert import as_operator
+
+FACTORISED_TOL, MATRIX_FREE_TOL = 1e-10, 1e-4
+"""With a factorisation the last digits cost a step or two. Without one, most of the time."""
 
 
 class Settings(NamedTuple):
@@ -32,6 +37,7 @@ class Fits(NamedTuple):
     status: np.ndarray
     steps: np.ndarray
     error: np.ndarray
+    tol: float
 
 
 class _Design(NamedTuple):
@@ -136,6 +142,8 @@ def _solve(design: _Design, shares: Array, alphas: Array, at: Settings) -> tuple
         penalty = ElasticNet(at.l1_ratio * strength, (1 - at.l1_ratio) * strength)
         return jaxpd.composite(penalty, loss, design.matrix)
 
-    fits = jaxpd.path(problem, alphas, tol=at.tol, max_steps=at.max_steps)
+    usual = FACTORISED_TOL if Plan.of(problem(alphas[0])._pack()).factorise else MATRIX_FREE_TOL
+    tol = jnp.where(at.tol == DEFAULT, usual, at.tol)
+    fits = jaxpd.path(problem, alphas, tol=tol, max_steps=at.max_steps)
     error = jnp.stack([fits.primal_residual, fits.dual_residual, fits.gap]).max(axis=0)
-    return fits.x, fits.status, fits.steps, error
+    return fits.x, fits.status, fits.steps, error, tol

@@ -106,6 +106,17 @@ def test_a_sparse_matrix_too_large_to_pad_gives_the_fit_of_scikit_learn():
     assert_same_fit(ours, theirs)
 
 
+def test_a_matrix_too_large_to_factorise_is_fitted_to_a_tolerance_within_reach():
+    # Each coefficient has three rows to itself, so it is their median.
+    matrix = scipy.sparse.vstack([scipy.sparse.eye_array(2600)] * 3)
+    target = np.random.default_rng(2).normal(size=(3, 2600))
+    model = QuantileRegressor(alpha=0, fit_intercept=False).fit(matrix, target.ravel())
+    least = np.abs(target - np.median(target, axis=0)).sum()
+    assert_allclose(np.abs(target - model.coef_).sum(), least, rtol=1e-3)
+    with pytest.warns(ConvergenceWarning, match=r"tol=0\.0001"):
+        model.set_params(max_iter=1).fit(matrix, target.ravel())
+
+
 def test_offsets_constant_columns_and_rows_of_no_weight_change_nothing():
     expected = linear_model.QuantileRegressor(alpha=0).fit(X, Y, WEIGHT)
     awkward = np.where(WEIGHT[:, None] > 0, np.c_[X + 1e6, np.full(250, 0.1)], 1e30)
