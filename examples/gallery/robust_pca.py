@@ -1,6 +1,6 @@
 """Robust PCA: min ‖L‖∗ + ‖S‖₁/√n subject to L + S = observed.
 
-The data are synthetic: a plaid of rank 3, with a tenth of its entries overwritten.
+The data are synthetic: a pattern of rank 3, with a tenth of its entries overwritten.
 """
 
 import jax
@@ -20,21 +20,21 @@ def model(observed):
 
 
 def main(small: bool = False):
-    """Return the plaid, what is observed of it and the solution."""
+    """Return the pattern, what is observed of it and the solution."""
     rows, columns = (10, 12) if small else (96, 96)
     rng = np.random.default_rng(0)
     waves = [np.sin(np.outer(np.arange(n), rng.uniform(0.1, 0.6, RANK))) for n in (rows, columns)]
-    plaid = waves[0] @ waves[1].T
-    spoiled = rng.random(plaid.shape) < SPOILED
-    observed = np.where(spoiled, rng.uniform(-4, 4, plaid.shape), plaid)
+    pattern = waves[0] @ waves[1].T
+    spoiled = rng.random(pattern.shape) < SPOILED
+    observed = np.where(spoiled, rng.uniform(-4, 4, pattern.shape), pattern)
     solution = jaxpd.solve(model(observed))
     print(solution)
     print(f"rank {np.linalg.matrix_rank(solution.x)}")
-    print(f"largest error {np.abs(solution.x - plaid).max():.1e}")
-    return plaid, observed, solution
+    print(f"largest error {np.abs(solution.x - pattern).max():.1e}")
+    return pattern, observed, solution
 
 
-def draw(plaid, observed, solution):
+def draw(pattern, observed, solution):
     figure, axes = plt.subplots(1, 3, figsize=(6.6, 2.4), layout="constrained")
     panels = {"Observed": observed, "Low rank": solution.x, "Sparse": solution.y}
     for ax, (title, matrix) in zip(axes, panels.items(), strict=True):

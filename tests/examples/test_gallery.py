@@ -78,6 +78,12 @@ def test_robust_pca_agrees_with_clarabel():
     assert_draws(robust_pca, results)
 
 
+def test_robust_pca_recovers_the_pattern_at_a_size_too_large_to_factorise():
+    pattern, _, solution = robust_pca.main()
+    assert solution.converged
+    np.testing.assert_allclose(solution.x, pattern, atol=1e-4)
+
+
 def test_the_trend_agrees_with_clarabel_and_has_few_bends():
     _, series, solution = results = trend_filter.main(small=True)
     x = cp.Variable(len(series))
