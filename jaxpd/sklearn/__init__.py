@@ -86,7 +86,7 @@ class _QuantileModel(RegressorMixin, BaseEstimator):
         warnings.warn(
             f"{type(self).__name__}: {failed.sum()} of {failed.size} solves did not converge "
             f"({names}), with a relative error of up to {error[failed].max():.1e} against "
-            f"tol={fits[0].tol:g}. {cure}, or look for extreme values and nearly dependent columns.",
+            f"tol={fits[0].tol:g}. {cure}, or look for extreme values and dependent columns.",
             ConvergenceWarning,
             stacklevel=3,
         )
