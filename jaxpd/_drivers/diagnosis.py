@@ -50,8 +50,10 @@ def _non_finite(node: Node, path: str = "") -> Iterator[tuple[str, Array]]:
 
 def warn_of_failure(solution: Solution, problem: Problem | None, tol: Any) -> None:
     """Warn if a solve, or any in a batch, failed. Under a transformation nothing is known."""
-    if not is_concrete(solution) or not solution.status.is_fully_addressable:
+    if not is_concrete(solution):
         return
+    if not (solution.status.is_fully_addressable or solution.status.is_fully_replicated):
+        return  # other processes hold part of it
     statuses = np.asarray(solution.status)
     failed = np.flatnonzero(statuses != Status.CONVERGED)
     if not failed.size:

@@ -113,9 +113,12 @@ def test_a_wide_solve_with_a_coupled_penalty_is_optimal():
     assert_norm_penalty_is_minimised(found, WIDE)
 
 
-def test_a_solve_without_jit_is_optimal_on_a_mesh_in_force():
+def test_a_solve_without_jit_on_a_mesh_in_force_is_optimal_or_names_the_fault():
     with jax.set_mesh(MESHES["mixed"]):
-        found = jaxpd.solve(norm_penalty(*spread(TALL, "mixed", "tiles")), tol=1e-9)
+        matrix, target = spread(TALL, "mixed", "tiles")
+        found = jaxpd.solve(norm_penalty(matrix, target), tol=1e-9)
+        with pytest.warns(jaxpd.ConvergenceWarning, match="matrix.*holds NaN"):
+            jaxpd.solve(norm_penalty(matrix * np.nan, target), tol=1e-9)
     assert found.converged
     assert_norm_penalty_is_minimised(found.x, TALL)
 
