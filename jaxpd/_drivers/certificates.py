@@ -1,13 +1,36 @@
 """Proofs of infeasibility and unboundedness, from the direction in which the iterates drift."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import divide, eps
 from jaxpd._core.reductions import peak, total, totals
-from jaxpd._drivers.optimality import Report
 from jaxpd._drivers.scaling import Units, is_soft
 from jaxpd.problem import Packed, Point
+
+
+def look_for_proof(
+    problem: Packed, units: Units, now: Point, before: Point, was_feasible: Array
+) -> tuple[Array, Array, Point]:
+    """Whether the problem is infeasible, whether it is unbounded, and the certificate."""
+
+    def since(origin: Point) -> tuple[Array, Array, Point]:
+        infeasible, ray = _infeasibility(problem, units, now, origin)
+        unbounded, direction = _unboundedness(problem, units, now, origin)
+        return infeasible, unbounded & was_feasible, Point(direction, ray)
+
+    # The last move is the better ray while the iterates drift steadily, and the iterate itself
+    # while they grow geometrically.
+    origins = jax.tree.map(lambda leaf: jnp.stack([leaf, jnp.zeros_like(leaf)]), before)
+    infeasible, unbounded, rays = jax.vmap(since)(origins)
+    unbounded &= ~infeasible.any()
+
+    def proven(holds: Array, pair: Array) -> Array:
+        return jnp.where(holds[0], pair[0], jnp.where(holds[1], pair[1], 0))
+
+    directions = tuple(proven(unbounded, pair) for pair in rays.positions)
+    return infeasible.any(), unbounded.any(), Point(directions, proven(infeasible, rays.multiplier))
 
 
 def _reach(x: Array) -> float:
@@ -15,9 +38,9 @@ def _reach(x: Array) -> float:
     return min(0.004 / eps(x), 1e8)
 
 
-def infeasibility(problem: Packed, units: Units, now: Report, before: Point) -> tuple[Array, Array]:
+def _infeasibility(problem: Packed, units: Units, now: Point, before: Point) -> tuple[Array, Array]:
     """Whether the multiplier's drift w has ⟨w, Ax + By − b⟩ > 0 on the whole domain, and w."""
-    w = now.point.multiplier - before.multiplier
+    w = now.multiplier - before.multiplier
     if is_soft(problem):
         return jnp.asarray(False), w
     blocks = list(zip(problem.functions, problem.operators, strict=True))
@@ -27,7 +50,7 @@ def infeasibility(problem: Packed, units: Units, now: Report, before: Point) -> 
             w = divide(-allowed, jnp.zeros_like(w) + diagonal.astype(w.dtype), w)
     w = divide(w, peak(w))
     margin, doubt = totals([-w * problem.b, 8 * eps(w) * jnp.abs(w) * units.row_data])
-    for (f, A), x, weight in zip(blocks, now.point.positions, units.metric.blocks, strict=True):
+    for (f, A), x, weight in zip(blocks, now.positions, units.metric.blocks, strict=True):
         direction = -A._adjoint(w)
         support, allowed = f._domain_support(direction)
         size = jnp.maximum(jnp.abs(x), units.primal / jnp.sqrt(weight))
@@ -37,13 +60,13 @@ def infeasibility(problem: Packed, units: Units, now: Report, before: Point) -> 
     return margin > doubt, w
 
 
-def unboundedness(
-    problem: Packed, units: Units, now: Report, before: Point
+def _unboundedness(
+    problem: Packed, units: Units, now: Point, before: Point
 ) -> tuple[Array, tuple[Array, ...]]:
     """Whether the objective falls for ever along the variables' drift, which keeps Ax + By."""
-    drifts = zip(problem.functions, now.point.positions, before.positions, strict=True)
+    drifts = zip(problem.functions, now.positions, before.positions, strict=True)
     rates, directions = zip(*(f._recession(x - earlier) for f, x, earlier in drifts), strict=True)
-    multiplier = now.point.multiplier
+    multiplier = now.multiplier
     size = jnp.maximum(jnp.abs(multiplier), units.dual * jnp.sqrt(units.metric.rows))
     doubt = _reach(size) * total(jnp.abs(sum(problem.images(directions))) * size)
     for slopes, direction in zip(units.slopes, directions, strict=True):

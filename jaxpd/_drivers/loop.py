@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import eps, select
-from jaxpd._drivers.certificates import infeasibility, unboundedness
+from jaxpd._core.arrays import eps
+from jaxpd._drivers.certificates import look_for_proof
 from jaxpd._drivers.engine import Engine, Pace
 from jaxpd._drivers.optimality import Report, examine
 from jaxpd._drivers.scaling import Units
@@ -70,17 +70,12 @@ def iterate(
         idle = loop.steps - milestone_step
         at_rounding = (loop.milestone < 30 * eps(error)) & (idle >= 5 * engine.interval)
 
-        def look_for_proof() -> tuple[Array, Array, Point]:
-            infeasible, ray = infeasibility(problem, units, report, loop.previous)
-            unbounded, direction = unboundedness(problem, units, report, loop.previous)
-            unbounded &= was_feasible & ~infeasible
-            positions = select(unbounded, direction, nothing.positions)
-            return infeasible, unbounded, Point(positions, jnp.where(infeasible, ray, 0))
-
         no = jnp.asarray(False)
         suspect = (error > tol) & (error > loop.previous_error / 2) & (fault == RUNNING)
         infeasible, unbounded, certificate = jax.lax.cond(
-            suspect, look_for_proof, lambda: (no, no, nothing)
+            suspect,
+            lambda: look_for_proof(problem, units, point, loop.previous, was_feasible),
+            lambda: (no, no, nothing),
         )
         status = _first(
             (fault != RUNNING, fault),
@@ -112,7 +107,7 @@ def iterate(
             status,
             loop.steps + count,
             jax.lax.cond(first | (error < loop.best.error), lambda: report, lambda: loop.best),
-            report.point,
+            point,
             error,
             was_feasible,
             jnp.where(progressed, error, loop.milestone),

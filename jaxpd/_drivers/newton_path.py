@@ -94,8 +94,7 @@ class NewtonPath(NamedTuple):
 def _adapted(state: _State, report: Report) -> Pace:
     """A larger θ lowers the primal error and a smaller ρ the dual one."""
     (beta, balance), growth = state.pace, state.growth
-    primal = jnp.maximum(report.primal_residual, report.primal_gap)
-    dual = jnp.maximum(report.dual_residual, report.dual_gap)
+    primal, dual = report.primal_error, report.dual_error
     failed, first = (growth > 0) & (growth < 1), growth == 0
     growth = jnp.where(first, 1, growth)
     theta_rise = jnp.where(failed | (DOMINANCE * primal > dual), growth, 1)

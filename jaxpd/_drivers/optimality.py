@@ -11,6 +11,7 @@ from jaxpd._core.reductions import total, totals
 from jaxpd._drivers.scaling import Units, is_soft, slope_of
 from jaxpd._subproblems.subproblem import prox_from
 from jaxpd.functions import Function
+from jaxpd.functions.piecewise import Piecewise
 from jaxpd.problem import Packed, Point
 
 OWN_DATA = 100
@@ -42,6 +43,14 @@ class Report(NamedTuple):
     @property
     def gap(self) -> Array:
         return self.primal_gap + self.dual_gap
+
+    @property
+    def primal_error(self) -> Array:
+        return jnp.maximum(self.primal_residual, self.primal_gap)
+
+    @property
+    def dual_error(self) -> Array:
+        return jnp.maximum(self.dual_residual, self.dual_gap)
 
     @property
     def error(self) -> Array:
@@ -118,10 +127,12 @@ def _examine_block(
 ) -> _Block:
     """`pull` is Aᵀλ, and `root` brings x to equilibrated units."""
     squares, reach = totals([(root * x) ** 2], [jnp.abs(root * x)])
-    if f._smooth and not f._entrywise:
+    if f._smooth:
         defect = slope_of(f, x) + pull
     else:
-        step = eps(x) ** 0.25 * jnp.maximum(reach, floors.primal) / (floors.dual * root**2)
+        # The shorter the step, the more digits a prox loses, unless it works in increments.
+        share = eps(x) ** (0.75 if isinstance(f, Piecewise) else 0.25)
+        step = share * jnp.maximum(reach, floors.primal) / (floors.dual * root**2)
         arguments = x, -pull, jnp.zeros_like(x), step
         x, defect = prox_from(f, *arguments), -f._prox_near(*arguments) / step
     imbalance = defect / dual_scale(pull, floors.dual * root, slopes, floors.tol)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import divide, dot, eps, largest, like, select
+from jaxpd._core.arrays import divide, largest, like, select
 from jaxpd._drivers.engine import Pace
 from jaxpd._drivers.optimality import Report
 from jaxpd._drivers.scaling import Units, is_uniform
@@ -26,8 +26,7 @@ class _State(NamedTuple):
     balance: Array
     k: Array
     total: Array
-    anchor: Point
-    anchor_error: Array
+    restart_error: Array
     last_error: Array
 
 
@@ -73,7 +72,7 @@ class Restarted(NamedTuple):
         point = point.swapped() if self.swapped else point
         balance = jnp.where(pace.balance > 0, pace.balance, self.units.dual / self.units.primal)
         zero, unknown = jnp.zeros((), jnp.int32), jnp.full_like(balance, jnp.inf)
-        return _State(Iterate.at_rest(point), balance, zero + 1, zero, point, unknown, unknown)
+        return _State(Iterate.at_rest(point), balance, zero + 1, zero, unknown, unknown)
 
     def advance(self, state: _State, report: Report, count: Array) -> _State:
         state = self._maybe_restart(state, report)
@@ -100,31 +99,15 @@ class Restarted(NamedTuple):
     def _maybe_restart(self, state: _State, report: Report) -> _State:
         error = report.error
         due = (
-            (error <= SUFFICIENT * state.anchor_error)
-            | ((error <= NECESSARY * state.anchor_error) & (error > state.last_error))
+            (error <= SUFFICIENT * state.restart_error)
+            | ((error <= NECESSARY * state.restart_error) & (error > state.last_error))
             | (25 * (state.k - 1) >= round(25 * LONGEST) * state.total)
         )
-        point = state.iterate.point
-        moved = point.positions[-1] - state.anchor.positions[-1]
-        turned = point.multiplier - state.anchor.multiplier
-        primal, dual = (
-            dot(self.metric.blocks[-1] * moved, moved),
-            dot(turned / self.metric.rows, turned),
-        )
-        usable = (primal > (eps(error) * report.primal_size) ** 2) & (
-            dual > (eps(error) * report.dual_size) ** 2
-        )
-        wanted = jnp.sqrt(divide(dual, primal))
-        balance = jnp.where(usable, jnp.sqrt(state.balance * wanted), state.balance)
-        fresh = _State(
-            Iterate.at_rest(point),
-            balance,
-            jnp.ones_like(state.k),
-            state.total,
-            point,
-            error,
-            error,
-        )
+        # A larger balance lowers the primal error at the cost of the dual one.
+        lean = jnp.clip(divide(report.primal_error, report.dual_error, 16), 1 / 16, 16)
+        balance = state.balance * jnp.where(state.total > 0, jnp.sqrt(lean), 1)
+        at_rest = Iterate.at_rest(state.iterate.point)
+        fresh = _State(at_rest, balance, jnp.ones_like(state.k), state.total, error, error)
         return select(due, fresh, state._replace(last_error=error))
 
     def point(self, state: _State) -> Point:
