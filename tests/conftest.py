@@ -25,3 +25,28 @@ def release_compiled_programs():
     """Each program maps memory of its own, and the operating system limits the maps."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one each time XLA compiles."""
+    events = []
+
+    def record(name, duration, **_):
+        if name.endswith("backend_compile_duration"):
+            events.append(name)
+
+    jax.monitoring.register_event_duration_secs_listener(record)
+    jax.jit(lambda: jax.numpy.zeros(()))()
+    assert events, "JAX no longer reports compilations under this name"
+    yield events
+    jax.monitoring.unregister_event_duration_listener(record)
+
+
+@pytest.fixture
+def optimised():
+    """Compile as users do, for a test whose result could depend on the optimiser."""
+    jax.clear_caches()
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)

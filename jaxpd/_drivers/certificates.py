@@ -23,7 +23,7 @@ def look_for_proof(
     # The last move is the better ray while the iterates drift steadily, and the iterate itself
     # while they grow geometrically.
     origins = jax.tree.map(lambda leaf: jnp.stack([leaf, jnp.zeros_like(leaf)]), before)
-    infeasible, unbounded, rays = jax.vmap(since)(origins)
+    infeasible, unbounded, rays = jax.lax.map(since, origins)
     unbounded &= ~infeasible.any()
 
     def proven(holds: Array, pair: Array) -> Array:

@@ -13,7 +13,7 @@ from jaxpd.problem import Point, Problem
 
 
 class Pace(NamedTuple):
-    """What a warm start keeps besides the point: β, and the multiplier's size over the variables'."""
+    """What a warm start keeps besides the point: β, and the ratio of dual to primal scale."""
 
     beta: Array
     balance: Array

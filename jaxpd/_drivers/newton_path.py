@@ -33,6 +33,7 @@ class _State(NamedTuple):
     iterate: Iterate
     pace: Pace
     growth: Array
+    last_error: Array
 
 
 class NewtonPath(NamedTuple):
@@ -63,26 +64,29 @@ class NewtonPath(NamedTuple):
         return 30 + steps // 2
 
     def start(self, point: Point, pace: Pace) -> _State:
-        cold = pace.beta == 0
+        cold, zero = pace.beta == 0, jnp.zeros_like(pace.beta)
         balance = jnp.where(cold, self.units.dual / self.units.primal, pace.balance)
         pace = Pace(jnp.where(cold, 1, pace.beta), balance)
-        return _State(Iterate.at_rest(self.lifting.lift(point)), pace, jnp.zeros_like(balance))
+        return _State(Iterate.at_rest(self.lifting.lift(point)), pace, zero, zero + jnp.inf)
 
     def advance(self, state: _State, report: Report, count: Array) -> _State:
-        beta, balance = pace = _adapted(state, report)
+        beta, balance = pace = _adapted(state, report, self.units)
         one = jnp.ones_like(beta)
         c = Coefficients(ALPHA * one, beta / ALPHA, jnp.zeros_like(one), one, one)
+        # Rough steps may be why the error stays, and a certificate needs all the digits.
+        stuck = (report.error > 0.9 * state.last_error) & (beta > _cap(beta) / 100)
+        tolerance = jnp.where(stuck, INNER_TOLERANCE / 1000, INNER_TOLERANCE) * one
         searches: list[Minimiser] = []
 
         def argmin(sub: Subproblem) -> Point:
-            point, search = self.newton.approximate(sub, INNER_TOLERANCE, count * MAX_NEWTON_STEPS)
+            point, search = self.newton.approximate(sub, tolerance, count * MAX_NEWTON_STEPS)
             searches.append(search)
             return point
 
         iterate = joint_step(self.problem, state.iterate, c, argmin, self.metric.times(balance))
         (search,) = searches
         growth = jnp.where(search.steps <= EASY, 2 * GROWTH, GROWTH) * one
-        return _State(iterate, pace, jnp.where(search.solved, growth, 1 / 3))
+        return _State(iterate, pace, jnp.where(search.solved, growth, 1 / 3), report.error)
 
     def point(self, state: _State) -> Point:
         return self.lifting.lower(state.iterate.point)
@@ -91,7 +95,7 @@ class NewtonPath(NamedTuple):
         return state.pace
 
 
-def _adapted(state: _State, report: Report) -> Pace:
+def _adapted(state: _State, report: Report, units: Units) -> Pace:
     """A larger θ lowers the primal error and a smaller ρ the dual one."""
     (beta, balance), growth = state.pace, state.growth
     primal, dual = report.primal_error, report.dual_error
@@ -99,11 +103,15 @@ def _adapted(state: _State, report: Report) -> Pace:
     growth = jnp.where(first, 1, growth)
     theta_rise = jnp.where(failed | (DOMINANCE * primal > dual), growth, 1)
     rho_fall = jnp.where(failed | (DOMINANCE * dual > primal), growth, 1)
-    # Newton's matrix has a condition number of about β². A warm start whose point is far off
-    # would make the first subproblem as hard as the whole problem.
-    cap = 0.3 / eps(beta) ** 0.5
-    cap = jnp.where(first, jnp.clip(0.3 / report.error, 1, cap), cap)
-    return Pace(
-        jnp.minimum(beta * jnp.sqrt(theta_rise * rho_fall), cap),
-        balance * jnp.sqrt(theta_rise / rho_fall),
-    )
+    # A warm start whose point is far off would make the first subproblem as hard as the problem.
+    cap = jnp.where(first, jnp.clip(0.3 / report.error, 1, _cap(beta)), _cap(beta))
+    # An error that is down to rounding would push the balance for ever.
+    natural = units.dual / units.primal
+    balance *= jnp.sqrt(theta_rise / rho_fall)
+    balance = jnp.clip(balance, natural * eps(beta), natural / eps(beta))
+    return Pace(jnp.minimum(beta * jnp.sqrt(theta_rise * rho_fall), cap), balance)
+
+
+def _cap(beta: Array) -> float:
+    """Newton's matrix has a condition number of about β²."""
+    return 0.3 / eps(beta) ** 0.5

@@ -139,12 +139,14 @@ def _examine_block(
     # An objective is zero to working precision if it changes by more when x is blurred.
     blur, size = eps(x) ** 0.8, _largest(x, units.primal_floor / root)
     change = blur * size * jnp.abs(slope_of(f, x + blur * size))
-    imbalances, hidden, hidden_squares, defects, resolution, from_data = totals(
-        [imbalance**2, defect * x, (defect * x) ** 2, defect**2, change, slopes * size]
+    # The defect hides at most ⟨d, x − x*⟩ of the objective, and d²/2μ where f is curved.
+    mu = f._curvature(x) if isinstance(f, Piecewise) else like(f.strong_convexity, x)
+    curved = divide(defect, 2 * mu, jnp.inf)
+    terms = defect * jnp.where(jnp.abs(curved) < jnp.abs(x), curved, x)
+    imbalances, hidden, hidden_squares, resolution, from_data = totals(
+        [imbalance**2, terms, terms**2, change, slopes * size]
     )
-    # Terms of a sum get no credit for cancelling by chance.
-    gap = _largest(hidden, jnp.sqrt(hidden_squares))
-    gap = jnp.minimum(gap, divide(defects, 2 * like(f.strong_convexity, x), jnp.inf))
+    gap = _largest(hidden, jnp.sqrt(hidden_squares))  # no credit for cancelling by chance
     residual = jnp.sqrt(imbalances / max(x.size, 1))
     return _Block(x, defect, jnp.sqrt(squares), residual, gap, resolution, from_data)
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import divide, largest, like, select
+from jaxpd._core.arrays import divide, eps, largest, like, select
 from jaxpd._drivers.engine import Pace
 from jaxpd._drivers.optimality import Report
 from jaxpd._drivers.scaling import Units, is_uniform
@@ -89,7 +89,7 @@ class Restarted(NamedTuple):
         return state._replace(iterate=iterate, k=state.k + count, total=state.total + count)
 
     def _coefficients(self, k: Array, balance: Array) -> Coefficients:
-        """αβ = w + a(k − 1), and β as large as the theorems allow: O(1/k²) if a > 0, else O(1/k)."""
+        """αβ = w + a(k − 1), with the largest β allowed: O(1/k²) if a > 0, else O(1/k)."""
         k, one = k.astype(balance.dtype), jnp.ones_like(balance)
         w = divide(one, self.norms[-1], 1)
         a = jnp.minimum(self.acceleration / balance, w)
@@ -106,6 +106,8 @@ class Restarted(NamedTuple):
         # A larger balance lowers the primal error at the cost of the dual one.
         lean = jnp.clip(divide(report.primal_error, report.dual_error, 16), 1 / 16, 16)
         balance = state.balance * jnp.where(state.total > 0, jnp.sqrt(lean), 1)
+        natural = self.units.dual / self.units.primal
+        balance = jnp.clip(balance, natural * eps(error), natural / eps(error))
         at_rest = Iterate.at_rest(state.iterate.point)
         fresh = _State(at_rest, balance, jnp.ones_like(state.k), state.total, error, error)
         return select(due, fresh, state._replace(last_error=error))

@@ -63,21 +63,24 @@ def equilibrate(problem: Packed) -> Metric:
 
     blocks = list(zip(problem.functions, problem.operators, strict=True))
     # A diagonal block follows its rows, so it has no say in them, except for its ties.
-    followers = [f for f, A in blocks if A._diagonal() is not None]
+    followers = [(f, A) for f, A in blocks if A._diagonal() is not None]
     leaders = [(f, A) for f, A in blocks if A._diagonal() is None]
 
     def column_weights(f: Function, squares: Array) -> Array:
         return f._tie(jnp.where(squares > 0, squares, _typical([_Spread.of(squares)], 1)))
 
-    # The rows of a loss already share its units, and one that is nearly zero matters little.
-    passes, restraint = (1, 0.1) if is_soft(problem) else (5, 0.0)
+    # A loss's target counts as one more column, so that a row of tiny features is not blown up.
+    passes, target = 5, jnp.zeros_like(problem.b)
+    if is_soft(problem):
+        marks = [A._apply(f._landmark(problem.b)) for f, A in followers if f._finite]
+        passes, target = 2, sum(marks, -problem.b) ** 2
 
     def balance_rows(_: Array, rows: Array) -> Array:
         inverses = (1 / column_weights(f, A._squared_adjoint(rows)) for f, A in leaders)
         mass = rows * sum(A._squared_apply(v) for (_, A), v in zip(leaders, inverses, strict=True))
-        mean = total(mass) / max(mass.size, 1)
-        rows *= jnp.where(mass > 0, mean / (mass + restraint * mean), 1)
-        for f in followers:
+        mass += divide(rows * target, total(rows * target))
+        rows *= divide(total(mass) / max(mass.size, 1), mass, 1)
+        for f, _ in followers:
             rows = f._tie(rows)
         return rows
 
@@ -142,7 +145,7 @@ def _usable(values: Array) -> Array:
 class _Spread(NamedTuple):
     """A summary of the positive entries of an array."""
 
-    count: Array
+    entries: Array
     logarithms: Array
     inverse_of_least: Array
 
@@ -163,7 +166,7 @@ class _Spread(NamedTuple):
 
 def _typical(spreads: list[_Spread], otherwise: float) -> Array:
     """The geometric mean."""
-    count = jnp.asarray(sum(spread.count for spread in spreads))
+    count = jnp.asarray(sum(spread.entries for spread in spreads))
     mean = divide(sum(spread.logarithms for spread in spreads), count)
     return jnp.where(count > 0, jnp.exp(mean), otherwise)
 

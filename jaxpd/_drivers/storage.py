@@ -23,7 +23,7 @@ _RECORDS: dict[str, Any] = {kind.__name__: kind for kind in (State, Solution, Va
 
 
 def save(file: str | os.PathLike, value: State | Solution) -> None:
-    """Write a `State` or `Solution`, batched or not. A failed write leaves an old file as it was."""
+    """Write a `State` or `Solution`, batched or not. A failed write keeps the old file."""
     if not isinstance(value, State | Solution):
         raise TypeError(f"save takes a file and a State or Solution, not {type(value).__name__}.")
     arrays: dict[str, Any] = {}

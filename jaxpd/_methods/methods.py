@@ -33,7 +33,7 @@ class Method(Node):
     def __post_init__(self) -> None:
         if not isinstance(self.schedule, Schedule):
             raise TypeError(
-                f"schedule must be a Schedule such as schedules.convex(), not {self.schedule!r:.60}."
+                f"schedule must be a Schedule, e.g. schedules.convex(), not {self.schedule!r:.60}."
             )
 
     def init(

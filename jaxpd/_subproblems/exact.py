@@ -40,7 +40,8 @@ def decompose(problem: Packed) -> Spectrum:
 
 def solve_exactly(sub: Subproblem, spectrum: Spectrum) -> Point:
     """The argmin, for scalar ρ and θ. `spectrum` is from `decompose`."""
-    problem = Packed(*zip(*(part[:2] for part in sub.parts), strict=True), sub.offset)
+    functions, operators, *_ = zip(*sub.parts, strict=True)
+    problem = Packed(functions, operators, sub.offset)
     kind = _structure(problem)
     if kind == "newton":
         factorise = all(A._can_be_dense or A._diagonal() is not None for A in problem.operators)

@@ -1,0 +1,40 @@
+site_name: jaxpd
+theme: readthedocs
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+validation:
+  anchors: warn
+  omitted_files: warn
+nav:
+  - Getting started: index.md
+  - Models:
+      - modelling.md
+      - gallery.md
+      - catalogue.md
+      - extending.md
+  - Solving:
+      - solve.md
+      - statuses.md
+      - sweeps.md
+      - derivatives.md
+      - training.md
+      - devices.md
+  - Other ways in:
+      - scikit-learn.md
+      - cvxpy.md
+      - plots.md
+      - from-jaxopt.md
+  - Background:
+      - method.md
+      - paper.md
+      - benchmarks.md
+      - architecture.md
+  - api.md

@@ -1,0 +1,129 @@
+"""With its defaults, `solve` agrees with other solvers: on real sizes, and on every function."""
+
+import cvxpy as cp
+import jax
+import numpy as np
+import pytest
+import scipy.optimize
+
+import jaxpd
+from benchmarks.data import lad_data, randhie
+from jaxpd import functions as fn
+from jaxpd import operators as op
+from jaxpd._drivers import plan
+from tests.drivers import random_problems
+from tests.drivers.models import lad_lasso, lad_lasso_optimum, quantile_optimum, regression_data
+from tests.functions.table import TABLE
+
+PRECISIONS = [(np.float64, 1e-5), (np.float32, 1e-3)]
+
+
+def dual_bound(matrix, target, l2, multiplier):
+    """By weak duality, no x has a lower objective than this."""
+    u = np.clip(np.asarray(multiplier, float), -1, 1)
+    correlations = np.abs(u @ matrix)
+    if l2:
+        return -target @ u - np.sum(np.maximum(correlations - 0.2, 0) ** 2) / (2 * l2)
+    return -target @ u * min(1, 0.2 / correlations.max())
+
+
+@pytest.mark.parametrize("l2", [0.0, 0.2], ids=["lasso", "elastic net"])
+@pytest.mark.parametrize("shape", [(300, 3000), (400, 5000)])
+def test_the_papers_example_is_solved_in_both_precisions(shape, l2):
+    matrix, target = lad_data(*shape)
+
+    def fit(dtype):
+        loss = fn.AbsoluteError(target.astype(dtype))
+        return jaxpd.solve(jaxpd.composite(fn.ElasticNet(0.2, l2), loss, matrix.astype(dtype)))
+
+    bound = dual_bound(matrix, target, l2, fit(np.float64).multiplier)
+    for dtype, tol in PRECISIONS:
+        x = np.asarray(fit(dtype).x, float)
+        value = 0.2 * np.abs(x).sum() + l2 / 2 * x @ x + np.abs(matrix @ x - target).sum()
+        assert value == pytest.approx(bound, rel=tol)
+
+
+@pytest.mark.parametrize("quantile", [0.1, 0.5, 0.9])
+def test_unscaled_real_data_are_fitted_in_both_precisions(quantile):
+    matrix, target = randhie()
+    optimum = quantile_optimum(0, quantile, matrix, target)
+    for dtype, tol in PRECISIONS:
+        loss = fn.Pinball(target.astype(dtype), quantile)
+        r = target - matrix @ jaxpd.solve(jaxpd.composite(fn.Zero(), loss, matrix.astype(dtype))).x
+        assert np.maximum(quantile * r, (quantile - 1) * r).sum() == pytest.approx(optimum, rel=tol)
+
+
+@pytest.mark.parametrize("name", TABLE)
+def test_every_function_works_with_solve(name):
+    entry = TABLE[name]
+    size = int(np.prod(entry.shape))
+    matrix, target = regression_data(shape=(size + 2, size))
+    x = cp.Variable(entry.shape)
+    value, rules = entry.form(x)
+    loss = cp.sum_squares(matrix @ cp.vec(x, "C") - 3 * target) / 2
+    expected = cp.Problem(cp.Minimize(value + loss), rules).solve(cp.CLARABEL)
+    shape = jax.tree.map(np.shape, entry.unpack(np.zeros(entry.shape)))
+    operator = op.FromFunction(lambda x: matrix @ jax.flatten_util.ravel_pytree(x)[0], shape)
+    solution = jaxpd.solve(jaxpd.composite(entry.function, fn.SquaredError(3 * target), operator))
+    assert solution.objective == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("structure", range(6))
+def test_random_problems_in_random_units_never_get_a_false_status(structure):
+    verdicts = [random_problems.verdict(structure, seed) for seed in range(20)]
+    assert [verdict for verdict in verdicts if verdict[-1]] == []
+    assert sum(status not in ("STALLED", "MAX_STEPS") for _, _, status, _ in verdicts) >= 16
+
+
+class TestFirstOrderPath:
+    @pytest.fixture(autouse=True)
+    def nothing_may_be_factorised(self, monkeypatch):
+        monkeypatch.setattr(plan, "MAX_ENTRYWISE_SIZE", 0)
+
+    @pytest.mark.parametrize(("dtype", "tol"), PRECISIONS)
+    def test_a_lad_lasso_is_solved(self, dtype, tol):
+        data = regression_data(dtype, (25, 61))
+        solution = jaxpd.solve(lad_lasso(1.0, *data))
+        assert solution.steps > 100
+        assert solution.objective == pytest.approx(lad_lasso_optimum(1.0, *data), rel=tol)
+
+    def test_an_lp_is_solved_or_refuted(self):
+        A, q = regression_data(shape=(21, 7))[0], np.ones(7)
+        expected = scipy.optimize.linprog(q, A, np.ones(21), bounds=(None, None)).fun
+        solution = jaxpd.solve(jaxpd.qp(None, q, A, -np.inf, np.ones(21)))
+        assert solution.objective == pytest.approx(expected, rel=1e-5)
+        with pytest.warns(jaxpd.ConvergenceWarning, match="infeasible"):
+            jaxpd.solve(jaxpd.qp(None, q, A, -np.inf, -np.ones(21)))
+        with pytest.warns(jaxpd.ConvergenceWarning, match="unbounded"):
+            jaxpd.solve(jaxpd.qp(None, q, np.abs(A), -np.inf, np.ones(21)))
+
+    def test_strong_convexity_is_used_whichever_block_has_it(self):
+        class Undeclared(fn.SquaredError):
+            strong_convexity = 0.0
+
+        image = np.random.default_rng(0).normal(size=(24, 24)) + 5 * np.tri(24)
+        edges, penalty = op.Gradient(image.shape), fn.L21(1.0, 0)
+        plain = jaxpd.solve(jaxpd.composite(Undeclared(image), penalty, edges), tol=1e-5)
+        for problem in (
+            jaxpd.composite(fn.SquaredError(image), penalty, edges),
+            jaxpd.Problem(penalty, fn.SquaredError(image), op.Identity((2, 24, 24)), -edges),
+        ):
+            fast = jaxpd.solve(problem, tol=1e-5)
+            assert fast.steps < plain.steps
+            assert fast.objective == pytest.approx(plain.objective, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        jaxpd.Joint(jaxpd.schedules.geometric(2.0)),
+        jaxpd.Linearized(jaxpd.Schedule(alpha=0.5, beta=0.5), swap=True),
+    ],
+    ids=["joint", "linearized"],
+)
+def test_a_given_method_is_stepped_as_run_steps_it(method):
+    data = regression_data()
+    solution = jaxpd.solve(lad_lasso(2.0, *data), method, tol=1e-5)
+    assert solution.objective == pytest.approx(lad_lasso_optimum(2.0, *data), rel=1e-4)
+    state, _ = jaxpd.run(lad_lasso(2.0, *data), method, int(solution.steps))
+    np.testing.assert_allclose(solution.multiplier, state.multiplier, atol=1e-9)

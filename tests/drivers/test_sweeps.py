@@ -1,0 +1,111 @@
+"""Batches, paths and sweeps give what single solves give."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxpd
+from jaxpd import functions as fn
+from tests.drivers.models import lad_lasso, lad_lasso_optimum, regression_data
+
+MATRIX, TARGET = regression_data()
+PENALTIES = np.geomspace(4, 1, 7)
+OPTIMA = [lad_lasso_optimum(penalty, MATRIX, TARGET) for penalty in PENALTIES]
+
+
+def make(penalty):
+    return lad_lasso(penalty, MATRIX, TARGET)
+
+
+def test_nested_batches_over_penalties_and_matrices_match_highs():
+    matrices = np.stack([MATRIX, MATRIX[::-1]])
+    over_penalties = jax.vmap(lambda p, M: jaxpd.solve(lad_lasso(p, M, TARGET)), (0, None))
+    grid = jax.vmap(over_penalties, (None, 0))(PENALTIES, matrices)
+    assert grid.converged.shape == (2, 7) and grid.converged.all()
+    expected = [[lad_lasso_optimum(p, M, TARGET) for p in PENALTIES] for M in matrices]
+    np.testing.assert_allclose(grid.objective, expected, rtol=1e-5)
+    assert "14 CONVERGED in a batch of shape (2, 7)" in repr(grid)
+
+
+@pytest.mark.parametrize("shape", [(70, 300), (300, 70)])
+def test_a_matrix_that_a_batch_shares_is_never_batched(shape):
+    matrix, target = regression_data(shape=shape)
+
+    def loss(penalty, matrix):
+        return jaxpd.solve(lad_lasso(penalty, matrix, target)).x.sum()
+
+    batched = jax.jit(jax.vmap(jax.value_and_grad(loss), (0, None)))
+    program = batched.lower(PENALTIES, matrix).as_text()
+    assert "<{}x{}x".format(*shape) in program
+    for sizes in "7x70x300", "7x300x70", "70x7x300", "300x7x70", "70x300x7", "300x70x7":
+        assert f"<{sizes}x" not in program
+
+
+def test_a_path_takes_fewer_steps_than_cold_starts_for_the_same_answers():
+    warm, cold = jaxpd.path(make, PENALTIES), jaxpd.sweep(make, PENALTIES)
+    np.testing.assert_allclose([warm.objective, cold.objective], [OPTIMA] * 2, rtol=1e-5)
+    assert warm.steps.sum() < cold.steps.sum()
+    assert not jaxpd.path(make, np.ones(7)).steps[1:].any()
+
+
+def test_a_sweep_in_uneven_batches_keeps_its_order_and_shows_progress(capsys):
+    solutions = jaxpd.sweep(lambda v: make(v["p"]), {"p": PENALTIES}, batch_size=3, progress=True)
+    np.testing.assert_allclose(solutions.objective, OPTIMA, rtol=1e-5)
+    jax.effects_barrier()
+    assert "solved 7 of 7" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("driver", [jaxpd.path, jaxpd.sweep])
+def test_one_bad_value_is_reported_and_spoils_no_other(driver):
+    with pytest.warns(jaxpd.ConvergenceWarning, match="1 of 7 solves failed. Number 2"):
+        solutions = driver(make, np.where(np.arange(7) == 2, np.nan, PENALTIES))
+    np.testing.assert_allclose(np.delete(solutions.objective, 2), np.delete(OPTIMA, 2), rtol=1e-5)
+
+
+@pytest.mark.parametrize("driver", [jaxpd.path, jaxpd.sweep])
+def test_new_data_in_a_new_closure_compile_nothing(driver, compilations):
+    driver(make, PENALTIES)
+    compilations.clear()
+    solutions = driver(lambda p: lad_lasso(p, MATRIX, 2 * TARGET), PENALTIES)
+    assert not compilations
+    np.testing.assert_allclose(solutions.objective, 2 * np.array(OPTIMA), rtol=1e-5)
+
+
+def test_a_jitted_path_has_the_derivatives_of_the_envelope_theorem():
+    def total(penalties):
+        solutions = jaxpd.path(make, penalties)
+        return solutions.objective.sum(), solutions.x
+
+    gradient, x = jax.jit(jax.grad(total, has_aux=True))(PENALTIES)
+    np.testing.assert_allclose(gradient, np.abs(x).sum(axis=1), rtol=1e-5, atol=1e-8)
+
+
+def test_a_callable_may_close_over_the_swept_value():
+    def pulled_to(centre):
+        pull = fn.Smooth(lambda x: jnp.sum((x - centre) ** 2) / 2)
+        return jaxpd.composite(pull, fn.L1(1.0), np.eye(1))
+
+    np.testing.assert_allclose(jaxpd.sweep(pulled_to, [3.0, 0.5]).x, [[2], [0]], atol=1e-5)
+
+
+@pytest.mark.parametrize("driver", [jaxpd.path, jaxpd.sweep])
+def test_bad_arguments_are_named(driver):
+    for values in 1.0, np.zeros(0), (np.ones(2), np.ones(3)):
+        with pytest.raises(ValueError, match="values"):
+            driver(make, values)
+    with pytest.raises(TypeError, match="make_problem"):
+        driver(make(1.0), PENALTIES)
+    with pytest.raises(TypeError, match="tolerance"):
+        driver(make, PENALTIES, tolerance=1e-3)
+
+
+def test_history_and_progress_follow_a_jitted_solve(capsys):
+    solution = jax.jit(lambda: jaxpd.solve(make(2.0), history=True, progress=True))()
+    jax.effects_barrier()
+    checks = int(solution.steps) + 1
+    np.testing.assert_array_equal(solution.history.steps[:checks], np.arange(checks))
+    assert np.isnan(solution.history.gap[checks:]).all()
+    assert solution.history.gap[checks - 1] == pytest.approx(solution.gap)
+    lines = capsys.readouterr().out.splitlines()
+    assert len(lines) == checks and lines[-1].endswith("CONVERGED")
