@@ -9,7 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxpd._core.arrays import Numeric, as_count, as_float, cast, is_concrete
+from jaxpd._core.layout import Layout
 from jaxpd._core.node import Node
+from jaxpd.functions.traced import Traced
 from jaxpd.problem import Problem
 
 __all__ = ["Schedule", "check", "convex", "geometric", "minimum_norm", "strongly_convex"]
@@ -53,6 +55,8 @@ class Schedule(Node):
         for name, value in self._fields().items():
             if name in ("gamma", "delta") or not callable(value):
                 self._set(**{name: _scalar(value, name)})
+            elif jax.tree_util.all_leaves([value]):
+                self._set(**{name: _without_hidden_tracers(value)})
         self._validate()
 
     def _violations(self) -> dict[str, Any]:
@@ -64,6 +68,13 @@ class Schedule(Node):
     def _at(self, k: Array, dtype: Any) -> Coefficients:
         k, fields = k.astype(dtype), cast(self, dtype)._fields().values()
         return Coefficients(*(jnp.asarray(v(k) if callable(v) else v, dtype) for v in fields))
+
+
+def _without_hidden_tracers(function: Callable[[Array], Numeric]) -> Callable[[Array], Numeric]:
+    """A plain callable is static, so traced values that it closes over have to become leaves."""
+    if is_concrete(jax.make_jaxpr(lambda k: function(k))(1.0).consts):
+        return function
+    return Traced.of(function, Layout.from_shape(()))
 
 
 def _scalar(value: Numeric, name: str) -> Array:

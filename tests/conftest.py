@@ -1,7 +1,11 @@
 import os
+from importlib.metadata import version
 
 # The tests run one process a core, and BLAS threads would spin against each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# The older code generator, which later versions drop, compiles twice as fast.
+if version("jaxlib").startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 import jax
 import pytest

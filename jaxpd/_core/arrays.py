@@ -1,6 +1,7 @@
 """Turning what users pass into arrays, and the few reductions that every layer needs."""
 
 import operator
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax
@@ -156,3 +157,13 @@ def as_count(value: Any, name: str) -> int:
     if count < 0:
         raise ValueError(f"{name} must not be negative, but is {count}.")
     return count
+
+
+def when(condition: Array, change: Callable[[PyTree], PyTree], value: PyTree) -> PyTree:
+    """`change(value)` if `condition` holds, else `value`.
+
+    Under `vmap`, `lax.cond` would copy a shared matrix for each problem and always run `change`.
+    """
+    return jax.lax.while_loop(
+        lambda carry: carry[0], lambda carry: (False, change(carry[1])), (condition, value)
+    )[1]

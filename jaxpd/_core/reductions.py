@@ -4,7 +4,8 @@ XLA makes one kernel of these, fused with whatever computes their inputs. On the
 three of each `jnp.sum`, which costs more to compile than to run.
 """
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -21,13 +22,19 @@ def totals(
     if count == 1:  # XLA would treat it as a plain sum
         operands = operands * 2
 
-    def combine(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
-        pairs = enumerate(zip(left, right, strict=True))
-        return [a + b if i < len(sums) else jnp.maximum(a, b) for i, (a, b) in pairs]
-
     zeros = [np.zeros((), operand.dtype) for operand in operands]
     axes = range(operands[0].ndim) if axis is None else [axis]
-    return tuple(jax.lax.reduce(list(operands), zeros, combine, tuple(axes))[:count])
+    return tuple(jax.lax.reduce(list(operands), zeros, _combiner(len(sums)), tuple(axes))[:count])
+
+
+@functools.cache
+def _combiner(sums: int) -> Callable[[list[Array], list[Array]], list[Array]]:
+    # JAX keeps this function, so it must hold no array.
+    def combine(left: list[Array], right: list[Array]) -> list[Array]:
+        pairs = enumerate(zip(left, right, strict=True))
+        return [a + b if i < sums else jnp.maximum(a, b) for i, (a, b) in pairs]
+
+    return combine
 
 
 def total(values: Array, axis: int | None = None) -> Array:

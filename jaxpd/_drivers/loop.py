@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import eps
+from jaxpd._core.arrays import eps, when
 from jaxpd._drivers.certificates import look_for_proof
 from jaxpd._drivers.engine import Engine, Pace
 from jaxpd._drivers.optimality import Report, examine
@@ -72,10 +72,10 @@ def iterate(
 
         no = jnp.asarray(False)
         suspect = (error > tol) & (error > loop.previous_error / 2) & (fault == RUNNING)
-        infeasible, unbounded, certificate = jax.lax.cond(
+        infeasible, unbounded, certificate = when(
             suspect,
-            lambda: look_for_proof(problem, units, point, loop.previous, was_feasible),
-            lambda: (no, no, nothing),
+            lambda _: look_for_proof(problem, units, point, loop.previous, was_feasible),
+            (no, no, nothing),
         )
         status = _first(
             (fault != RUNNING, fault),
@@ -95,13 +95,11 @@ def iterate(
             checks = jnp.minimum(-(-loop.steps // engine.interval), watch.history - 1)
             records = records.at[checks].set(jnp.stack(row))
 
-        # Under vmap both branches run, so a problem that has ended is also given no steps.
+        # Under vmap a problem that has ended goes along with the rest, so it is given no steps.
         count = jnp.where(
             status == RUNNING, jnp.minimum(engine.interval, max_steps - loop.steps), 0
         )
-        state = jax.lax.cond(
-            count > 0, lambda: engine.advance(loop.state, report, count), lambda: loop.state
-        )
+        state = when(count > 0, lambda state: engine.advance(state, report, count), loop.state)
         return _Loop(
             state,
             status,

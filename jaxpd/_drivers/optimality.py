@@ -28,6 +28,7 @@ class Report(NamedTuple):
         primal_gap: The share of the gap that comes from the constraint.
         primal_size: The size of the variables in equilibrated units.
         dual_size: The same for the multiplier and the subgradients.
+        gap_scale: What the gap is relative to.
     """
 
     point: Point
@@ -39,6 +40,7 @@ class Report(NamedTuple):
     dual_gap: Array
     primal_size: Array
     dual_size: Array
+    gap_scale: Array
 
     @property
     def gap(self) -> Array:
@@ -101,14 +103,16 @@ def examine(problem: Packed, units: Units, point: Point, tol: Array) -> Report:
         [violations**2, worth, worth**2], [violations]
     )
 
-    objective = problem.objective(positions)
-    is_zero = (jnp.abs(objective) <= sum(resolutions)) | jnp.isinf(objective)
-    scale = jnp.where(sum(from_data) > 0, sum(from_data), units.primal * units.dual * terms.size)
-    scale = jnp.where(is_zero, scale, jnp.abs(objective))
+    objective, resolution = problem.objective(positions), sum(resolutions)
     costs = _costs_of_feasibility(problem, positions, residual)
     primal_gap = _largest(
-        net_worth, jnp.sqrt(worth_squares), *costs, *(c - net_worth for c in costs)
+        net_worth, jnp.sqrt(worth_squares), *costs, *(cost - net_worth for cost in costs)
     )
+    # Where y has reached a loss's target, the objective is zero but f(x) + g(Mx) need not be.
+    size = _largest(objective, *(objective + cost for cost in costs))
+    is_zero = (size <= resolution) & ((primal_gap <= resolution) | (resolution == 0))
+    data = jnp.where(sum(from_data) > 0, sum(from_data), units.primal * units.dual * terms.size)
+    scale = jnp.where(is_zero | jnp.isinf(objective), data, jnp.maximum(size, resolution))
     return Report(
         Point(positions, multiplier),
         defects,
@@ -119,6 +123,7 @@ def examine(problem: Packed, units: Units, point: Point, tol: Array) -> Report:
         sum(gaps) / scale,
         primal_size,
         dual_size,
+        scale,
     )
 
 

@@ -75,7 +75,7 @@ def equilibrate(problem: Packed) -> Metric:
         marks = [A._apply(f._landmark(problem.b)) for f, A in followers if f._finite]
         passes, target = 2, sum(marks, -problem.b) ** 2
 
-    def balance_rows(_: Array, rows: Array) -> Array:
+    def balance_rows(_pass: Array, rows: Array) -> Array:
         inverses = (1 / column_weights(f, A._squared_adjoint(rows)) for f, A in leaders)
         mass = rows * sum(A._squared_apply(v) for (_, A), v in zip(leaders, inverses, strict=True))
         mass += divide(rows * target, total(rows * target))

@@ -139,6 +139,9 @@ def _combined(problem: Packed, first: _Found, second: Outcome, tol: Array) -> Ou
     units, outcome = first
     point = second.best.point._replace(multiplier=outcome.best.point.multiplier)
     final = examine(problem, units, point, tol)
+    # The optimum is the same, and the first stage has already told whether it is zero.
+    rescale = final.gap_scale / outcome.best.gap_scale
+    final = final._replace(primal_gap=final.primal_gap * rescale, dual_gap=final.dual_gap * rescale)
     solved = outcome.best.error <= tol
     succeeded = solved & (second.best.error <= tol) & (final.error <= tol)
     ran_out = second.status == Status.MAX_STEPS.value

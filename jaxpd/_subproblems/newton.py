@@ -70,7 +70,7 @@ def minimise(
         tally = _Tally(*s.tally)
         inverse, assembly = linear_solver.inverse(objective, s.images, s.assembly, tally.damping)
         direction = -inverse(s.gradient)
-        broke_down = jnp.isnan(direction.ravel()[0])
+        broke_down = jnp.isnan(direction.ravel()[:1].sum())
         direction = jnp.where(broke_down, 0, direction)
         moves, bend = objective.images(direction), objective.curve(direction)
         initial, bending = totals([s.gradient * direction, bend * direction])

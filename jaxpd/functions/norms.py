@@ -137,7 +137,7 @@ class GroupL2(_SumOfNorms):
     """
 
     groups: Any = None
-    count: int = static(default=0)
+    _count: int = static(default=0)
 
     jacobian = "blocks"
 
@@ -157,15 +157,15 @@ class GroupL2(_SumOfNorms):
             raise ValueError(
                 f"{self._label('weight')} has shape {weight.shape} but there are {count} groups."
             )
-        self._set(weight=weight, groups=ranks.reshape(groups.shape).astype(np.int32), count=count)
+        self._set(weight=weight, groups=ranks.reshape(groups.shape).astype(np.int32), _count=count)
         self._validate()
 
     def _violations(self) -> dict[str, Any]:
-        return {**super()._violations(), "each group needs a weight": self.groups >= self.count}
+        return {**super()._violations(), "each group needs a weight": self.groups >= self._count}
 
     @property
     def _grouping(self) -> Grouping:
-        return Labelled(self.groups, self.count)
+        return Labelled(self.groups, self._count)
 
     def _packed(self, layout: Layout) -> Function:
         if self.groups.shape != layout.packed_shape:

@@ -17,6 +17,7 @@ from jaxpd._core.arrays import (
     matmul,
     norm,
     sqrt,
+    when,
 )
 from jaxpd._core.layout import Layout
 from jaxpd._core.sharding import automatic_axes
@@ -172,7 +173,7 @@ class Quadratic(ArrayFunction):
         if self._is_within(_LARGEST_DECOMPOSED) and self.P._diagonal() is None:
             # The decomposition is dear, so it waits for a direction that is nearly flat.
             is_flat = dot(d, hessian(d)) < 1e-4 * dot(d, self._curvature(d) * d)
-            e = jax.lax.cond(is_flat, along_null_space, along_zero_rows)
+            e = when(is_flat, lambda _: along_null_space(), along_zero_rows())
         else:
             e = along_zero_rows()
         return dot(like(self.q, d), e), e

@@ -22,7 +22,7 @@ class BoxSection(ConvexSet):
     upper: Numeric
     normal: Numeric = 1.0
     offset: Numeric = 1.0
-    shape: tuple[int, ...] | None = static(default=None, init=False)
+    _shape: tuple[int, ...] | None = static(default=None, init=False)
 
     _per_entry = ("lower", "upper", "normal")
     _scalars = ("offset",)
@@ -36,9 +36,9 @@ class BoxSection(ConvexSet):
         return {**self._box._violations(), "the hyperplane must meet the box": self._is_empty()}
 
     def _is_empty(self) -> Array | bool:
-        if self.shape is None:
+        if self._shape is None:
             return False  # the parameters may repeat over a variable that is not known yet
-        x = jnp.zeros(self.shape, common_dtype(self))
+        x = jnp.zeros(self._shape, common_dtype(self))
         most, least = self._extreme_terms(x)
         slack = rounding(x) * jnp.sum(jnp.abs(finite_part(most)) + jnp.abs(finite_part(least)))
         offset = like(self.offset, x)
@@ -46,7 +46,7 @@ class BoxSection(ConvexSet):
 
     def _packed(self, layout: Layout) -> Function:
         super()._packed(layout)
-        packed = self._replace(shape=layout.packed_shape)
+        packed = self._replace(_shape=layout.packed_shape)
         packed._validate()
         return packed
 
@@ -150,4 +150,4 @@ class BoxSection(ConvexSet):
         # The price comes from one entry's slope, and so has an error of its own.
         held = jnp.abs(rest) > 2 * slack
         lower, upper = jnp.where(held, x, lower), jnp.where(held, x, upper)
-        return self._replace(lower=lower, upper=upper, shape=None)
+        return self._replace(lower=lower, upper=upper, _shape=None)

@@ -23,25 +23,25 @@ class Zero(Operator):
         input_shape: Likewise.
     """
 
-    target: Layout = static()
-    source: Layout = static()
+    _outputs: Layout = static()
+    _inputs: Layout = static()
 
     def __init__(self, output_shape: PyTree, input_shape: PyTree) -> None:
-        self._set(target=Layout.from_shape(output_shape), source=Layout.from_shape(input_shape))
+        self._set(_outputs=Layout.from_shape(output_shape), _inputs=Layout.from_shape(input_shape))
 
     @property
     def _source(self) -> Layout:
-        return self.source
+        return self._inputs
 
     @property
     def _target(self) -> Layout:
-        return self.target
+        return self._outputs
 
     def _apply(self, x: Array) -> Array:
-        return self.target.zeros(x.dtype)
+        return self._outputs.zeros(x.dtype)
 
     def _adjoint(self, u: Array) -> Array:
-        return self.source.zeros(u.dtype)
+        return self._inputs.zeros(u.dtype)
 
     _squared_apply = _apply
     _squared_adjoint = _adjoint
@@ -55,7 +55,7 @@ class Zero(Operator):
         return True
 
     def _diagonal(self) -> Array | None:
-        return jnp.asarray(0.0) if self.source == self.target else None
+        return jnp.asarray(0.0) if self._inputs == self._outputs else None
 
     def _gram_diagonal(self) -> Array:
         return jnp.asarray(0.0)
@@ -64,7 +64,7 @@ class Zero(Operator):
         return Spectrum(jnp.asarray(0.0))
 
     def _matrix(self, dtype: Any) -> Array:
-        return jnp.zeros((self.target.size, self.source.size), dtype)
+        return jnp.zeros((self._outputs.size, self._inputs.size), dtype)
 
     def __repr__(self) -> str:
         return f"Zero({self.output_shape}, {self.input_shape})"
@@ -107,14 +107,14 @@ class _Entrywise(Operator):
 class Identity(_Entrywise):
     """x ↦ x, for x of the given shape: a length, a tuple, or a pytree of tuples."""
 
-    layout: Layout = static()
+    _layout: Layout = static()
 
     def __init__(self, shape: PyTree) -> None:
-        self._set(layout=Layout.from_shape(shape))
+        self._set(_layout=Layout.from_shape(shape))
 
     @property
     def _source(self) -> Layout:
-        return self.layout
+        return self._layout
 
     def _diagonal(self) -> Array:
         return jnp.asarray(1.0)

@@ -31,10 +31,10 @@ class FromFunction(Operator):
         ValueError: If the callable is not linear. An affine one is not.
     """
 
-    constants: list[Array]
-    program: Program = static()
-    source: Layout = static()
-    target: Layout = static()
+    _constants: list[Array]
+    _program: Program = static()
+    _inputs: Layout = static()
+    _outputs: Layout = static()
 
     def __init__(self, callable: Callable[[PyTree], PyTree], shape: PyTree) -> None:
         if not isinstance(callable, Callable):  # type: ignore[arg-type]
@@ -48,7 +48,7 @@ class FromFunction(Operator):
             _, linear = jax.linearize(functools.partial(_evaluate, traced, traced.consts), zeros)
             program, constants = Program.of(jax.make_jaxpr(linear)(zeros))
         constants = [_follow_data(constant) for constant in constants]
-        self._set(constants=constants, program=program, source=source, target=target)
+        self._set(_constants=constants, _program=program, _inputs=source, _outputs=target)
         try:
             jax.eval_shape(self._adjoint, target.zeros(dtype))
         except (NotImplementedError, ValueError) as error:
@@ -58,17 +58,17 @@ class FromFunction(Operator):
 
     @property
     def _source(self) -> Layout:
-        return self.source
+        return self._inputs
 
     @property
     def _target(self) -> Layout:
-        return self.target
+        return self._outputs
 
     def _apply(self, x: Array) -> Array:
-        return self.program.run(self.constants, [x], x.dtype)[0]
+        return self._program.run(self._constants, [x], x.dtype)[0]
 
     def _adjoint(self, u: Array) -> Array:
-        x = jax.ShapeDtypeStruct(self.source.packed_shape, u.dtype)
+        x = jax.ShapeDtypeStruct(self._inputs.packed_shape, u.dtype)
         return jax.linear_transpose(self._apply, x)(u)[0]
 
     def __repr__(self) -> str:

@@ -45,8 +45,8 @@ class Sparse(Operator):
             traced. Duplicate entries are summed.
     """
 
-    by_rows: Chunks
-    by_columns: Chunks
+    _by_rows: Chunks
+    _by_columns: Chunks
 
     def __init__(self, M: Any) -> None:
         self._set(**self._from_matrix(M, "M")._fields())
@@ -70,38 +70,38 @@ class Sparse(Operator):
             by_rows = _compress_traced(values, rows, columns, m)
             by_columns = _compress_traced(values, columns, rows, n)
         return cls._build(
-            by_rows=Chunks.of(*by_rows, (m, n)), by_columns=Chunks.of(*by_columns, (n, m))
+            _by_rows=Chunks.of(*by_rows, (m, n)), _by_columns=Chunks.of(*by_columns, (n, m))
         )
 
     @property
     def _source(self) -> Layout:
-        return Layout.from_shape(self.by_rows.shape[1])
+        return Layout.from_shape(self._by_rows.shape[1])
 
     @property
     def _target(self) -> Layout:
-        return Layout.from_shape(self.by_rows.shape[0])
+        return Layout.from_shape(self._by_rows.shape[0])
 
     def _apply(self, x: Array) -> Array:
-        return self.by_rows.multiply(x)
+        return self._by_rows.multiply(x)
 
     def _adjoint(self, u: Array) -> Array:
-        return self.by_columns.multiply(u)
+        return self._by_columns.multiply(u)
 
     @property
     def T(self) -> "Sparse":
-        return self._build(by_rows=self.by_columns, by_columns=self.by_rows)
+        return self._build(_by_rows=self._by_columns, _by_columns=self._by_rows)
 
     def _matrix(self, dtype: Any) -> Array:
-        return self.by_rows.matrix(dtype)
+        return self._by_rows.matrix(dtype)
 
     def _squared_apply(self, x: Array) -> Array:
-        return self.by_rows.multiply(x, power=2)
+        return self._by_rows.multiply(x, power=2)
 
     def _squared_adjoint(self, u: Array) -> Array:
-        return self.by_columns.multiply(u, power=2)
+        return self._by_columns.multiply(u, power=2)
 
     def __repr__(self) -> str:
-        return f"Sparse({self.by_rows.values.dtype}{list(self.by_rows.shape)})"
+        return f"Sparse({self._by_rows.values.dtype}{list(self._by_rows.shape)})"
 
 
 def _triplets(M: Any) -> tuple[Any, Any, Any]:

@@ -110,7 +110,7 @@ class TestFirstOrderPath:
         ):
             fast = jaxpd.solve(problem, tol=1e-5)
             assert fast.steps < plain.steps
-            assert fast.objective == pytest.approx(plain.objective, rel=1e-4)
+            assert fast.objective == pytest.approx(float(plain.objective), rel=1e-4)
 
 
 @pytest.mark.parametrize(

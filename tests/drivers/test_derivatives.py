@@ -118,9 +118,9 @@ def assert_derivatives_match_differences(problem):
         return solution.x, solution.y, solution.multiplier, solution.objective
 
     def inner(a, b):
-        return sum(jax.tree.leaves(jax.tree.map(jnp.vdot, a, b)))
+        return float(sum(jax.tree.leaves(jax.tree.map(np.vdot, a, b))))
 
-    problem = jax.tree.map(lambda leaf: leaf.astype(float), problem)
+    problem = jax.tree.map(lambda leaf: np.asarray(leaf, float), problem)
     direction, h = random_like(problem), 1e-6
     ahead, behind = (
         outputs(jax.tree.map(lambda p, d, s=s: p + s * d, problem, direction)) for s in (h, -h)

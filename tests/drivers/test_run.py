@@ -72,7 +72,7 @@ def test_a_hundred_calls_with_new_values_trace_once(kind):
 
     @chex.assert_max_traces(n=1)
     def observe(state):
-        return state.x[0]
+        return state.multiplier.sum()
 
     ends = set()
     for value in np.linspace(0.1, 0.5, 100):

@@ -106,6 +106,6 @@ def test_history_and_progress_follow_a_jitted_solve(capsys):
     checks = int(solution.steps) + 1
     np.testing.assert_array_equal(solution.history.steps[:checks], np.arange(checks))
     assert np.isnan(solution.history.gap[checks:]).all()
-    assert solution.history.gap[checks - 1] == pytest.approx(solution.gap)
+    assert solution.history.gap[checks - 1] == pytest.approx(float(solution.gap))
     lines = capsys.readouterr().out.splitlines()
     assert len(lines) == checks and lines[-1].endswith("CONVERGED")
