@@ -72,6 +72,7 @@ def iterate(
 
         no = jnp.asarray(False)
         suspect = (error > tol) & (error > loop.previous_error / 2) & (fault == RUNNING)
+        suspect &= loop.steps >= 5 * engine.interval  # the first errors fall slowly anyway
         infeasible, unbounded, certificate = when(
             suspect,
             lambda _: look_for_proof(problem, units, point, loop.previous, was_feasible),

@@ -165,15 +165,17 @@ class Quadratic(ArrayFunction):
             images = [hessian(_probe(d, seed)) for seed in range(2)]
             return jnp.where((images[0] == 0) & (images[1] == 0), d, 0)
 
-        def along_null_space() -> Array:
-            scales, values, vectors = equilibrated_eigh(self._symmetric_matrix(d))
+        def along_null_space(fallback: Array) -> Array:
+            # Tied to the argument, or XLA would hoist the decomposition and always run it.
+            matrix = self._symmetric_matrix(d) + 0 * fallback.ravel()[0]
+            scales, values, vectors = equilibrated_eigh(matrix)
             coordinates = jnp.where(values == 0, matmul(scales * d.ravel(), vectors), 0)
             return (matmul(vectors, coordinates) / scales).reshape(d.shape)
 
         if self._is_within(_LARGEST_DECOMPOSED) and self.P._diagonal() is None:
             # The decomposition is dear, so it waits for a direction that is nearly flat.
             is_flat = dot(d, hessian(d)) < 1e-4 * dot(d, self._curvature(d) * d)
-            e = when(is_flat, lambda _: along_null_space(), along_zero_rows())
+            e = when(is_flat, along_null_space, along_zero_rows())
         else:
             e = along_zero_rows()
         return dot(like(self.q, d), e), e

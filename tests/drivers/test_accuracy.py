@@ -2,6 +2,7 @@
 
 import cvxpy as cp
 import jax
+import jax.flatten_util
 import numpy as np
 import pytest
 import scipy.optimize
