@@ -2,14 +2,13 @@
 
 import argparse
 import itertools
-from pathlib import Path
 
 import jax
 from tqdm import tqdm
 
+from benchmarks import page
 from benchmarks.paper import figures, regression, selection, tables
 
-ROOT = Path(__file__).parents[2]
 SIZES, STEPS = [(300, 3000), (400, 5000)], 500
 QUICK_SIZES, QUICK_STEPS = [(30, 300), (40, 500)], 200
 
@@ -20,7 +19,7 @@ def main():
     quick = parser.parse_args().quick
     jax.config.update("jax_enable_x64", True)
     sizes, steps = (QUICK_SIZES, QUICK_STEPS) if quick else (SIZES, STEPS)
-    folder = ROOT / ("build/paper" if quick else "docs")
+    folder = page.ROOT / ("build/paper" if quick else "docs")
     (folder / "figures").mkdir(parents=True, exist_ok=True)
 
     results = []
@@ -42,8 +41,8 @@ def main():
     figures.draw_selection(without, "Splitting with ε = 0", files[3])
     figures.draw_selection(with_tikhonov, "Splitting with ε = 1/√k", files[4])
     parts = tables.sections(results, without, with_tikhonov)
-    page = (ROOT / "docs/paper.md").read_text("utf-8")
-    (folder / "paper.md").write_text(tables.rewrite(page, parts), "utf-8")
+    (folder / "paper.md").write_bytes((page.ROOT / "docs/paper.md").read_bytes())
+    page.rewrite(folder / "paper.md", parts)
     print(f"{parts['claims']}\n\nThe figures and tables are in {folder / 'paper.md'}.")
 
 

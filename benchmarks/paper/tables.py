@@ -2,12 +2,12 @@
 
 import os
 import platform
-import re
 from collections import Counter
 
 import jax
 import numpy as np
 
+from benchmarks.page import table
 from benchmarks.paper.figures import FLOOR
 from benchmarks.paper.regression import EXACT, LINEARIZED, OVERTIME, PLAIN_CP, SOLVE
 from benchmarks.paper.selection import STEPS
@@ -30,20 +30,6 @@ def sections(results, without, with_tikhonov):
         "solve": _solves(results),
         "selection": _selection(without, with_tikhonov),
     }
-
-
-def rewrite(page, parts):
-    """The page with what stands between `<!-- name -->` and `<!-- /name -->` replaced."""
-    for name, text in parts.items():
-        marked = re.search(f"<!-- {name} -->(.*?)<!-- /{name} -->", page, re.DOTALL)
-        if marked is None:
-            raise ValueError(f"The page needs the markers <!-- {name} --> and <!-- /{name} -->.")
-        page = f"{page[: marked.start(1)]}\n\n{text}\n\n{page[marked.end(1) :]}"
-    return page
-
-
-def _table(header, rows):
-    return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows])
 
 
 def _name(setting):
@@ -95,7 +81,7 @@ def _by_family(results, score, with_averages):
         columns = {r.setting.data: column(r) for r in results if r.setting.case == case}
         names = next(iter(columns.values()))
         rows = [[name, *(cells[name] for cells in columns.values())] for name in names]
-        tables.append(_table([f"Case {case}", *columns], rows))
+        tables.append(table([f"Case {case}", *columns], rows))
     return "\n\n".join(tables)
 
 
@@ -108,7 +94,7 @@ def _solves(results):
         return [_name(result.setting), *cells]
 
     header = ["Problem", "`solve`: steps", "Seconds", "Error"]
-    return _table([*header, "`Splitting`: ms a step", "`Linearized`: ms a step"], map(row, results))
+    return table([*header, "`Splitting`: ms a step", "`Linearized`: ms a step"], map(row, results))
 
 
 def _slope(curve, error):
@@ -171,7 +157,7 @@ def _claims(results, without, with_tikhonov):
             f"Without ε: {distances(without)}."
         ),
     }
-    return _table(["Claim", "Measured"], rows.items())
+    return table(["Claim", "Measured"], rows.items())
 
 
 def _selection(without, with_tikhonov):
@@ -182,7 +168,7 @@ def _selection(without, with_tikhonov):
         [plain.case.name, *map(vector, (plain.case.least, drawn.y[-1], plain.y[-1]))]
         for plain, drawn in zip(without, with_tikhonov, strict=True)
     ]
-    return _table(["Problem", "y of least norm", "Reached with ε", "Reached with ε = 0"], rows)
+    return table(["Problem", "y of least norm", "Reached with ε", "Reached with ε = 0"], rows)
 
 
 def _machine(results):

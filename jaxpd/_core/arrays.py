@@ -165,5 +165,7 @@ def when(condition: Array, change: Callable[[PyTree], PyTree], value: PyTree) ->
     Under `vmap`, `lax.cond` would copy a shared matrix for each problem and always run `change`.
     """
     return jax.lax.while_loop(
-        lambda carry: carry[0], lambda carry: (False, change(carry[1])), (condition, value)
+        lambda carry: carry[0],
+        lambda carry: (jnp.asarray(False), change(carry[1])),
+        (condition, value),
     )[1]

@@ -33,9 +33,10 @@ def look_for_proof(
     return infeasible.any(), unbounded.any(), Point(directions, proven(infeasible, rays.multiplier))
 
 
-def _reach(x: Array) -> float:
-    """A proof must exclude points this many times larger than both the data and the iterate."""
-    return min(0.004 / eps(x), 1e8)
+def _reach(iterate: Array, data: Array) -> Array:
+    """How large the points are that a proof must exclude, given the size that the data suggest."""
+    factor = min(0.004 / eps(iterate), 1e8)
+    return jnp.maximum(factor * data, min(factor, 3e4) * jnp.abs(iterate))
 
 
 def _infeasibility(problem: Packed, units: Units, now: Point, before: Point) -> tuple[Array, Array]:
@@ -53,9 +54,8 @@ def _infeasibility(problem: Packed, units: Units, now: Point, before: Point) -> 
     for (f, A), x, weight in zip(blocks, now.positions, units.metric.blocks, strict=True):
         direction = -A._adjoint(w)
         support, allowed = f._domain_support(direction)
-        size = jnp.maximum(jnp.abs(x), units.primal / jnp.sqrt(weight))
         margin -= support
-        leak = _reach(w) * jnp.abs(direction - allowed) * size
+        leak = jnp.abs(direction - allowed) * _reach(x, units.primal / jnp.sqrt(weight))
         doubt += total(leak + 8 * eps(w) * jnp.abs(direction * x))
     return margin > doubt, w
 
@@ -66,9 +66,8 @@ def _unboundedness(
     """Whether the objective falls for ever along the variables' drift, which keeps Ax + By."""
     drifts = zip(problem.functions, now.positions, before.positions, strict=True)
     rates, directions = zip(*(f._recession(x - earlier) for f, x, earlier in drifts), strict=True)
-    multiplier = now.multiplier
-    size = jnp.maximum(jnp.abs(multiplier), units.dual * jnp.sqrt(units.metric.rows))
-    doubt = _reach(size) * total(jnp.abs(sum(problem.images(directions))) * size)
+    size = _reach(now.multiplier, units.dual * jnp.sqrt(units.metric.rows))
+    doubt = total(jnp.abs(sum(problem.images(directions))) * size)
     for slopes, direction in zip(units.slopes, directions, strict=True):
         doubt += 64 * eps(size) * total(slopes * jnp.abs(direction))
     length = jnp.max(jnp.stack(list(map(peak, directions))))

@@ -1,13 +1,12 @@
 """The paper's tables say what its curves show."""
 
-from pathlib import Path
-
 import cvxpy as cp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from benchmarks.data import lad_data
+from benchmarks.page import ROOT, rewrite
 from benchmarks.paper import figures, regression, selection, tables
 from benchmarks.paper.regression import EXACT, LINEARIZED, SOLVE, Curve, Result, Setting
 
@@ -41,10 +40,13 @@ def made_up(case):
     return Result(Setting(case, 3, 4, False), curves, 1e-12)
 
 
-def test_the_page_reports_the_rates_and_the_leaders_of_known_curves():
+def test_the_page_reports_the_rates_and_the_leaders_of_known_curves(tmp_path):
     paths = [selection.Path(selection.CASES[2], np.array([[2.0, 1]]), np.array([[2.0, 0, 1]]))]
     parts = tables.sections([made_up("I"), made_up("II")], paths, paths)
-    page = tables.rewrite((Path(__file__).parents[2] / "docs/paper.md").read_text("utf-8"), parts)
+    copy = tmp_path / "paper.md"
+    copy.write_bytes((ROOT / "docs/paper.md").read_bytes())
+    rewrite(copy, parts)
+    page = copy.read_text("utf-8")
     assert "−2.0 to −2.0 for the objective" in page
     assert "CP averaged | PDSA leads in 1 of 1 settings. |" in page
     assert "last iterates too | PDSA leads in 0 of 1 settings. CP leads in 1. |" in page
@@ -53,7 +55,8 @@ def test_the_page_reports_the_rates_and_the_leaders_of_known_curves():
         row in page for row in ("| CP | **5.0e-07** |", "| CP | **1** |", "| Semi-APD | – |")
     )
     assert "Without ε: 1.4e+00" in page
-    assert tables.rewrite(page, parts) == page
+    rewrite(copy, parts)
+    assert copy.read_text("utf-8") == page
 
 
 def test_a_figure_is_a_png(tmp_path):
