@@ -7,6 +7,11 @@ plugins:
         python:
           options:
             show_root_heading: true
+            docstring_options:
+              # The constructors are generated from the fields, where griffe does not see them.
+              warn_unknown_params: false
+              warn_missing_types: false
+            extensions: [.ci/signatures.py]
             show_source: false
             show_bases: false
             merge_init_into_class: true

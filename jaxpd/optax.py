@@ -23,11 +23,11 @@ from jaxpd._core.arrays import (
 from jaxpd._core.node import Node, static
 from jaxpd._drivers.family import read_family
 from jaxpd._drivers.run import run
-from jaxpd._methods.methods import Joint, Linearized, Method, Splitting, check_problem
+from jaxpd._methods.methods import Joint, Linearized, Method, Splitting
 from jaxpd._methods.state import State
 from jaxpd.functions import Function
 from jaxpd.functions.array_function import with_value
-from jaxpd.problem import Problem
+from jaxpd.problem import Problem, check_problem
 from jaxpd.schedules import Schedule, convex
 
 __all__ = ["Tunable", "proximal", "tune"]

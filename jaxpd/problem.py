@@ -168,6 +168,11 @@ def qp(P: Any, q: Numeric, A: Any, lower: Numeric, upper: Numeric) -> Problem:
     return composite(f, g, A)
 
 
+def check_problem(problem: Problem) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must come from Problem, composite or qp, not {problem!r:.60}.")
+
+
 def _check_fit(function: Any, name: str, layout: Layout, fact: str) -> None:
     if not isinstance(function, Function):
         raise TypeError(

@@ -12,7 +12,7 @@ from jaxpd._core.arrays import Numeric, as_count, as_float, cast, is_concrete
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import Node
 from jaxpd.functions.traced import Traced
-from jaxpd.problem import Problem
+from jaxpd.problem import Problem, check_problem
 
 __all__ = ["Schedule", "check", "convex", "geometric", "minimum_norm", "strongly_convex"]
 
@@ -159,8 +159,7 @@ def check(method: _Method, problem: Problem, num_steps: int) -> None:
     """
     if not hasattr(method, "schedule"):
         raise TypeError(f"method must be one such as Joint(schedule), not {method!r:.60}.")
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must come from Problem, composite or qp, not {problem!r:.60}.")
+    check_problem(problem)
     steps = jnp.arange(1, as_count(num_steps, "num_steps") + 2)
     values = jax.vmap(lambda k: method.schedule._at(k, problem._dtype))(steps)
     now = jax.tree.map(lambda value: np.asarray(value, float)[:-1], values)

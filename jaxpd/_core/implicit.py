@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxpd._core.arrays import Numeric, PyTree
+from jaxpd._core.arrays import Numeric, PyTree, eps
 from jaxpd._core.reductions import totals
 
 T = TypeVar("T")
 LinearMap = Callable[[PyTree], PyTree]
 
-MAX_REFINEMENTS = 50
+MAX_REFINEMENTS = 200
 
 
 def without_derivative(compute: Callable[[], T]) -> T:
@@ -68,23 +68,28 @@ def _refine(
 
     If the system has no solution, the corrections settle on a constant vector in its null space.
     Taking that vector out again leaves the solution for the part of `rhs` that can be met.
+    If the corrections neither vanish nor settle, the answer is NaN.
     """
 
     def correct(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        solution, previous, (count, last_change, *_) = carry
+        solution, previous, (count, last_change, early_step, *_) = carry
         correction = rough_inverse(rhs - matvec(solution))
         solution += correction
         vectors = solution, correction, correction - previous
         size, step, change = jnp.sqrt(jnp.stack(totals([weight * v * v for v in vectors])))
         count += 1
-        drifts = (count > 2) & (count * step > size / 2) & (change < step / 100)
-        at_rounding = (count > 3) & (change >= last_change)
-        goes_on = (step > precision * size) & ~at_rounding & (count < MAX_REFINEMENTS)
-        tally = [count, change, drifts.astype(rhs.dtype), goes_on.astype(rhs.dtype)]
+        early_step = jnp.where(count == 10, step, early_step)
+        spent, large = count == MAX_REFINEMENTS, count * step > size / 10
+        # Rounding can blur a constant correction, but it does not make it shrink.
+        constant = (change < eps(rhs) ** 0.5 * step) | (spent & (step > 0.98 * early_step))
+        drifts = large & constant & (count > 2)
+        at_rounding = ~large & (count > 3) & (change >= last_change)
+        goes_on = (step > precision * size) & ~(at_rounding | drifts | spent)
+        repeats = jnp.where(drifts, count, jnp.where(spent & large, jnp.nan, 0))
+        tally = [count, change, early_step, repeats, goes_on.astype(rhs.dtype)]
         return solution, correction, jnp.stack(tally)
 
     zeros = jnp.zeros_like(rhs)
-    solution, last, (count, _, drifts, _) = jax.lax.while_loop(
-        lambda carry: carry[2][3] > 0, correct, (zeros, zeros, jnp.array([0, 0, 0, 1], rhs.dtype))
-    )
-    return solution - drifts * count * last
+    start = zeros, zeros, jnp.array([0, 0, 0, 0, 1], rhs.dtype)
+    solution, last, (*_, repeats, _) = jax.lax.while_loop(lambda c: c[2][-1] > 0, correct, start)
+    return solution - repeats * last

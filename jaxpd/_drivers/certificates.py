@@ -68,7 +68,13 @@ def _unboundedness(
     rates, directions = zip(*(f._recession(x - earlier) for f, x, earlier in drifts), strict=True)
     size = _reach(now.multiplier, units.dual * jnp.sqrt(units.metric.rows))
     doubt = total(jnp.abs(sum(problem.images(directions))) * size)
-    for slopes, direction in zip(units.slopes, directions, strict=True):
+    blocks = zip(problem.functions, directions, units.slopes, units.metric.blocks, strict=True)
+    for f, direction, slopes, weight in blocks:
         doubt += 64 * eps(size) * total(slopes * jnp.abs(direction))
+        if (hessian := f._hessian(direction)) is not None and not f._entrywise:
+            # A curvature that passed for zero would turn the objective up again further out.
+            reach = _reach(jnp.zeros_like(direction), units.primal / jnp.sqrt(weight))
+            bend = jnp.abs(total(direction * hessian._apply(direction)))
+            doubt += divide(bend, peak(direction / reach))
     length = jnp.max(jnp.stack(list(map(peak, directions))))
     return -sum(rates) > doubt, tuple(divide(direction, length) for direction in directions)

@@ -14,6 +14,7 @@ from jaxpd._core.node import Node, children, walk
 from jaxpd._core.reductions import peak
 from jaxpd._drivers.loop import RUNNING
 from jaxpd._drivers.solution import ConvergenceWarning, Solution, Status
+from jaxpd.functions import Halfspace
 from jaxpd.problem import Problem
 
 _X64 = 'call jax.config.update("jax_enable_x64", True) and pass float64 data'
@@ -40,7 +41,10 @@ def _non_finite(node: Node, path: str = "") -> Iterator[tuple[str, Array]]:
                 label = f"the {name} of {type(node).__name__}, in {path}," if path else name
                 # Infinity is a fair bound or radius, and a user's function may have its own uses.
                 is_ours = type(node).__module__.startswith("jaxpd.")
-                strict = is_ours and name not in ("lower", "upper", "radius")
+                is_bound = name in ("lower", "upper", "radius") or (
+                    isinstance(node, Halfspace) and name == "offset"
+                )
+                strict = is_ours and not is_bound
                 yield (
                     label,
                     peak((~jnp.isfinite(leaf) if strict else jnp.isnan(leaf)).astype(jnp.int32))

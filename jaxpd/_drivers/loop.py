@@ -64,7 +64,9 @@ def iterate(
         point = engine.point(loop.state)
         report = examine(problem, units, point, tol)
         error, first = report.error, loop.steps == 0
-        was_feasible = loop.was_feasible | (report.primal_residual <= tol)
+        # Once the iterate has run far off, any violation is small beside it.
+        nearby = report.primal_size * eps(error) ** 0.7 <= units.primal
+        was_feasible = loop.was_feasible | ((report.primal_residual <= tol) & nearby)
         progressed = error < 0.9 * loop.milestone
         milestone_step = jnp.where(progressed, loop.steps, loop.milestone_step)
         idle = loop.steps - milestone_step

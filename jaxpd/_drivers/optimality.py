@@ -96,8 +96,15 @@ def examine(problem: Packed, units: Units, point: Point, tol: Array) -> Report:
     residual, terms, root = sum(images, -problem.b), _largest(problem.b, *images), jnp.sqrt(rows)
     primal_size = jnp.maximum(_rms(root * terms), floors.primal)
     # Ax may be small by cancellation, and then its rounding follows the size of x.
-    rounding = noise * _largest(primal_size, *(size / max(terms.size, 1) ** 0.5 for size in sizes))
-    floor = _floor(primal_size / root, units.row_data, rounding / root)
+    if is_soft(problem):
+        inputs = (size / max(terms.size, 1) ** 0.5 for size in sizes)
+        rounding = noise * _largest(primal_size, *inputs) / root
+    else:  # row by row, so that a large variable hides no violation elsewhere
+        inputs = (A._squared_apply(x**2) for A, x in zip(problem.operators, positions, strict=True))
+        common = jnp.maximum(eps(tol) ** 0.5 * primal_size, noise * units.primal)
+        common = jnp.minimum(common, noise * primal_size)
+        rounding = jnp.maximum(noise * jnp.sqrt(jnp.asarray(sum(inputs))), common / root)
+    floor = _floor(primal_size / root, units.row_data, rounding)
     violations, worth = jnp.abs(residual) / jnp.maximum(terms, floor), multiplier * residual
     squares, net_worth, worth_squares, worst = totals(
         [violations**2, worth, worth**2], [violations]

@@ -11,9 +11,9 @@ from jax import Array
 
 from jaxpd._core.arrays import PyTree, as_count, eps, norm
 from jaxpd._core.sharding import automatic_axes
-from jaxpd._methods.methods import Method, check_method, check_problem
+from jaxpd._methods.methods import Method, check_method
 from jaxpd._methods.state import State
-from jaxpd.problem import Problem
+from jaxpd.problem import Problem, check_problem
 
 
 def run(

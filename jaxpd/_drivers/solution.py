@@ -47,7 +47,10 @@ class Variables(NamedTuple):
 
 
 class History(NamedTuple):
-    """One entry for each check of the residuals. Entries past the last check are NaN."""
+    """One entry for each check of the residuals. Entries past the last check are NaN.
+
+    There is room for the default `max_steps`. Past that, the last entry holds the latest check.
+    """
 
     steps: Array
     primal_residual: Array

@@ -19,8 +19,8 @@ from jaxpd._drivers.options import DEFAULT, Options, Start
 from jaxpd._drivers.plan import Plan
 from jaxpd._drivers.scaling import Units, find_units
 from jaxpd._drivers.solution import Solution, Status, Variables
-from jaxpd._methods.methods import Method, check_problem
-from jaxpd.problem import Packed, Point, Problem
+from jaxpd._methods.methods import Method
+from jaxpd.problem import Packed, Point, Problem, check_problem
 
 
 def solve(
@@ -99,7 +99,7 @@ def solve_checked(problem: Problem, options: Options, start: Start) -> Solution:
             projection = projection_problem(packed, counted, units, best, best.point, tol)
             begin = best.point._replace(multiplier=jnp.zeros_like(packed.b))
             unset = Pace(jnp.zeros_like(tol), jnp.zeros_like(tol))
-            fault = jnp.where(best.error <= tol, RUNNING, first.outcome.status)
+            fault = jnp.where(_met(first.outcome, tol), RUNNING, first.outcome.status)
             second = _search(projection, options, (begin, unset), fault, None)
             return second, _combined(packed, first, second.outcome, tol)
 
@@ -134,6 +134,11 @@ def _search(
     return _Found(units, iterate(problem, units, engine, start, fault, tol, limit, watch))
 
 
+def _met(outcome: Outcome, tol: Array) -> Array:
+    """Whether a stage that aimed lower reached `tol`, on sound data."""
+    return (outcome.best.error <= tol) & (outcome.status <= Status.STALLED.value)
+
+
 def _combined(problem: Packed, first: _Found, second: Outcome, tol: Array) -> Outcome:
     """The projection's point, if it is both a projection and a solution. Else the first's."""
     units, outcome = first
@@ -142,7 +147,7 @@ def _combined(problem: Packed, first: _Found, second: Outcome, tol: Array) -> Ou
     # The optimum is the same, and the first stage has already told whether it is zero.
     rescale = final.gap_scale / outcome.best.gap_scale
     final = final._replace(primal_gap=final.primal_gap * rescale, dual_gap=final.dual_gap * rescale)
-    solved = outcome.best.error <= tol
+    solved = _met(outcome, tol)
     succeeded = solved & (second.best.error <= tol) & (final.error <= tol)
     ran_out = second.status == Status.MAX_STEPS.value
     failure = jnp.where(ran_out, second.status, Status.STALLED.value)

@@ -6,9 +6,9 @@ from typing import Any
 from jax import Array
 
 from jaxpd._core.arrays import dot, like
-from jaxpd._methods.methods import Joint, Linearized, Method, check_method, check_problem
+from jaxpd._methods.methods import Joint, Linearized, Method, check_method
 from jaxpd._methods.state import State
-from jaxpd.problem import Problem
+from jaxpd.problem import Problem, check_problem
 
 
 def energy(problem: Problem, method: Method, saddle_point: Any) -> Callable[[State], Array]:

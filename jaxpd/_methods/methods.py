@@ -15,7 +15,7 @@ from jaxpd._methods import steps
 from jaxpd._methods.state import State
 from jaxpd._methods.steps import Block, Iterate
 from jaxpd._subproblems.exact import decompose, solve_exactly
-from jaxpd.problem import Packed, Problem
+from jaxpd.problem import Packed, Problem, check_problem
 from jaxpd.schedules import Coefficients, Schedule
 
 T = TypeVar("T")
@@ -93,11 +93,6 @@ class Method(Node):
         multiplier = problem.A._target.unpack(iterate.multiplier)
         variables, velocities = problem._unpack(positions), problem._unpack(velocities)
         return State(*variables, multiplier, k, *velocities, products, factors)
-
-
-def check_problem(problem: Problem) -> None:
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must come from Problem, composite or qp, not {problem!r:.60}.")
 
 
 def check_method(method: Method) -> None:

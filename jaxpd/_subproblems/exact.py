@@ -71,7 +71,7 @@ def _structure(problem: Packed) -> str:
                 return "transform"
             if A._can_be_dense and min(x.size, problem.b.size) <= MAX_FACTOR_SIZE:
                 return "spectrum of A"
-    if (size := min(space.size for space in spaces(problem))) > MAX_FACTOR_SIZE:
+    if (size := spaces(problem)[0].size) > MAX_FACTOR_SIZE:
         raise ValueError(
             f"An exact step would factorise a {size} × {size} matrix, and the limit is "
             f"{MAX_FACTOR_SIZE}. Use Linearized, or call solve without a method."

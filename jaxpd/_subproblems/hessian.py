@@ -15,6 +15,7 @@ from jaxpd._subproblems.objective import Objective, Term
 from jaxpd.operators import Operator
 
 Inverse = Callable[[Array], Array]
+MAX_CG_STEPS = 2000
 
 
 class Assembly(NamedTuple):
@@ -83,7 +84,6 @@ class ConjugateGradients(NamedTuple):
     """Solves by products alone, to a relative `tolerance`."""
 
     tolerance: float
-    max_steps: int = 2000
 
     def empty(self, objective: Objective) -> None:
         return None
@@ -104,7 +104,7 @@ class ConjugateGradients(NamedTuple):
                 lambda w: unit * multiply(unit * w),
                 unit * rhs,
                 tol=self.tolerance,
-                maxiter=self.max_steps,
+                maxiter=MAX_CG_STEPS,
             )
             return unit * scaled
 

@@ -26,7 +26,7 @@ from jaxpd._core.node import Node, static
 from jaxpd.functions import duality
 from jaxpd.functions.fields import convert, fits, overridable
 from jaxpd.operators.base import Operator
-from jaxpd.operators.basic import Diagonal
+from jaxpd.operators.basic import Diagonal, Identity
 
 
 class Function(Node):
@@ -304,7 +304,10 @@ class Modified(Function):
     def _hessian(self, x: Array) -> Operator | None:
         scale, _, _, curvature = self._terms(x)
         inner = self.function._hessian(x)
-        return None if inner is None else scale * inner + Diagonal(curvature + jnp.zeros_like(x))
+        if inner is None:
+            return None
+        added = Diagonal(curvature) if curvature.ndim else curvature * Identity(inner._source)
+        return scale * inner + added
 
     def _value_on_domain(self, x: Array) -> Array:
         return self._with_terms(self.function._value_on_domain(x - like(self.offset, x)), x)

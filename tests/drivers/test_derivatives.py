@@ -186,3 +186,18 @@ def test_float32_derivatives_match_float64_ones():
 
     expected = gradient(np.float64)
     np.testing.assert_allclose(gradient(np.float32), expected, atol=2e-3 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize(("apart", "settles"), [(1e-1, True), (2e-2, True), (4e-3, False)])
+def test_a_float32_derivative_with_collinear_columns_is_right_or_nan(apart, settles):
+    matrix, target = regression_data(np.float32, (40, 3))
+    matrix[:, 0] = matrix[:, 1] + apart * matrix[:, 0]
+    found, expected = least_squares_jacobian(target, matrix), np.linalg.pinv(matrix)
+    right = np.linalg.norm(found - expected) <= 0.02 * np.linalg.norm(expected)
+    assert right or (not settles and np.isnan(found).any())
+
+
+@jax.jit
+@jax.jacfwd
+def least_squares_jacobian(target, matrix):
+    return jaxpd.solve(jaxpd.composite(fn.Zero(), fn.SquaredError(target), matrix)).x

@@ -189,3 +189,41 @@ def test_a_method_refuses_a_factorisation_that_is_too_large(method):
     problem = jaxpd.composite(fn.L1(1.0), fn.AbsoluteError(np.ones((1, 5000))), op.Gradient(5000))
     with pytest.raises(ValueError, match=r"5000 × 5000.*Linearized"):
         jaxpd.solve(problem, method(jaxpd.schedules.convex()))
+
+
+def test_a_maximum_is_not_converged_under_minimum_norm_either():
+    def status(P):
+        return jaxpd.solve(jaxpd.qp(P, 0.0, np.eye(2), -1.0, 1.0), minimum_norm=True).status
+
+    assert jax.jit(status)(-np.eye(2)) == Status.INVALID
+
+
+@pytest.mark.parametrize("cost", [1.0, -1.0])
+def test_in_float32_a_large_variable_hides_no_contradiction_elsewhere(cost):
+    parts = [cost, 0], [[1, 0], [0, 1], [0, 1]], [1e6, 1, -INF], [INF, INF, 0]
+    solution = failed(jaxpd.qp(None, *map(np.float32, parts)), "infeasible|stalled")
+    assert solution.status in (Status.INFEASIBLE, Status.STALLED)
+
+
+def test_in_float32_a_nearly_flat_quadratic_is_not_unbounded():
+    @jax.jit
+    def status(P, q):
+        return jaxpd.solve(jaxpd.qp(P, q, np.eye(4, dtype=np.float32), -INF, INF)).status
+
+    for seed in range(10):
+        matrix, target = regression_data(shape=(20, 4), seed=seed)
+        matrix[:, 0] = matrix[:, 1] + 1e-3 * matrix[:, 0]
+        assert status(np.float32(matrix.T @ matrix), np.float32(-target @ matrix)) <= Status.STALLED
+
+
+def test_a_wide_qp_is_refused_by_its_number_of_variables():
+    problem = jaxpd.qp(op.Gradient(5000).T @ op.Gradient(5000), 1.0, np.ones((1, 5000)), 0.0, 1.0)
+    with pytest.raises(ValueError, match="5000 × 5000"):
+        jaxpd.Joint(jaxpd.schedules.convex()).init(problem)
+
+
+def test_a_scaled_quadratic_keeps_its_fast_transform():
+    image = np.ones((70, 70))
+    problem = jaxpd.composite(2.0 * fn.SquaredError(image), fn.L21(1.0), op.Gradient(image.shape))
+    state = jaxpd.Splitting(jaxpd.schedules.convex()).init(problem)
+    assert state.factors == {"spectrum_x": {}, "spectrum_y": {}}
