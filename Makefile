@@ -30,7 +30,7 @@ docs: $(ENVS)/dev$(SUFFIX)/ready
 	$(DEV) -m mkdocs build --strict
 
 paper: $(ENVS)/dev$(SUFFIX)/ready
-	$(DEV) -m benchmarks.paper $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(DEV) -m benchmarks.paper $(ARGS)
 
 bench: $(ENVS)/bench$(SUFFIX)/ready
 	$(BENCH) -m benchmarks.speed $(ARGS)

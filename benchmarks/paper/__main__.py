@@ -9,7 +9,7 @@ from tqdm import tqdm
 from benchmarks import page
 from benchmarks.paper import figures, regression, selection, tables
 
-SIZES, STEPS = [(300, 3000), (400, 5000)], 500
+SIZES, STEPS = [(300, 3000), (400, 5000)], 300
 QUICK_SIZES, QUICK_STEPS = [(30, 300), (40, 500)], 200
 
 
