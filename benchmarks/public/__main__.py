@@ -1,7 +1,6 @@
 """Solve the public QPs and LPs, and rewrite their table in docs/benchmarks.md."""
 
 import argparse
-import statistics
 import time
 from collections import defaultdict
 from fnmatch import fnmatch
@@ -41,7 +40,7 @@ def main():
             answer = call()
             seconds = time.perf_counter() - began
             verdict, error, violation = judge(program, answer, best)
-            results[collection, solver].append((name, verdict, seconds))
+            results[collection, solver].append((name, verdict))
             parts.append(f"{solver} {verdict} {seconds:.2f} s")
             if solver == "jaxpd":
                 parts[0] += f" ({describe()}, error {error:.0e}, violation {violation:.0e})"
@@ -76,15 +75,14 @@ def _jaxpd(program):
 
 
 def summarise(results, missing=()):
-    """A table from {(collection, solver): [(problem, verdict, seconds)]}."""
+    """A table from {(collection, solver): [(problem, verdict)]}."""
     lines = []
     for (collection, solver), outcomes in results.items():
-        _, verdicts, seconds = zip(*outcomes, strict=True)
+        verdicts = [verdict for _, verdict in outcomes]
         counts = [str(verdicts.count(verdict)) for verdict in VERDICTS]
-        misses = ", ".join(name for name, verdict, _ in outcomes if verdict != RIGHT)
-        times = f"{statistics.median(seconds):.2g}", f"{sum(seconds):.3g}"
-        lines.append([f"{collection} ({len(outcomes)})", solver, *counts, *times, misses])
-    header = [*map(str.capitalize, VERDICTS), "Median, s", "Total, s", "Not right"]
+        misses = ", ".join(name for name, verdict in outcomes if verdict != RIGHT)
+        lines.append([f"{collection} ({len(outcomes)})", solver, *counts, misses])
+    header = [*map(str.capitalize, VERDICTS), "Not right"]
     note = f"\n\nMissing: {', '.join(missing)}." if missing else ""
     return page.table(["Problems", "Solver", *header], lines) + note
 

@@ -75,15 +75,16 @@ def _lanczos(gram: LinearMap, start: Array, weights: Array) -> tuple[Array, Arra
     """The basis vectors summed with `weights`, and the tridiagonal matrix. No basis is stored."""
 
     def step(carry: PyTree, weight: Array) -> tuple[PyTree, Array]:
-        v, behind, total = carry
+        # Normalised here, since XLA may round each fused copy of the random start differently.
+        v, behind, total = divide(carry[0], norm(carry[0])), *carry[1:]
         w = gram(v) - behind
         alpha = dot(w, v)
         w -= alpha * v
         beta = norm(w)
-        return (divide(w, beta), beta * v, total + weight * v), jnp.stack([alpha, beta])
+        return (w, beta * v, total + weight * v), jnp.stack([alpha, beta])
 
     zeros = jnp.zeros_like(start)
-    (_, _, total), entries = jax.lax.scan(step, (start / norm(start), zeros, zeros), weights)
+    (_, _, total), entries = jax.lax.scan(step, (start, zeros, zeros), weights)
     return total, jnp.diag(entries[:, 0]) + jnp.diag(entries[:-1, 1], -1)
 
 
