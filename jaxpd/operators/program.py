@@ -119,7 +119,10 @@ class Code:
         program, numbers = Program.of(closed)
         literals = tuple(np.asarray(n).tobytes() for n in numbers[len(closed.consts) :])
         types = tuple(map(repr, [*closed.in_avals, *map(jax.typeof, closed.consts)]))
-        return cls((program, literals, types), closed.jaxpr)
+        jaxpr = closed.jaxpr
+        if hasattr(jaxpr, "with_consts"):  # in newer JAX it holds them, and a cache would keep them
+            jaxpr = jaxpr.with_consts([None] * len(closed.consts))
+        return cls((program, literals, types), jaxpr)
 
 
 @dataclass(frozen=True)
