@@ -26,6 +26,7 @@ from jaxpd.problem import Packed, Point
 def differentiable(problem: Packed, plan: Plan, metric: Metric, report: Report) -> Point:
     """`report.point`, with the derivatives of a solution of `problem`."""
     lifting = Lifting(problem, plan.kept)
+    units = lifting.units(metric)
     lifted, kept, metric = lifting.problem, lifting.lifted_kept, lifting.metric(metric)
     root = jax.lax.stop_gradient(lifting.lift(report.point))
     newton = Newton.of(lifted, kept, plan.factorise)
@@ -78,7 +79,7 @@ def differentiable(problem: Packed, plan: Plan, metric: Metric, report: Report) 
     precision = eps(zero) ** 0.6
     if not plan.factorise:  # no more digits than the solution has
         precision = jnp.clip(report.error / 10, precision, 1e-3)
-    weights = Point(rhos, 1 / theta)
+    weights = Point(units.times(balance / stiffness).blocks, 1 / theta)
     return lifting.lower(as_root(equation, root, rough_inverse, weights, precision))
 
 

@@ -47,7 +47,8 @@ class Lifting(NamedTuple):
             concatenate([b, x]),
         )
 
-    def metric(self, metric: Metric) -> Metric:
+    def units(self, metric: Metric) -> Metric:
+        """The equilibration of the lifted problem."""
         if self.copies:
             x, y = self._kept_first(self.original.zeros())
             x_weight, y_weight = self._kept_first(metric.blocks)
@@ -55,6 +56,11 @@ class Lifting(NamedTuple):
                 (x_weight, concatenate([y + y_weight, x + x_weight])),
                 concatenate([y + metric.rows, x + x_weight]),
             )
+        return metric
+
+    def metric(self, metric: Metric) -> Metric:
+        """The weights for its steps."""
+        metric = self.units(metric)
         if self.kept is None:
             return metric
         # An eliminated block needs no proximal term, and without one most rows have no curvature.

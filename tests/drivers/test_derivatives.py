@@ -201,3 +201,18 @@ def test_a_float32_derivative_with_collinear_columns_is_right_or_nan(apart, sett
 @jax.jacfwd
 def least_squares_jacobian(target, matrix):
     return jaxpd.solve(jaxpd.composite(fn.Zero(), fn.SquaredError(target), matrix)).x
+
+
+def test_a_ridge_fit_has_the_gradient_of_its_formula_at_every_penalty():
+    matrix, target = regression_data(shape=(8, 3))
+
+    def fit(penalty):
+        problem = jaxpd.composite(fn.SquaredL2(penalty), fn.SquaredError(target), matrix)
+        return jnp.sum(jaxpd.solve(problem, tol=1e-10).x ** 2)
+
+    def formula(penalty):
+        system = matrix.T @ matrix + penalty * np.eye(3)
+        return jnp.sum(jnp.linalg.solve(system, target @ matrix) ** 2)
+
+    found, expected = (jax.vmap(jax.grad(f))(np.geomspace(1e-2, 1e2, 50)) for f in (fit, formula))
+    np.testing.assert_allclose(found, expected, rtol=1e-7)
