@@ -222,7 +222,9 @@ def verdict(structure, seed):
         solution = jaxpd.solve(case.problem)
     status, tol = jaxpd.Status(int(solution.status)), TOL[solution.x.dtype.type]
     truth, fault = case.status.removesuffix("_inaccurate"), None
-    if status.name.lower() in ("infeasible", "unbounded") and status.name.lower() != truth:
+    if truth == "user_limit":
+        truth = "undecided"  # Clarabel ran out of iterations
+    elif status.name.lower() in ("infeasible", "unbounded") and status.name.lower() != truth:
         fault = f"the judge says {truth}"
     elif status in (jaxpd.Status.NON_FINITE, jaxpd.Status.INVALID):
         fault = "the data are sound"
