@@ -76,7 +76,8 @@ def _lanczos(gram: LinearMap, start: Array, weights: Array) -> tuple[Array, Arra
 
     def step(carry: PyTree, weight: Array) -> tuple[PyTree, Array]:
         # Normalised here, since XLA may round each fused copy of the random start differently.
-        v, behind, total = divide(carry[0], norm(carry[0])), *carry[1:]
+        direction, behind, total = carry
+        v = divide(direction, norm(direction))
         w = gram(v) - behind
         alpha = dot(w, v)
         w -= alpha * v
