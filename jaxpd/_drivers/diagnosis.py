@@ -1,55 +1,16 @@
-"""Finding faults in a problem's data, and telling the user why a solve failed."""
+"""Telling the user why a solve failed, and what to try."""
 
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxpd._core.arrays import is_concrete
-from jaxpd._core.node import Node, children, walk
-from jaxpd._core.reductions import peak
-from jaxpd._drivers.loop import RUNNING
+from jaxpd._drivers.faults import non_finite_parameters
 from jaxpd._drivers.solution import ConvergenceWarning, Solution, Status
-from jaxpd.functions import Halfspace
 from jaxpd.problem import Problem
 
 _X64 = 'call jax.config.update("jax_enable_x64", True) and pass float64 data'
-
-
-def find_fault(problem: Problem, method: Any, tol: Array) -> Array:
-    """The status that the data alone decide, or RUNNING."""
-    broken = [rule for node in walk((problem, method)) for rule in node._violations().values()]
-    invalid = jnp.stack([~(tol > 0), *(jnp.any(rule) for rule in broken)]).any()
-    non_finite = jnp.stack([bad for _, bad in _non_finite(problem)]).any()
-    status = jnp.where(invalid, Status.INVALID.value, RUNNING)
-    return jnp.where(non_finite, Status.NON_FINITE.value, status).astype(jnp.int32)
-
-
-def _non_finite(node: Node, path: str = "") -> Iterator[tuple[str, Array]]:
-    """Each floating parameter's name, and whether it holds a value that it must not."""
-    for name, child in children(node).items():
-        if isinstance(node, Problem) and name == "A" and node._y_is_hidden:
-            name = "the matrix (M or A)"
-        for leaf in jax.tree.leaves(child, is_leaf=lambda value: isinstance(value, Node)):
-            if isinstance(leaf, Node):
-                yield from _non_finite(leaf, path or name)
-            elif jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
-                label = f"the {name} of {type(node).__name__}, in {path}," if path else name
-                # Infinity is a fair bound or radius, and a user's function may have its own uses.
-                is_ours = type(node).__module__.startswith("jaxpd.")
-                is_bound = name in ("lower", "upper", "radius") or (
-                    isinstance(node, Halfspace) and name == "offset"
-                )
-                strict = is_ours and not is_bound
-                yield (
-                    label,
-                    peak((~jnp.isfinite(leaf) if strict else jnp.isnan(leaf)).astype(jnp.int32))
-                    > 0,
-                )
 
 
 def warn_of_failure(solution: Solution, problem: Problem | None, tol: Any) -> None:
@@ -104,7 +65,8 @@ def _explain(
         )
     if status == Status.INVALID:
         return "a parameter is out of range. Build the problem outside jit and vmap to see which."
-    culprits = [] if problem is None else [name for name, bad in _non_finite(problem) if bad]
+    parameters = () if problem is None else non_finite_parameters(problem)
+    culprits = [name for name, bad in parameters if bad]
     if culprits:
         return f"{culprits[0]} holds NaN or infinity. Remove or fill those entries."
     overflow = f" If the data are too large for float32, {_X64}." if single else ""

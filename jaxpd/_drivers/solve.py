@@ -10,8 +10,9 @@ from jaxpd._core.arrays import Numeric, select
 from jaxpd._core.implicit import without_derivative
 from jaxpd._core.sharding import automatic_axes
 from jaxpd._drivers.derivatives import differentiable, gated
-from jaxpd._drivers.diagnosis import find_fault, warn_of_failure
+from jaxpd._drivers.diagnosis import warn_of_failure
 from jaxpd._drivers.engine import Pace, Verbatim
+from jaxpd._drivers.faults import find_fault
 from jaxpd._drivers.loop import RUNNING, Outcome, Watch, iterate
 from jaxpd._drivers.minimum_norm import projection_problem, stage_tolerance
 from jaxpd._drivers.optimality import examine
