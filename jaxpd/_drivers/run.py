@@ -60,6 +60,8 @@ def _run(
     observe: Callable[[State], PyTree] | None,
 ) -> tuple[State, PyTree]:
     state = method.init(problem) if state is None else _resumed(problem, method, state)
+    # What the compiler knows of a fresh state would round its steps unlike a resumed run's.
+    state = jax.lax.optimization_barrier(state)
     factors = state.factors  # left out of the carry, so that no checkpoint holds a copy
 
     def step(state: State, _: None) -> tuple[State, PyTree]:
