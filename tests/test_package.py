@@ -3,6 +3,7 @@
 import ast
 import dataclasses
 import enum
+import graphlib
 import importlib
 import inspect
 import subprocess
@@ -54,16 +55,42 @@ def test_the_public_names_and_signatures_are_the_pinned_ones():
     assert interface() == PINNED.read_text().splitlines()
 
 
-def test_imports_run_one_way():
-    height = {name: level for level, names in enumerate(LAYERS) for name in names}
+def import_graph():
+    """Each module, with the package's modules that it imports anywhere in its text."""
     root = Path(jaxpd.__file__).parent
-    for file in root.rglob("*.py"):
-        own = file.relative_to(root).parts[0].removesuffix(".py")
+    files = {
+        ".".join(file.relative_to(root.parent).with_suffix("").parts).removesuffix(
+            ".__init__"
+        ): file
+        for file in root.rglob("*.py")
+    }
+    graph = {module: set() for module in files}
+    for module, file in files.items():
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxpd"):
-                for target in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
-                    level = height.get(target, height["__init__"])
-                    assert target == own or level < height[own], f"{file.name} imports {target}"
+            if isinstance(node, ast.Import):
+                graph[module] |= {alias.name for alias in node.names} & files.keys()
+            elif isinstance(node, ast.ImportFrom):
+                assert not node.level, f"{module} has a relative import"
+                names = [f"{node.module}.{alias.name}" for alias in node.names]
+                graph[module] |= {n if n in files else node.module for n in names} & files.keys()
+    return graph
+
+
+def layer(module):
+    return module.split(".")[1] if "." in module else "__init__"
+
+
+def test_imports_run_down_the_layers():
+    height = {name: level for level, names in enumerate(LAYERS) for name in names}
+    for module, targets in import_graph().items():
+        own = layer(module)
+        for target in map(layer, targets):
+            assert target == own or height[target] < height[own], f"{module} imports {target}"
+
+
+def test_no_modules_import_each_other_even_inside_a_function():
+    order = list(graphlib.TopologicalSorter(import_graph()).static_order())  # raises for a cycle
+    assert order.index("jaxpd._core.node") < order.index("jaxpd")
 
 
 def test_importing_changes_no_setting_and_loads_no_extra():

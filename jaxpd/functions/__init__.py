@@ -1,11 +1,11 @@
 """Convex functions: pytrees with a value `f(x)` and a proximal operator `f.prox(v, step)`."""
 
 from jaxpd.functions.balls import L1Ball, L2Ball, Simplex
-from jaxpd.functions.base import Function
 from jaxpd.functions.boxes import Box, NonNegative
 from jaxpd.functions.cones import PSDCone, SecondOrderCone
 from jaxpd.functions.derived import Conjugate, Distance, MoreauEnvelope
 from jaxpd.functions.flats import Affine, Halfspace, Hyperplane
+from jaxpd.functions.function import Function
 from jaxpd.functions.likelihoods import Logistic, Poisson
 from jaxpd.functions.losses import AbsoluteError, Hinge, Huber, Pinball, SquaredError
 from jaxpd.functions.norms import L2, L21, GroupL2, LInf, Nuclear

@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxpd._core.arrays import Numeric, PyTree, as_float, eps, like, norm
 from jaxpd._core.layout import Layout
-from jaxpd.functions.base import Function
 from jaxpd.functions.fields import fits
+from jaxpd.functions.function import Function
 
 
 class ArrayFunction(Function):
@@ -47,7 +47,7 @@ class ArrayFunction(Function):
         return self._checked_prox(v, step)
 
     def _prox_tied(self, v: Array, step: Array) -> Array:
-        return self._prox(v, step if self._entrywise or not step.ndim else step.ravel()[0])
+        return self._prox(v, self._plain_step(step))
 
     def _value_on_domain(self, x: Array) -> Array:
         return self._value(x)

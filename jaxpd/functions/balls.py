@@ -7,8 +7,8 @@ from jax import Array
 
 from jaxpd._core.arrays import Numeric, like, norm
 from jaxpd.functions.array_function import ConvexSet, rounding
-from jaxpd.functions.base import Function
 from jaxpd.functions.faces import Either, pinned
+from jaxpd.functions.function import Function
 from jaxpd.functions.norms import L2, LInf
 from jaxpd.functions.piecewise import finite_part
 from jaxpd.functions.section import BoxSection

@@ -8,8 +8,8 @@ from jaxpd._core.arrays import divide, norm
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import static
 from jaxpd.functions.array_function import ConvexSet, rounding
-from jaxpd.functions.base import Function
 from jaxpd.functions.faces import Either, MatrixCone, Rays
+from jaxpd.functions.function import Function
 from jaxpd.functions.groups import Along, Grouping, Labelled
 from jaxpd.functions.spectral import map_eigenvalues, positive_part, symmetric_part
 

@@ -9,7 +9,8 @@ from jax import Array
 from jaxpd._core.arrays import Numeric, dot, eps, like, norm
 from jaxpd._core.layout import Layout
 from jaxpd.functions.array_function import ArrayFunction
-from jaxpd.functions.base import Function, Modified
+from jaxpd.functions.function import Function
+from jaxpd.functions.modified import Modified
 
 
 def _require_function(value: Any, label: str) -> None:

@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxpd._core.arrays import divide, dot, matmul
 from jaxpd.functions.array_function import ConvexSet
-from jaxpd.functions.base import Function
+from jaxpd.functions.function import Function
 from jaxpd.functions.groups import Grouping
 from jaxpd.functions.piecewise import Interval
 from jaxpd.functions.spectral import positive_part

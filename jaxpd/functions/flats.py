@@ -22,8 +22,8 @@ from jaxpd._core.arrays import (
 from jaxpd._core.layout import Layout
 from jaxpd._core.sharding import automatic_axes
 from jaxpd.functions.array_function import ConvexSet, rounding, with_value
-from jaxpd.functions.base import Function
 from jaxpd.functions.faces import Either
+from jaxpd.functions.function import Function
 from jaxpd.functions.piecewise import finite_part
 from jaxpd.operators.convert import as_operator
 

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxpd._core.arrays import Numeric, divide, dot, like
 from jaxpd.functions.array_function import ArrayFunction
-from jaxpd.functions.base import Function
+from jaxpd.functions.function import Function
 from jaxpd.functions.losses import bad_labels
 from jaxpd.functions.piecewise import Interval
 

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxpd._core.arrays import Numeric, clip, divide, dot, like
 from jaxpd.functions.array_function import ArrayFunction
-from jaxpd.functions.base import Function
+from jaxpd.functions.function import Function
 from jaxpd.functions.piecewise import Interval, Pieces, Piecewise, finite_part
 
 

@@ -11,9 +11,9 @@ from jaxpd._core.arrays import Numeric, as_float, dot, is_concrete, largest, lik
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import static
 from jaxpd.functions.array_function import ArrayFunction
-from jaxpd.functions.base import Function
 from jaxpd.functions.faces import Either, MatrixCone, Peaks, Rays, everything, pinned
 from jaxpd.functions.fields import fits
+from jaxpd.functions.function import Function
 from jaxpd.functions.groups import Along, Grouping, Labelled
 from jaxpd.functions.spectral import isometry_above, map_singular_values, nuclear_norm
 from jaxpd.functions.thresholds import excess_over_level, onto_l1_ball, signs_of

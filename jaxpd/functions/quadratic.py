@@ -22,9 +22,9 @@ from jaxpd._core.arrays import (
 from jaxpd._core.layout import Layout
 from jaxpd._core.sharding import automatic_axes
 from jaxpd.functions.array_function import ArrayFunction, rounding
-from jaxpd.functions.base import Function
 from jaxpd.functions.faces import everything, pinned
 from jaxpd.functions.flats import Flat
+from jaxpd.functions.function import Function
 from jaxpd.functions.resolvent import (
     by_cholesky,
     by_conjugate_gradients,

@@ -10,8 +10,8 @@ from jaxpd._core.arrays import Numeric, clip, common_dtype, divide, dot, like
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import static
 from jaxpd.functions.array_function import ConvexSet, rounding, with_value
-from jaxpd.functions.base import Function
 from jaxpd.functions.boxes import Box
+from jaxpd.functions.function import Function
 from jaxpd.functions.piecewise import finite_part
 
 

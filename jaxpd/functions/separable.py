@@ -10,7 +10,7 @@ from jax import Array
 from jaxpd._core.arrays import Numeric, PyTree, as_variable, like
 from jaxpd._core.layout import Layout, concatenate, split
 from jaxpd._core.node import static
-from jaxpd.functions.base import Function
+from jaxpd.functions.function import Function
 from jaxpd.operators.base import Operator
 from jaxpd.operators.basic import Diagonal
 

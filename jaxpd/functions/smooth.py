@@ -10,7 +10,7 @@ from jax import Array
 from jaxpd._core.arrays import Numeric, PyTree, divide, dot, eps, largest
 from jaxpd._core.layout import Layout
 from jaxpd.functions.array_function import ArrayFunction
-from jaxpd.functions.base import Function
+from jaxpd.functions.function import Function
 from jaxpd.functions.resolvent import Map, by_conjugate_gradients, solve_shifted
 from jaxpd.functions.traced import Traced
 

@@ -8,7 +8,9 @@ from jax import Array
 
 from jaxpd._core.arrays import Numeric, as_float, like, matmul
 from jaxpd._core.layout import Layout
-from jaxpd.operators.base import Operator
+from jaxpd.operators.base import Algebra, Operator
+from jaxpd.operators.convert import as_operator
+from jaxpd.operators.sparse import is_sparse
 from jaxpd.operators.spectrum import Spectrum, combine, entries
 
 
@@ -271,3 +273,6 @@ class Product(_Binary):
 
     def _transposed(self) -> "Product":
         return Product(self.right.T, self.left.T)
+
+
+Operator._algebra = Algebra(Adjoint, Scaled, Sum, Product, as_operator, is_sparse)

@@ -1,7 +1,7 @@
 """What a linear operator is: its products, its algebra and the structure that it can declare."""
 
-from types import ModuleType
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -19,6 +19,17 @@ MAX_DENSE_ENTRIES = 25_000_000
 """A sparse or matrix-free operator with more entries than this is never made dense."""
 
 
+class Algebra(NamedTuple):
+    """What the arithmetic of operators builds, and how it reads a matrix."""
+
+    adjoint: Callable[["Operator"], "Operator"]
+    scaled: Callable[["Operator", Numeric], "Operator"]
+    sum: Callable[["Operator", "Operator"], "Operator"]
+    product: Callable[["Operator", "Operator"], "Operator"]
+    as_operator: Callable[[Any, str], "Operator"]
+    is_sparse: Callable[[Any], bool]
+
+
 class Operator(Node):
     """A linear map, as a pytree. `A @ x` applies it and `A.T` is its adjoint.
 
@@ -31,6 +42,9 @@ class Operator(Node):
 
     __array_ufunc__ = None  # so that NumPy leaves `scalar * A` and `matrix @ A` to this class
     __pandas_priority__ = 5000  # and pandas `frame + A`
+
+    _algebra: ClassVar[Algebra]
+    """It builds subclasses, so `algebra.py` sets this and is not imported here."""
 
     @property
     def _source(self) -> Layout:
@@ -64,11 +78,11 @@ class Operator(Node):
     @property
     def T(self) -> "Operator":
         """The adjoint."""
-        return _algebra().Adjoint(self)
+        return self._algebra.adjoint(self)
 
     def __matmul__(self, other: Any) -> Any:
-        if isinstance(other, Operator) or _convert().is_sparse(other):
-            return _algebra().Product(self, _convert().as_operator(other, "the right factor"))
+        if isinstance(other, Operator) or self._algebra.is_sparse(other):
+            return self._algebra.product(self, self._algebra.as_operator(other, "the right factor"))
         x = as_variable(other)
         if Layout.of(x) != self._source:
             hint = " To compose with a matrix, wrap it in Dense." * (getattr(x, "ndim", 0) == 2)
@@ -81,12 +95,12 @@ class Operator(Node):
     def __rmatmul__(self, other: Any) -> Any:
         if np.ndim(other) == 1:
             return self.T @ other
-        return _convert().as_operator(other, "the left factor") @ self
+        return self._algebra.as_operator(other, "the left factor") @ self
 
     def __mul__(self, factor: Numeric) -> "Operator":
         if isinstance(factor, Operator):
             raise TypeError("Operators are composed with @, not with *.")
-        return _algebra().Scaled(self, factor)
+        return self._algebra.scaled(self, factor)
 
     __rmul__ = __mul__
 
@@ -99,12 +113,14 @@ class Operator(Node):
     def __add__(self, other: Any) -> "Operator":
         if isinstance(other, int) and other == 0:  # the start of Python's `sum`
             return self
-        return _algebra().Sum(self, _convert().as_operator(other, "a term added to an operator"))
+        return self._algebra.sum(
+            self, self._algebra.as_operator(other, "a term added to an operator")
+        )
 
     __radd__ = __add__
 
     def __sub__(self, other: Any) -> "Operator":
-        return self + -_convert().as_operator(other, "a term taken from an operator")
+        return self + -self._algebra.as_operator(other, "a term taken from an operator")
 
     def __rsub__(self, other: Any) -> "Operator":
         return -self + other
@@ -194,18 +210,3 @@ class Operator(Node):
 @automatic_axes
 def _lanczos_bound(operator: Operator) -> Array:
     return spectral_norm_bound(*operator._from_narrow_side())
-
-
-# These two modules define subclasses of `Operator`, so they cannot be imported before it exists.
-
-
-def _algebra() -> ModuleType:
-    from jaxpd.operators import algebra
-
-    return algebra
-
-
-def _convert() -> ModuleType:
-    from jaxpd.operators import convert
-
-    return convert

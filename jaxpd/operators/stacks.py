@@ -12,8 +12,9 @@ from jaxpd._core.arrays import PyTree, is_number_list, like
 from jaxpd._core.layout import Layout, concatenate, split
 from jaxpd.operators.algebra import Combination
 from jaxpd.operators.base import Operator
-from jaxpd.operators.convert import as_operator, is_sparse
+from jaxpd.operators.convert import as_operator
 from jaxpd.operators.norms import scaled_norm
+from jaxpd.operators.sparse import is_sparse
 from jaxpd.operators.spectrum import Spectrum, combine, entries
 
 
