@@ -1,6 +1,6 @@
 """What the catalogue's functions share: taking parameters and arguments as users give them."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ class ArrayFunction(Function):
     _per_entry: ClassVar[tuple[str, ...]] = ()
     """Parameters that are a scalar or have a value for each entry of the variable."""
     _scalars: ClassVar[tuple[str, ...]] = ()
+    _nonnegative: ClassVar[tuple[str, ...]] = ()
 
     def __post_init__(self) -> None:
         for name in self._per_entry + self._scalars:
@@ -32,6 +33,11 @@ class ArrayFunction(Function):
         except ValueError:
             raise ValueError(f"{type(self).__name__}: the shapes {shapes} do not fit.") from None
         self._validate()
+
+    def _violations(self) -> dict[str, Any]:
+        return {
+            f"{name} must not be negative": getattr(self, name) < 0 for name in self._nonnegative
+        }
 
     def _value(self, x: Array) -> Array:
         raise NotImplementedError

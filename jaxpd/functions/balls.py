@@ -1,7 +1,5 @@
 """Balls and the simplex."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -19,10 +17,8 @@ class _Ball(ConvexSet):
     radius: Numeric = 1.0
 
     _scalars = ("radius",)
+    _nonnegative = ("radius",)
     jacobian = "low_rank"
-
-    def _violations(self) -> dict[str, Any]:
-        return {"radius must not be negative": self.radius < 0}
 
     def _dual_norm(self, x: Array) -> Function:
         """The support function, for a finite radius."""
@@ -88,10 +84,8 @@ class Simplex(ConvexSet):
     total: Numeric = 1.0
 
     _scalars = ("total",)
+    _nonnegative = ("total",)
     jacobian = "low_rank"
-
-    def _violations(self) -> dict[str, Any]:
-        return {"total must not be negative": self.total < 0}
 
     def _project(self, v: Array) -> Array:
         return excess_over_level(v, like(self.total, v))[0]

@@ -11,7 +11,8 @@ from jaxpd.functions.array_function import ConvexSet, rounding
 from jaxpd.functions.faces import Either, MatrixCone, Rays
 from jaxpd.functions.function import Function
 from jaxpd.functions.groups import Along, Grouping, Labelled
-from jaxpd.functions.spectral import map_eigenvalues, positive_part, symmetric_part
+from jaxpd.functions.spectral import map_eigenvalues, positive_part
+from jaxpd.operators.symmetric import symmetric_part
 
 
 class _Cone(ConvexSet):

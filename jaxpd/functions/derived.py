@@ -133,6 +133,7 @@ class Distance(ArrayFunction):
     weight: Numeric = 1.0
 
     _scalars = ("weight",)
+    _nonnegative = ("weight",)
     _finite = True
 
     def __post_init__(self) -> None:
@@ -140,9 +141,6 @@ class Distance(ArrayFunction):
         if self.set._finite:
             raise TypeError(f"Distance takes a set, which {type(self.set).__name__} is not.")
         super().__post_init__()
-
-    def _violations(self) -> dict[str, Any]:
-        return {"weight must not be negative": self.weight < 0}
 
     @property
     def jacobian(self) -> str | None:

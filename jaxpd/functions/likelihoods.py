@@ -40,9 +40,10 @@ class Logistic(_Likelihood):
     weight: Numeric = 1.0
 
     _per_entry = ("labels", "weight")
+    _nonnegative = ("weight",)
 
     def _violations(self) -> dict[str, Any]:
-        return {**bad_labels(self.labels), "weight must not be negative": self.weight < 0}
+        return {**bad_labels(self.labels), **super()._violations()}
 
     def _value(self, x: Array) -> Array:
         return dot(self._weight(x), _softplus(-like(self.labels, x) * x))
@@ -92,12 +93,7 @@ class Poisson(_Likelihood):
     weight: Numeric = 1.0
 
     _per_entry = ("counts", "weight")
-
-    def _violations(self) -> dict[str, Any]:
-        return {
-            "counts must not be negative": self.counts < 0,
-            "weight must not be negative": self.weight < 0,
-        }
+    _nonnegative = ("counts", "weight")
 
     def _value(self, x: Array) -> Array:
         weight = self._weight(x)

@@ -18,9 +18,7 @@ class AbsoluteError(Piecewise):
     weight: Numeric = 1.0
 
     _per_entry = ("target", "weight")
-
-    def _violations(self) -> dict[str, Any]:
-        return {"weight must not be negative": self.weight < 0}
+    _nonnegative = ("weight",)
 
     def _describe(self) -> Pieces:
         return Pieces(self.target, -self.weight, self.weight)
@@ -33,9 +31,7 @@ class SquaredError(Piecewise):
     weight: Numeric = 1.0
 
     _per_entry = ("target", "weight")
-
-    def _violations(self) -> dict[str, Any]:
-        return {"weight must not be negative": self.weight < 0}
+    _nonnegative = ("weight",)
 
     def _describe(self) -> Pieces:
         return Pieces(self.target, curvature=self.weight)
@@ -53,13 +49,11 @@ class Pinball(Piecewise):
     weight: Numeric = 1.0
 
     _per_entry = ("target", "quantile", "weight")
+    _nonnegative = ("weight",)
 
     def _violations(self) -> dict[str, Any]:
-        return {
-            "quantile must be strictly between 0 and 1": (self.quantile <= 0)
-            | (self.quantile >= 1),
-            "weight must not be negative": self.weight < 0,
-        }
+        outside = (self.quantile <= 0) | (self.quantile >= 1)
+        return {"quantile must be strictly between 0 and 1": outside, **super()._violations()}
 
     def _describe(self) -> Pieces:
         return Pieces(self.target, -self.quantile * self.weight, (1 - self.quantile) * self.weight)
@@ -77,9 +71,10 @@ class Hinge(Piecewise):
     weight: Numeric = 1.0
 
     _per_entry = ("labels", "weight")
+    _nonnegative = ("weight",)
 
     def _violations(self) -> dict[str, Any]:
-        return {**bad_labels(self.labels), "weight must not be negative": self.weight < 0}
+        return {**bad_labels(self.labels), **super()._violations()}
 
     def _describe(self) -> Pieces:
         half = self.weight / 2
@@ -94,15 +89,13 @@ class Huber(ArrayFunction):
     weight: Numeric = 1.0
 
     _per_entry = ("target", "delta", "weight")
+    _nonnegative = ("weight",)
     jacobian = "diagonal"
     _finite = True
     _smooth = True
 
     def _violations(self) -> dict[str, Any]:
-        return {
-            "delta must be positive": self.delta <= 0,
-            "weight must not be negative": self.weight < 0,
-        }
+        return {"delta must be positive": self.delta <= 0, **super()._violations()}
 
     def _parameters(self, x: Array) -> tuple[Array, Array, Array]:
         return like(self.target, x), like(self.delta, x), like(self.weight, x)

@@ -6,14 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import (
-    Numeric,
-    PyTree,
-    dot,
-    eps,
-    largest,
-    like,
-)
+from jaxpd._core.arrays import Numeric, PyTree, dot, eps, largest, like
 from jaxpd._core.layout import Layout
 from jaxpd.functions.faces import Either, everything, pinned
 from jaxpd.functions.fields import fits

@@ -22,10 +22,8 @@ from jaxpd.functions.thresholds import excess_over_level, onto_l1_ball, signs_of
 class _Norm(ArrayFunction):
     weight: Numeric = 1.0
 
+    _nonnegative = ("weight",)
     _finite = True
-
-    def _violations(self) -> dict[str, Any]:
-        return {"weight must not be negative": self.weight < 0}
 
     def _recession(self, d: Array) -> tuple[Array, Array]:
         return self._value(d), d

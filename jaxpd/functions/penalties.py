@@ -1,7 +1,5 @@
 """Entrywise penalties."""
 
-from typing import Any
-
 import jax.numpy as jnp
 
 from jaxpd._core.arrays import Numeric
@@ -38,9 +36,7 @@ class L1(Piecewise):
     weight: Numeric = 1.0
 
     _per_entry = ("weight",)
-
-    def _violations(self) -> dict[str, Any]:
-        return {"weight must not be negative": self.weight < 0}
+    _nonnegative = ("weight",)
 
     def _describe(self) -> Pieces:
         return Pieces(left=-self.weight, right=self.weight)
@@ -52,9 +48,7 @@ class SquaredL2(Piecewise):
     weight: Numeric = 1.0
 
     _per_entry = ("weight",)
-
-    def _violations(self) -> dict[str, Any]:
-        return {"weight must not be negative": self.weight < 0}
+    _nonnegative = ("weight",)
 
     def _describe(self) -> Pieces:
         return Pieces(curvature=self.weight)
@@ -74,9 +68,7 @@ class ElasticNet(Piecewise):
     l2: Numeric
 
     _per_entry = ("l1", "l2")
-
-    def _violations(self) -> dict[str, Any]:
-        return {"l1 must not be negative": self.l1 < 0, "l2 must not be negative": self.l2 < 0}
+    _nonnegative = ("l1", "l2")
 
     def _describe(self) -> Pieces:
         return Pieces(left=-self.l1, right=self.l1, curvature=self.l2)

@@ -15,7 +15,6 @@ from jaxpd._core.arrays import (
     largest,
     like,
     matmul,
-    norm,
     sqrt,
     when,
 )
@@ -32,48 +31,16 @@ from jaxpd.functions.resolvent import (
     range_projector,
     solve_shifted,
 )
-from jaxpd.functions.spectral import symmetric_part
 from jaxpd.operators.base import Operator
 from jaxpd.operators.basic import Dense
 from jaxpd.operators.convert import as_operator
+from jaxpd.operators.lanczos import ritz_pairs
+from jaxpd.operators.symmetric import Symmetrised, symmetric_part
 
 _LARGEST_FACTORISED = 500
 """With more variables than this, the prox uses conjugate gradients."""
 _LARGEST_DECOMPOSED = 2000
 """With more variables than this, the null space and the signs of eigenvalues are not computed."""
-
-
-class Symmetrised(Operator):
-    """(P + Pᵀ)/2."""
-
-    P: Operator
-
-    @property
-    def _source(self) -> Layout:
-        return self.P._source
-
-    @property
-    def _target(self) -> Layout:
-        return self.P._source
-
-    def _apply(self, x: Array) -> Array:
-        return (self.P._apply(x) + self.P._adjoint(x)) / 2
-
-    def _adjoint(self, u: Array) -> Array:
-        return self._apply(u)
-
-    @property
-    def norm_bound(self) -> Array:
-        return self.P.norm_bound
-
-    def _matrix(self, dtype: Any) -> Array:
-        return symmetric_part(self.P._matrix(dtype))
-
-    def _squared_apply(self, x: Array) -> Array:
-        return (self.P._squared_apply(x) + self.P._squared_adjoint(x)) / 2
-
-    def _squared_adjoint(self, u: Array) -> Array:
-        return self._squared_apply(u)
 
 
 class Quadratic(ArrayFunction):
@@ -209,22 +176,5 @@ def _is_indefinite(f: Quadratic) -> Array:
         factor = jnp.linalg.cholesky(matrix + jnp.diag(margin.ravel()))
         return jnp.isnan(factor).any() & jnp.isfinite(matrix).all()
     balance, hessian = divide(1, jnp.sqrt(margin), 1), f._hessian(x)._apply
-    values = _ritz_values(lambda u: balance * hessian(balance * u), _probe(x, 0))
+    values, _ = ritz_pairs(lambda u: balance * hessian(balance * u), _probe(x, 0), steps=60)
     return values[0] < -1 - 100 * eps(x) * values[-1]
-
-
-def _ritz_values(product: Any, start: Array, count: int = 60) -> Array:
-    """Lanczos's estimates of eigenvalues, which lie within the spectrum up to rounding."""
-
-    def advance(carry: tuple, _: None) -> tuple[tuple, tuple]:
-        previous, current, coupling = carry
-        image = product(current) - coupling * previous
-        diagonal = dot(current, image)
-        rest = image - diagonal * current
-        return (current, divide(rest, norm(rest)), norm(rest)), (diagonal, norm(rest))
-
-    first = (jnp.zeros_like(start), start / norm(start), jnp.zeros((), start.dtype))
-    _, (diagonal, couplings) = jax.lax.scan(advance, first, length=count)
-    return jnp.linalg.eigvalsh(
-        jnp.diag(diagonal) + jnp.diag(couplings[:-1], 1) + jnp.diag(couplings[:-1], -1)
-    )

@@ -8,11 +8,12 @@ from jax import Array
 
 from jaxpd._core.arrays import divide, eps, largest, matmul, sqrt
 from jaxpd.functions.array_function import rounding
+from jaxpd.operators.probing import LinearMap
 
-Map = Callable[[Array], Array]
 
-
-def solve_shifted(hessian: Map, step: Array, rhs: Array, inverse: Callable[[Array], Map]) -> Array:
+def solve_shifted(
+    hessian: LinearMap, step: Array, rhs: Array, inverse: Callable[[Array], LinearMap]
+) -> Array:
     """The solution, differentiated implicitly. Steps are all positive or all zero.
 
     `inverse(root)` gives the map that inverts I + root·H·root, with root = √step.
@@ -27,10 +28,10 @@ def solve_shifted(hessian: Map, step: Array, rhs: Array, inverse: Callable[[Arra
     )
 
 
-def by_conjugate_gradients(hessian: Map, diagonal: Array) -> Callable[[Array], Map]:
+def by_conjugate_gradients(hessian: LinearMap, diagonal: Array) -> Callable[[Array], LinearMap]:
     """An `inverse` for `solve_shifted`, preconditioned by an estimate of H's diagonal."""
 
-    def inverse(root: Array) -> Map:
+    def inverse(root: Array) -> LinearMap:
         balance = jax.lax.rsqrt(1 + root**2 * diagonal)
 
         def product(u: Array) -> Array:
@@ -48,10 +49,10 @@ def by_conjugate_gradients(hessian: Map, diagonal: Array) -> Callable[[Array], M
     return inverse
 
 
-def by_cholesky(matrix: Array) -> Callable[[Array], Map]:
+def by_cholesky(matrix: Array) -> Callable[[Array], LinearMap]:
     """An `inverse` for `solve_shifted`."""
 
-    def inverse(root: Array) -> Map:
+    def inverse(root: Array) -> LinearMap:
         identity = jnp.eye(len(matrix), dtype=matrix.dtype)
         scaled = root.reshape(-1, 1) * jax.lax.stop_gradient(matrix) * root.reshape(1, -1)
 

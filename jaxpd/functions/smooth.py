@@ -11,8 +11,9 @@ from jaxpd._core.arrays import Numeric, PyTree, divide, dot, eps, largest
 from jaxpd._core.layout import Layout
 from jaxpd.functions.array_function import ArrayFunction
 from jaxpd.functions.function import Function
-from jaxpd.functions.resolvent import Map, by_conjugate_gradients, solve_shifted
+from jaxpd.functions.resolvent import by_conjugate_gradients, solve_shifted
 from jaxpd.functions.traced import Traced
+from jaxpd.operators.probing import LinearMap
 
 _MOST_NEWTON_STEPS = 1000
 _MOST_HALVINGS = 200
@@ -33,6 +34,7 @@ class Smooth(ArrayFunction):
     strong_convexity: Numeric = 0.0
 
     _scalars = ("strong_convexity",)
+    _nonnegative = ("strong_convexity",)
     _finite = True
     _smooth = True
 
@@ -40,9 +42,6 @@ class Smooth(ArrayFunction):
         if not callable(self.callable):
             raise TypeError(f"Smooth needs a callable, not {type(self.callable).__name__}.")
         super().__post_init__()
-
-    def _violations(self) -> dict[str, Any]:
-        return {"strong_convexity must not be negative": self.strong_convexity < 0}
 
     def _packed(self, layout: Layout) -> Function:
         if isinstance(self.callable, Traced):
@@ -72,11 +71,11 @@ class Smooth(ArrayFunction):
         return jnp.nan_to_num(divide(-jax.grad(self.callable)(zeros), self._curvature(zeros)))
 
 
-def _hessian_at(function: Callable[[Array], Array], x: Array) -> Map:
+def _hessian_at(function: Callable[[Array], Array], x: Array) -> LinearMap:
     return jax.linearize(jax.grad(function), x)[1]
 
 
-def _diagonal(hessian: Map, x: Array) -> Array:
+def _diagonal(hessian: LinearMap, x: Array) -> Array:
     """Exact for a few variables, and otherwise estimated with random signs."""
     if x.size <= _PROBES:
         probes, count = jnp.eye(x.size, dtype=x.dtype).reshape(x.size, *x.shape), 1

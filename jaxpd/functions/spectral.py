@@ -11,10 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import divide, dot, eps, matmul
-
-
-def symmetric_part(matrix: Array) -> Array:
-    return (matrix + matrix.mT) / 2
+from jaxpd.operators.symmetric import symmetric_part
 
 
 def positive_part(matrix: Array) -> Array:

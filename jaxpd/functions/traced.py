@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import PyTree, weakly_typed
+from jaxpd._core.arrays import PyTree
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import Node, static
-from jaxpd.operators.program import Code
+from jaxpd.operators.program import Code, follow_data
 
 
 class Traced(Node):
@@ -30,7 +30,7 @@ class Traced(Node):
                 continue
             if [output.shape for output in closed.out_avals] != [()]:
                 raise ValueError(f"the callable of Smooth gives {closed.out_avals}, not a scalar")
-            constants[name] = [_follow_data(constant) for constant in closed.consts]
+            constants[name] = [follow_data(constant) for constant in closed.consts]
             code.append((name, Code.of(closed)))
         if not code:
             raise ValueError(f"the callable of Smooth fails on that: {refusal}") from refusal
@@ -39,7 +39,9 @@ class Traced(Node):
     def __call__(self, x: Array) -> Array:
         name, code = next((item for item in self.code if item[0] == x.dtype.name), self.code[0])
         constants = [
-            constant.astype(variable.aval.dtype) if _is_float(constant) else constant
+            constant.astype(variable.aval.dtype)
+            if jnp.issubdtype(constant.dtype, jnp.floating)
+            else constant
             for constant, variable in zip(self.constants[name], code.jaxpr.constvars, strict=True)
         ]
         return jax.core.eval_jaxpr(code.jaxpr, constants, x.astype(name))[0].astype(x.dtype)
@@ -49,12 +51,3 @@ def _trace(function: Callable[[PyTree], Array], layout: Layout, dtype: str) -> A
     with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
         packed = jax.make_jaxpr(lambda x: jnp.asarray(function(layout.unpack(x))))
         return packed(jax.ShapeDtypeStruct(layout.packed_shape, dtype))
-
-
-def _is_float(array: Array) -> bool:
-    return jnp.issubdtype(array.dtype, jnp.floating)
-
-
-def _follow_data(constant: Any) -> Array:
-    """Weakly typed, so that it has no say in the precision of a problem."""
-    return weakly_typed(array) if _is_float(array := jnp.asarray(constant)) else array

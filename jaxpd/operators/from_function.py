@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpd._core.arrays import PyTree, is_concrete, weakly_typed
+from jaxpd._core.arrays import PyTree, is_concrete
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import static
 from jaxpd.operators.base import Operator
-from jaxpd.operators.program import Program
+from jaxpd.operators.program import Program, follow_data
 
 
 class FromFunction(Operator):
@@ -47,7 +47,7 @@ class FromFunction(Operator):
             zeros = source.zeros(dtype)
             _, linear = jax.linearize(functools.partial(_evaluate, traced, traced.consts), zeros)
             program, constants = Program.of(jax.make_jaxpr(linear)(zeros))
-        constants = [_follow_data(constant) for constant in constants]
+        constants = [follow_data(constant) for constant in constants]
         self._set(_constants=constants, _program=program, _inputs=source, _outputs=target)
         try:
             jax.eval_shape(self._adjoint, target.zeros(dtype))
@@ -141,9 +141,3 @@ def _agree(a: np.ndarray, b: np.ndarray) -> bool:
         return False
     a, b = a[finite], b[finite]
     return bool(np.all(np.abs(a - b) <= 1e-5 * np.max(np.abs(a), initial=0)))
-
-
-def _follow_data(constant: Any) -> Array:
-    """Weakly typed, so that it has no say in the precision of a problem."""
-    constant = jnp.asarray(constant)
-    return weakly_typed(constant) if jnp.issubdtype(constant.dtype, jnp.floating) else constant

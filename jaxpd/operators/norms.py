@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxpd._core.arrays import PyTree, divide, dot, eps, largest, matmul, norm
+from jaxpd._core.arrays import divide, eps, largest, matmul, norm
+from jaxpd.operators.lanczos import checked_eigh, lanczos, ritz_pairs
 from jaxpd.operators.probing import LinearMap, basis_images, gaussian
 
 MARGIN = 1.02
@@ -26,15 +27,13 @@ def spectral_norm_bound(apply: LinearMap, adjoint: LinearMap, zeros: Array) -> A
     start = gaussian(zeros.shape, zeros.dtype)
     scale = stop_gradient(scaled_norm(apply(start)))
     gram = jax.jit(_scaled_gram(apply, adjoint, scale))
-    steps = lanczos_steps(zeros.size)
-    _, tridiagonal = _lanczos(gram, start, jnp.zeros(steps, zeros.dtype))
-    values, vectors = _eigh(tridiagonal)
+    values, vectors = ritz_pairs(gram, start, lanczos_steps(zeros.size))
     estimate = scale * jnp.sqrt(values[-1])
 
     # Only derivatives need the singular vector; otherwise this second pass is dead code. Rounding
     # makes copies of the top Ritz value, whose vectors can cancel unless weighted by the start.
     at_top = values >= values[-1] * (1 - math.sqrt(eps(zeros)))
-    top, _ = _lanczos(gram, start, matmul(vectors, jnp.where(at_top, vectors[0], 0)))
+    top, _ = lanczos(gram, start, matmul(vectors, jnp.where(at_top, vectors[0], 0)))
     return MARGIN * _with_derivative_of(estimate, scaled_norm(apply(divide(top, norm(top)))))
 
 
@@ -45,7 +44,7 @@ def exact_norm(apply: LinearMap, adjoint: LinearMap, zeros: Array) -> Array:
     scale = stop_gradient(scaled_norm(apply(gaussian(zeros.shape, zeros.dtype))))
     # Thin batches keep a sharded matrix where it is, whichever axis is split.
     batch = min(math.ceil(zeros.size / 8), 64)
-    _, vectors = _eigh(basis_images(_scaled_gram(apply, adjoint, scale), zeros, batch))
+    _, vectors = checked_eigh(basis_images(_scaled_gram(apply, adjoint, scale), zeros, batch))
     top = vectors[:, -1]
     return scaled_norm(apply(top)) / norm(top)
 
@@ -69,31 +68,6 @@ def lanczos_steps(size: int) -> int:
 def _scaled_gram(apply: LinearMap, adjoint: LinearMap, scale: Array) -> LinearMap:
     """AᵀA / scale², without ever forming a square of the scale."""
     return lambda v: stop_gradient(divide(adjoint(divide(apply(v), scale)), scale))
-
-
-def _lanczos(gram: LinearMap, start: Array, weights: Array) -> tuple[Array, Array]:
-    """The basis vectors summed with `weights`, and the tridiagonal matrix. No basis is stored."""
-
-    def step(carry: PyTree, weight: Array) -> tuple[PyTree, Array]:
-        # Normalised here, since XLA may round each fused copy of the random start differently.
-        direction, behind, total = carry
-        v = divide(direction, norm(direction))
-        w = gram(v) - behind
-        alpha = dot(w, v)
-        w -= alpha * v
-        beta = norm(w)
-        return (w, beta * v, total + weight * v), jnp.stack([alpha, beta])
-
-    zeros = jnp.zeros_like(start)
-    (_, _, total), entries = jax.lax.scan(step, (start, zeros, zeros), weights)
-    return total, jnp.diag(entries[:, 0]) + jnp.diag(entries[:-1, 1], -1)
-
-
-def _eigh(lower: Array) -> tuple[Array, Array]:
-    """From the lower triangle. Entries that are not finite never reach LAPACK, and give NaN."""
-    finite = jnp.all(jnp.isfinite(lower))
-    values, vectors = jnp.linalg.eigh(jnp.where(finite, lower, 0), symmetrize_input=False)
-    return jnp.where(finite, values, jnp.nan), jnp.where(finite, vectors, jnp.nan)
 
 
 @jax.custom_jvp

@@ -14,6 +14,8 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
 
+from jaxpd._core.arrays import weakly_typed
+
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "remat2"}
 """Primitives that only call their one inner program."""
 
@@ -141,6 +143,12 @@ class _Inner:
         inputs = [jax.ShapeDtypeStruct(shape, _retype(old, dtype)) for shape, old in self.signature]
         traced = jax.make_jaxpr(lambda *inputs: self.run(inputs, dtype))(*inputs)
         return traced if self.closed else traced.jaxpr
+
+
+def follow_data(constant: Any) -> Array:
+    """A constant, weakly typed so that it has no say in the precision of a problem."""
+    constant = jnp.asarray(constant)
+    return weakly_typed(constant) if jnp.issubdtype(constant.dtype, jnp.floating) else constant
 
 
 def _freeze(parameter: Any) -> Any:
