@@ -11,6 +11,7 @@ import sys
 from pathlib import Path
 
 import jaxpd
+from jaxpd._drivers.solution import History, Variables
 
 MODULES = ["", ".cvxpy", ".functions", ".operators", ".optax", ".plot", ".schedules", ".sklearn"]
 LAYERS = [
@@ -48,6 +49,8 @@ def interface():
             plain = not callable(value) or key in ("ConvergenceWarning", "Status")
             lines.append(name if plain else name + signature(value))
             lines += members(name, value) if inspect.isclass(value) else []
+    for field, record in {"certificate": Variables, "history": History}.items():
+        lines += [f"jaxpd.Solution.{field}.{name}" for name in record._fields]
     return lines
 
 
