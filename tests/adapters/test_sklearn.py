@@ -230,7 +230,8 @@ def test_bad_weights_are_named(weight):
 
 
 def test_a_missing_scikit_learn_names_the_install_command(monkeypatch):
-    monkeypatch.delitem(sys.modules, "jaxpd.sklearn")
+    for name in [name for name in sys.modules if name.startswith("jaxpd.sklearn")]:
+        monkeypatch.delitem(sys.modules, name)
     monkeypatch.setitem(sys.modules, "sklearn.base", None)
     with pytest.raises(ImportError, match=r'pip install "jaxpd\[sklearn\]"'):
         importlib.import_module("jaxpd.sklearn")

@@ -1,0 +1,100 @@
+"""What the estimators share: predicting, scoring, reading their arguments and pickling."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from jaxpd._core.extras import needs_extra
+from jaxpd._drivers.options import DEFAULT
+from jaxpd._drivers.solution import Status
+
+with needs_extra("sklearn"):
+    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.metrics import d2_pinball_score
+    from sklearn.utils.validation import check_is_fitted, validate_data
+
+from jaxpd.sklearn import _checks
+from jaxpd.sklearn._fitting import Fits, Regression, Settings
+
+_FORMAT = 1
+"""The version of the pickled state. Raise it with any change, and convert in `__setstate__`."""
+
+
+class QuantileModel(RegressorMixin, BaseEstimator):
+    """A linear model of quantiles whose fitted state is plain NumPy."""
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The fitted quantile of each row. Several quantiles give one column each."""
+        check_is_fitted(self, "coef_")
+        X = validate_data(self, X, accept_sparse=["csr", "csc", "coo"], reset=False)
+        return X @ self.coef_.T + self.intercept_
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R², as in scikit-learn. With several quantiles, the mean of their pinball D² scores."""
+        check_is_fitted(self, "coef_")
+        if self.coef_.ndim == 1:
+            return super().score(X, y, sample_weight)
+        scores = [
+            d2_pinball_score(y, column, sample_weight=sample_weight, alpha=quantile)
+            for column, quantile in zip(self.predict(X).T, self.quantile_, strict=True)
+        ]
+        return float(np.mean(scores))
+
+    def _settings(self) -> list[Settings]:
+        """The checked arguments, once for each quantile."""
+        quantile = _checks.in_range(
+            self.quantile, "quantile", "strictly between 0 and 1", several=True
+        )
+        l1_ratio = float(_checks.in_range(self.l1_ratio, "l1_ratio", "from 0 to 1"))
+        tol = DEFAULT if self.tol is None else _checks.in_range(self.tol, "tol", "above 0")
+        steps = DEFAULT
+        if self.max_iter is not None:
+            steps = min(_checks.positive_integer(self.max_iter, "max_iter"), 2**29)
+        if not isinstance(self.fit_intercept, bool | np.bool_):
+            raise ValueError(f"fit_intercept must be True or False, not {self.fit_intercept!r}.")
+        return [Settings(float(q), l1_ratio, float(tol), steps) for q in quantile.ravel()]
+
+    def _data(self, X: Any, y: Any, sample_weight: Any) -> tuple[Regression, np.ndarray]:
+        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True)
+        weight = _checks.weights(sample_weight, len(y))
+        return Regression(X, y.astype(float), weight, bool(self.fit_intercept)), weight
+
+    def _store(self, results: list[dict[str, Any]]) -> None:
+        """Set the fitted attributes, with a first axis over the quantiles if those are a list."""
+        for name in results[0]:
+            values = np.array([result[name] for result in results])
+            setattr(self, name, values if np.ndim(self.quantile) else values[0])
+
+    def _warn_of_failure(self, fits: list[Fits]) -> None:
+        status, error = np.ravel([f.status for f in fits]), np.ravel([f.error for f in fits])
+        failed = status != Status.CONVERGED
+        if not failed.any():
+            return
+        names = ", ".join(Status(code).name for code in np.unique(status[failed]))
+        cure = "Raise max_iter or tol" if Status.MAX_STEPS in status else "Raise tol"
+        warnings.warn(
+            f"{type(self).__name__}: {failed.sum()} of {failed.size} solves did not converge "
+            f"({names}), with a relative error of up to {error[failed].max():.1e} against "
+            f"tol={fits[0].tol:g}. {cure}, or look for extreme values and dependent columns.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_jaxpd_format": _FORMAT}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if (found := state.pop("_jaxpd_format")) > _FORMAT:
+            raise ValueError(
+                f"This {type(self).__name__} was saved in format {found}, but this jaxpd reads "
+                f"formats up to {_FORMAT}. Upgrade jaxpd."
+            )
+        super().__setstate__(state)
