@@ -95,6 +95,11 @@ class Problem(Node):
     def _layouts(self) -> tuple[Layout, ...]:
         return tuple(A._source for A in (self.A, self.B) if A is not None)
 
+    @property
+    def _shortest_side(self) -> int:
+        """About the side of the matrices that `solve` factorises."""
+        return min(layout.size for layout in (*self._layouts, self.A._target))
+
     def _pack(self) -> Packed:
         typed = cast(self, self._dtype)
         pairs = [(f, A) for f, A in ((typed.f, typed.A), (typed.g, typed.B)) if A is not None]

@@ -34,7 +34,7 @@ class Engine(Protocol):
     def start(self, point: Point, pace: Pace) -> Any: ...
 
     def advance(self, state: Any, report: Report, count: Array) -> Any:
-        """Take `count` steps, at most `interval`. `report` is on the state as it stands."""
+        """Take `count` steps, from 0 to `interval`. `report` is on the state as it stands."""
 
     def point(self, state: Any) -> Point: ...
 

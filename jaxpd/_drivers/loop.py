@@ -35,6 +35,7 @@ class Outcome(NamedTuple):
 
 class _Loop(NamedTuple):
     state: Any
+    pace: Pace
     status: Array
     steps: Array
     best: Report
@@ -98,13 +99,13 @@ def iterate(
             checks = jnp.minimum(-(-loop.steps // engine.interval), watch.history - 1)
             records = records.at[checks].set(jnp.stack(row))
 
-        # Under vmap a problem that has ended goes along with the rest, so it is given no steps.
+        # No branch, so that the step shares its products with the check.
         count = jnp.where(
             status == RUNNING, jnp.minimum(engine.interval, max_steps - loop.steps), 0
         )
-        state = when(count > 0, lambda state: engine.advance(state, report, count), loop.state)
         return _Loop(
-            state,
+            engine.advance(loop.state, report, count),
+            engine.pace(loop.state),
             status,
             loop.steps + count,
             jax.lax.cond(first | (error < loop.best.error), lambda: report, lambda: loop.best),
@@ -121,14 +122,12 @@ def iterate(
     blank = Report(start[0], nothing.positions, *[unknown] * (len(Report._fields) - 2))
     records = jnp.full((watch.history, len(History._fields)), jnp.nan, tol.dtype)
     begin = _Loop(
-        engine.start(*start), zero + RUNNING, zero, blank, start[0], unknown,
+        engine.start(*start), start[1], zero + RUNNING, zero, blank, start[0], unknown,
         jnp.asarray(False), unknown, zero, nothing, records,
     )  # fmt: skip
     end = jax.lax.while_loop(lambda loop: loop.status == RUNNING, check_and_step, begin)
     history = History(*end.records.T) if watch.history else None
-    return Outcome(
-        end.best, end.status, end.steps, end.certificate, engine.pace(end.state), history
-    )
+    return Outcome(end.best, end.status, end.steps, end.certificate, end.pace, history)
 
 
 def _first(*rules: tuple[Array, Array | int]) -> Array:

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 
 from jaxpd._core.arrays import PyTree
+from jaxpd._core.blas import launch
 from jaxpd._drivers.diagnosis import warn_of_failure
 from jaxpd._drivers.family import Family, read_family
 from jaxpd._drivers.options import Options, Start
@@ -37,7 +38,8 @@ def path(
     """
     family, values, shapes = read_family(make_problem, values)
     checked = Options.read(shapes._dtype, method, **options)
-    solutions = _path(family, values, checked, Start.read(shapes, start))
+    begin = Start.read(shapes, start)
+    solutions = launch(lambda: _path(family, values, checked, begin), shapes._shortest_side)
     warn_of_failure(solutions, None, checked.tol)
     return solutions
 

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import PyTree, as_count, eps, norm
+from jaxpd._core.blas import launch
 from jaxpd._core.sharding import automatic_axes
-from jaxpd._methods.methods import Method, check_method
+from jaxpd._methods.methods import Linearized, Method, check_method
 from jaxpd._methods.state import State
 from jaxpd.problem import Problem, check_problem
 
@@ -47,7 +48,9 @@ def run(
         )
     if observe is not None and not callable(observe):
         raise TypeError(f"observe must be a function of the state, not {observe!r:.60}.")
-    return _run(problem, method, as_count(num_steps, "num_steps"), state, observe)
+    count = as_count(num_steps, "num_steps")
+    side = 0 if isinstance(method, Linearized) else problem._shortest_side
+    return launch(lambda: _run(problem, method, count, state, observe), side)
 
 
 @partial(jax.jit, static_argnums=(2, 4))

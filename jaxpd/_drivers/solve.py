@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import Numeric, select
+from jaxpd._core.blas import launch
 from jaxpd._core.implicit import without_derivative
 from jaxpd._core.sharding import automatic_axes
 from jaxpd._drivers.derivatives import differentiable, gated
@@ -67,7 +68,8 @@ def solve(
         history=history,
         progress=progress,
     )
-    solution = solve_checked(problem, options, Start.read(problem, start))
+    begin = Start.read(problem, start)
+    solution = launch(lambda: solve_checked(problem, options, begin), problem._shortest_side)
     warn_of_failure(solution, problem, options.tol)
     return solution
 

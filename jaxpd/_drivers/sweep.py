@@ -11,6 +11,7 @@ from jax import Array
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from jaxpd._core.arrays import PyTree, as_count, is_concrete
+from jaxpd._core.blas import launch
 from jaxpd._core.sharding import automatic_axes, mesh_of
 from jaxpd._drivers.diagnosis import warn_of_failure
 from jaxpd._drivers.family import Family, read_family
@@ -64,14 +65,16 @@ def sweep(
     elif not as_count(batch_size, "batch_size"):
         raise ValueError("batch_size must be at least 1.")
     mesh, arguments = _place((family, values, checked, Start.read(shapes, start)))
-    solutions = _sweep(*arguments, mesh, batch_size, progress)
+    solutions = launch(
+        lambda: _sweep(*arguments, mesh, batch_size, progress), shapes._shortest_side
+    )
     warn_of_failure(solutions, None, checked.tol)
     return solutions
 
 
 def _affordable(problem: Problem) -> int:
     sizes = [layout.size for layout in (*problem._layouts, problem.A._target)]
-    factor = min(min(sizes), MAX_ENTRYWISE_SIZE) ** 2
+    factor = min(problem._shortest_side, MAX_ENTRYWISE_SIZE) ** 2
     data = sum(leaf.size for leaf in jax.tree.leaves(problem))
     return max(BATCH_ENTRIES // (40 * sum(sizes) + 4 * factor + data // 8), 1)
 

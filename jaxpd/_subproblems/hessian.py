@@ -72,7 +72,8 @@ class Cholesky(NamedTuple):
         matrix = sum(coupled, kept)
         peak = jnp.maximum(last.peak, jnp.diag(matrix))
         diagonal += damping * eps(matrix) * peak
-        factor = jax.lax.linalg.cholesky(matrix + jnp.diag(diagonal), symmetrize_input=False)
+        # The matrix is symmetric, and its transpose is already in LAPACK's order.
+        factor = jax.lax.linalg.cholesky((matrix + jnp.diag(diagonal)).T, symmetrize_input=False)
 
         def solve(rhs: Array) -> Array:
             return jax.scipy.linalg.cho_solve((factor, True), rhs.ravel()).reshape(rhs.shape)

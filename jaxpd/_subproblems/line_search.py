@@ -11,10 +11,13 @@ TOO_SHORT, TOO_LONG = 0.2, 0.1
 """The shares of the first slope that may remain, downhill and uphill."""
 
 
-def find_step(derivatives: Callable[[Array], tuple[Array, Array]], initial: Array) -> Array:
+def find_step(
+    derivatives: Callable[[Array], tuple[Array, Array]], initial: Array, wanted: Array
+) -> Array:
     """A step near the minimum of a convex function whose slope at zero is `initial`.
 
-    `derivatives` gives the first and second at a step. The result is zero if there is no descent.
+    `derivatives` gives the first and second at a step. The result is zero if there is no descent,
+    or if no step is `wanted`.
     """
 
     def narrow(bracket: Array) -> Array:
@@ -35,4 +38,5 @@ def find_step(derivatives: Callable[[Array], tuple[Array, Array]], initial: Arra
 
     # One array, since each scalar that a loop carries is a kernel of its own.
     start = jnp.array([1, 0, jnp.inf, 0], initial.dtype)
-    return jax.lax.while_loop(lambda b: (b[3] < MAX_TRIALS) & (initial < 0), narrow, start)[1]
+    descends = wanted & (initial < 0)
+    return jax.lax.while_loop(lambda b: (b[3] < MAX_TRIALS) & descends, narrow, start)[1]

@@ -86,7 +86,8 @@ def minimise(
                 first, second = first + gain, second + curvature
             return first, second
 
-        t = find_step(derivatives, initial)
+        # Under vmap a finished search goes along, and on rounding noise it would use every trial.
+        t = find_step(derivatives, initial, unfinished(s))
         w, images, curved = s.w + t * direction, along(t), s.curved + t * bend
         slopes, gradient, error, excess = assess(w, images, curved)
         # A short step has run into a kink, which the next matrix will know of.
