@@ -10,7 +10,7 @@ from jaxpd._drivers.sweep import sweep
 from jaxpd._methods.energy import energy
 from jaxpd._methods.methods import Joint, Linearized, Splitting
 from jaxpd._methods.state import State
-from jaxpd.problem import Problem, composite, qp
+from jaxpd._problem import Problem, composite, qp
 from jaxpd.schedules import Schedule
 
 __all__ = [

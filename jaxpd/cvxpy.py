@@ -12,10 +12,10 @@ from jaxpd._core.padding import padded, small_shape
 from jaxpd._drivers.options import Options, Start
 from jaxpd._drivers.solution import Solution, Status
 from jaxpd._drivers.solve import solve_checked
+from jaxpd._problem import Problem
 from jaxpd.functions import Box, Function, Linear, Quadratic, SecondOrderCone, SquaredL2
-from jaxpd.functions.separable import Concatenated
+from jaxpd.functions._separable import Concatenated
 from jaxpd.operators import Identity
-from jaxpd.problem import Problem
 
 with needs_extra("cvxpy"):
     from cvxpy import settings

@@ -1,7 +1,7 @@
 """The parameters α, β, ε, γ and δ of the methods, and the conditions that the theorems need."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -9,26 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxpd._core.arrays import Numeric, as_count, as_float, cast, is_concrete
+from jaxpd._core.coefficients import Coefficients
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import Node
-from jaxpd.functions.traced import Traced
-from jaxpd.problem import Problem, check_problem
+from jaxpd._problem import Problem, check_problem
+from jaxpd.functions._traced import Traced
 
 __all__ = ["Schedule", "check", "convex", "geometric", "minimum_norm", "strongly_convex"]
-
-
-class Coefficients(NamedTuple):
-    """A schedule's values at one step."""
-
-    alpha: Array
-    beta: Array
-    epsilon: Array
-    gamma: Array
-    delta: Array
-
-    @property
-    def theta(self) -> Array:
-        return (self.alpha + self.delta) * self.beta
 
 
 class Schedule(Node):
@@ -91,7 +78,7 @@ def _positive(value: Numeric, name: str) -> Array:
     return number
 
 
-class PowerLaw(Node):
+class _PowerLaw(Node):
     """k ↦ scale·k^exponent."""
 
     scale: Numeric
@@ -101,7 +88,7 @@ class PowerLaw(Node):
         return self.scale * k**self.exponent
 
 
-class Exponential(Node):
+class _Exponential(Node):
     """k ↦ base^k."""
 
     base: Numeric
@@ -112,7 +99,7 @@ class Exponential(Node):
 
 def convex(gamma: Numeric = 2.0, delta: Numeric = 0.6) -> Schedule:
     """α = 1/k, β = k, ε = 1/k³: errors fall as 1/k. Needs δ ≤ 1."""
-    return Schedule(PowerLaw(1.0, -1.0), PowerLaw(1.0, 1.0), PowerLaw(1.0, -3.0), gamma, delta)
+    return Schedule(_PowerLaw(1.0, -1.0), _PowerLaw(1.0, 1.0), _PowerLaw(1.0, -3.0), gamma, delta)
 
 
 def strongly_convex(
@@ -129,19 +116,19 @@ def strongly_convex(
     mu, norm = _positive(mu, "mu"), _positive(norm, "norm")
     scale = mu / (3 * norm**2)
     return Schedule(
-        PowerLaw(1.0, -1.0), PowerLaw(scale, 2.0), PowerLaw(1 / scale, -4.0), gamma, delta
+        _PowerLaw(1.0, -1.0), _PowerLaw(scale, 2.0), _PowerLaw(1 / scale, -4.0), gamma, delta
     )
 
 
 def minimum_norm(gamma: Numeric = 2.0, delta: Numeric = 0.7) -> Schedule:
     """α = 1/k, β = k, ε = 1/√k: the iterates approach the solution of least ‖x‖² + ‖y‖²."""
-    return Schedule(PowerLaw(1.0, -1.0), PowerLaw(1.0, 1.0), PowerLaw(1.0, -0.5), gamma, delta)
+    return Schedule(_PowerLaw(1.0, -1.0), _PowerLaw(1.0, 1.0), _PowerLaw(1.0, -0.5), gamma, delta)
 
 
 def geometric(alpha: Numeric) -> Schedule:
     """Constant α, β = (1 + α)^k, ε = 0, γ = δ = 1: errors fall as 1/β. For `Joint` only."""
     alpha = _positive(alpha, "alpha")
-    return Schedule(alpha, Exponential(1 + alpha))
+    return Schedule(alpha, _Exponential(1 + alpha))
 
 
 class _Method(Protocol):

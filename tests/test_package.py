@@ -15,7 +15,7 @@ from jaxpd._drivers.solution import History, Variables
 
 MODULES = ["", ".cvxpy", ".functions", ".operators", ".optax", ".plot", ".schedules", ".sklearn"]
 LAYERS = [
-    ["_core"], ["operators"], ["functions"], ["problem"], ["schedules"], ["_subproblems"],
+    ["_core"], ["operators"], ["functions"], ["_problem"], ["schedules"], ["_subproblems"],
     ["_methods"], ["_drivers"], ["__init__"], ["cvxpy", "optax", "plot", "sklearn"],
 ]  # fmt: skip
 PINNED = Path(__file__).with_name("public_interface.txt")
@@ -56,6 +56,18 @@ def interface():
 
 def test_the_public_names_and_signatures_are_the_pinned_ones():
     assert interface() == PINNED.read_text().splitlines()
+
+
+def test_no_module_is_public_by_accident():
+    public = {module for module in import_graph() if "._" not in module}
+    assert public == {"jaxpd" + suffix for suffix in MODULES}
+
+
+def test_a_public_module_exports_or_hides_all_that_it_defines():
+    for module in (importlib.import_module("jaxpd" + suffix) for suffix in MODULES):
+        for name, value in vars(module).items():
+            if getattr(value, "__module__", None) == module.__name__:
+                assert name.startswith("_") or name in module.__all__, f"{module.__name__}.{name}"
 
 
 def import_graph():

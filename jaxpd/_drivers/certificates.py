@@ -7,7 +7,7 @@ from jax import Array
 from jaxpd._core.arrays import divide, eps
 from jaxpd._core.reductions import peak, total, totals
 from jaxpd._drivers.scaling import Units, is_soft
-from jaxpd.problem import Packed, Point
+from jaxpd._problem import Packed, Point
 
 
 def look_for_proof(

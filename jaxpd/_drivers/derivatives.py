@@ -17,10 +17,10 @@ from jaxpd._drivers.lifting import Lifting
 from jaxpd._drivers.optimality import Report
 from jaxpd._drivers.plan import Plan
 from jaxpd._methods.steps import Metric
+from jaxpd._problem import Packed, Point
 from jaxpd._subproblems.coupled import Newton
 from jaxpd._subproblems.spaces import Reduced
 from jaxpd._subproblems.subproblem import Part, Subproblem
-from jaxpd.problem import Packed, Point
 
 
 def differentiable(problem: Packed, plan: Plan, metric: Metric, report: Report) -> Point:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxpd._core.arrays import is_concrete
 from jaxpd._drivers.faults import non_finite_parameters
 from jaxpd._drivers.solution import ConvergenceWarning, Solution, Status
-from jaxpd.problem import Problem
+from jaxpd._problem import Problem
 
 _X64 = 'call jax.config.update("jax_enable_x64", True) and pass float64 data'
 

@@ -9,7 +9,7 @@ from jax import Array
 from jaxpd._drivers.optimality import Report
 from jaxpd._methods.methods import Linearized, Method
 from jaxpd._methods.state import State
-from jaxpd.problem import Point, Problem
+from jaxpd._problem import Point, Problem
 
 
 class Pace(NamedTuple):

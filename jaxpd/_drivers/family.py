@@ -10,8 +10,8 @@ import numpy as np
 from jaxpd._core.arrays import PyTree, is_number_list
 from jaxpd._core.node import Node, children, static, walk
 from jaxpd._core.sharding import evaluate
-from jaxpd.operators.program import Code
-from jaxpd.problem import Problem, check_problem
+from jaxpd._problem import Problem, check_problem
+from jaxpd.operators._program import Code
 
 Family = Callable[[PyTree], Problem]
 

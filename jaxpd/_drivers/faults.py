@@ -11,8 +11,8 @@ from jaxpd._core.node import Node, children, walk
 from jaxpd._core.reductions import peak
 from jaxpd._drivers.loop import RUNNING
 from jaxpd._drivers.solution import Status
+from jaxpd._problem import Problem
 from jaxpd.functions import Halfspace
-from jaxpd.problem import Problem
 
 
 def find_fault(problem: Problem, method: Any, tol: Array) -> Array:

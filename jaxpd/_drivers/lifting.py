@@ -8,11 +8,11 @@ from jax import Array
 from jaxpd._core.arrays import eps, like
 from jaxpd._core.layout import concatenate, split
 from jaxpd._methods.steps import Metric
+from jaxpd._problem import Packed, Point
 from jaxpd.functions import Zero
-from jaxpd.functions.separable import Concatenated
+from jaxpd.functions._separable import Concatenated
 from jaxpd.operators import Diagonal, Identity
-from jaxpd.operators.stacks import Stack
-from jaxpd.problem import Packed, Point
+from jaxpd.operators._stacks import Stack
 
 
 class Lifting(NamedTuple):

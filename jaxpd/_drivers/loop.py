@@ -12,7 +12,7 @@ from jaxpd._drivers.engine import Engine, Pace
 from jaxpd._drivers.optimality import Report, examine
 from jaxpd._drivers.scaling import Units
 from jaxpd._drivers.solution import History, Status
-from jaxpd.problem import Packed, Point
+from jaxpd._problem import Packed, Point
 
 RUNNING = -1
 

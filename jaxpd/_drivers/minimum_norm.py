@@ -11,10 +11,10 @@ from jax import Array
 from jaxpd._core.arrays import eps, largest
 from jaxpd._drivers.optimality import Report, dual_scale
 from jaxpd._drivers.scaling import Units
+from jaxpd._problem import Packed, Point
 from jaxpd.functions import Function
-from jaxpd.functions.array_function import ConvexSet
-from jaxpd.functions.base import Modified
-from jaxpd.problem import Packed, Point
+from jaxpd.functions._array_function import ConvexSet
+from jaxpd.functions._modified import Modified
 
 
 def stage_tolerance(tol: Array) -> Array:

@@ -6,16 +6,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import eps
+from jaxpd._core.coefficients import Coefficients
 from jaxpd._drivers.engine import Pace
 from jaxpd._drivers.lifting import Lifting
 from jaxpd._drivers.optimality import Report
 from jaxpd._drivers.scaling import Units
 from jaxpd._methods.steps import Iterate, Metric, joint_step
+from jaxpd._problem import Packed, Point
 from jaxpd._subproblems.coupled import Newton
 from jaxpd._subproblems.newton import Minimiser
 from jaxpd._subproblems.subproblem import Subproblem
-from jaxpd.problem import Packed, Point
-from jaxpd.schedules import Coefficients
 
 ALPHA = 1000.0
 """A step keeps 1/(1 + α) of the residual, so a large α ends fast once the active set is right.

@@ -9,10 +9,10 @@ from jax import Array
 from jaxpd._core.arrays import divide, eps, like
 from jaxpd._core.reductions import total, totals
 from jaxpd._drivers.scaling import Units, is_soft, slope_of
+from jaxpd._problem import Packed, Point
 from jaxpd._subproblems.subproblem import prox_from
 from jaxpd.functions import Function
-from jaxpd.functions.piecewise import Piecewise
-from jaxpd.problem import Packed, Point
+from jaxpd.functions._piecewise import Piecewise
 
 OWN_DATA = 100
 """An entry's floor is never more than this multiple of its own data."""

@@ -13,7 +13,7 @@ from jaxpd._core.node import static
 from jaxpd._drivers.engine import Pace
 from jaxpd._drivers.solution import Solution, Status
 from jaxpd._methods.methods import Method, check_method
-from jaxpd.problem import Point, Problem
+from jaxpd._problem import Point, Problem
 
 DEFAULT = -1
 """Stands for a number left to the solver, so that giving one later compiles nothing."""

@@ -6,8 +6,8 @@ from jaxpd._drivers.engine import Engine
 from jaxpd._drivers.newton_path import NewtonPath
 from jaxpd._drivers.restarts import Restarted
 from jaxpd._drivers.scaling import Units
+from jaxpd._problem import Packed
 from jaxpd._subproblems.coupled import spaces
-from jaxpd.problem import Packed
 
 MAX_ENTRYWISE_SIZE = 2500
 """The largest Newton matrix for entrywise functions, whose updates touch only a few rows."""

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import divide, eps, largest, like, select
+from jaxpd._core.coefficients import Coefficients
 from jaxpd._drivers.engine import Pace
 from jaxpd._drivers.optimality import Report
 from jaxpd._drivers.scaling import Units, is_uniform
 from jaxpd._methods.steps import Iterate, Metric, linearized_step, lookahead_products
+from jaxpd._problem import Packed, Point
 from jaxpd.operators import Operator
-from jaxpd.operators.norms import spectral_norm_bound
-from jaxpd.problem import Packed, Point
-from jaxpd.schedules import Coefficients
+from jaxpd.operators._norms import spectral_norm_bound
 
 SUFFICIENT, NECESSARY, LONGEST = 0.2, 0.8, 0.36
 """Restart when the error has fallen to the first share of its value at the last restart, or to

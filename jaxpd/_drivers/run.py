@@ -14,7 +14,7 @@ from jaxpd._core.blas import launch
 from jaxpd._core.sharding import automatic_axes
 from jaxpd._methods.methods import Linearized, Method, check_method
 from jaxpd._methods.state import State
-from jaxpd.problem import Problem, check_problem
+from jaxpd._problem import Problem, check_problem
 
 
 def run(

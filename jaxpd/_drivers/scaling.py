@@ -11,10 +11,10 @@ from jaxpd._core.arrays import divide, like
 from jaxpd._core.node import walk
 from jaxpd._core.reductions import total, totals
 from jaxpd._methods.steps import Metric
+from jaxpd._problem import Packed
 from jaxpd.functions import Function
 from jaxpd.operators import Convolution, Gradient, Identity
-from jaxpd.operators.algebra import Adjoint, Scaled
-from jaxpd.problem import Packed
+from jaxpd.operators._algebra import Adjoint, Scaled
 
 HUGE = 1e19
 """Bounds of this size usually stand for infinity, so they say nothing about units."""

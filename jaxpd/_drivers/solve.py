@@ -22,7 +22,7 @@ from jaxpd._drivers.plan import Plan
 from jaxpd._drivers.scaling import Units, find_units
 from jaxpd._drivers.solution import Solution, Status, Variables
 from jaxpd._methods.methods import Method
-from jaxpd.problem import Packed, Point, Problem, check_problem
+from jaxpd._problem import Packed, Point, Problem, check_problem
 
 
 def solve(

@@ -20,7 +20,7 @@ from jaxpd._drivers.plan import MAX_ENTRYWISE_SIZE
 from jaxpd._drivers.solution import Solution
 from jaxpd._drivers.solve import solve_checked
 from jaxpd._methods.methods import Method
-from jaxpd.problem import Problem
+from jaxpd._problem import Problem
 
 BATCH_ENTRIES = 2**27
 """About how many numbers an accelerator's batch may hold."""

@@ -8,7 +8,7 @@ from jax import Array
 from jaxpd._core.arrays import dot, like
 from jaxpd._methods.methods import Joint, Linearized, Method, check_method
 from jaxpd._methods.state import State
-from jaxpd.problem import Problem, check_problem
+from jaxpd._problem import Problem, check_problem
 
 
 def energy(problem: Problem, method: Method, saddle_point: Any) -> Callable[[State], Array]:

@@ -9,14 +9,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import PyTree, like
+from jaxpd._core.coefficients import Coefficients
 from jaxpd._core.node import Node, static
 from jaxpd._core.sharding import automatic_axes
 from jaxpd._methods import steps
 from jaxpd._methods.state import State
 from jaxpd._methods.steps import Block, Iterate
+from jaxpd._problem import Packed, Problem, check_problem
 from jaxpd._subproblems.exact import decompose, solve_exactly
-from jaxpd.problem import Packed, Problem, check_problem
-from jaxpd.schedules import Coefficients, Schedule
+from jaxpd.schedules import Schedule
 
 T = TypeVar("T")
 Products = dict[str, Array]

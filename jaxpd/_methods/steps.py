@@ -14,9 +14,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import Numeric, like
+from jaxpd._core.coefficients import Coefficients
+from jaxpd._problem import Packed, Point
 from jaxpd._subproblems.subproblem import Part, Subproblem
-from jaxpd.problem import Packed, Point
-from jaxpd.schedules import Coefficients
 
 Argmin = Callable[[Subproblem], Point]
 

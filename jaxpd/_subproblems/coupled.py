@@ -9,12 +9,12 @@ from jax import Array
 from jaxpd._core.arrays import eps
 from jaxpd._core.implicit import as_root, without_derivative
 from jaxpd._core.reductions import total
+from jaxpd._problem import Packed, Point
 from jaxpd._subproblems.hessian import Cholesky, ConjugateGradients
 from jaxpd._subproblems.newton import Minimiser, minimise
 from jaxpd._subproblems.spaces import Reduced, can_eliminate, in_multiplier, in_variable
 from jaxpd._subproblems.subproblem import Part, Subproblem
 from jaxpd.operators import Operator
-from jaxpd.problem import Packed, Point
 
 MAX_FACTOR_SIZE = 4000
 """The side of the largest matrix that is ever factorised."""

@@ -9,11 +9,11 @@ from jax import Array
 
 from jaxpd._core.arrays import like, matmul
 from jaxpd._core.sharding import may_be_spread
+from jaxpd._problem import Packed, Point
 from jaxpd._subproblems.coupled import MAX_FACTOR_SIZE, Newton, spaces
 from jaxpd._subproblems.gram import columns, in_panels, stored, times
 from jaxpd._subproblems.subproblem import Subproblem
 from jaxpd.operators import Operator
-from jaxpd.problem import Packed, Point
 
 T = TypeVar("T")
 Spectrum = dict[str, Array]

@@ -10,7 +10,7 @@ from jaxpd._core import reductions
 from jaxpd._core.arrays import matmul
 from jaxpd._core.sharding import may_be_spread
 from jaxpd.operators import Dense, Operator
-from jaxpd.operators.algebra import Adjoint
+from jaxpd.operators._algebra import Adjoint
 
 GROUP = 64
 """Rows are counted in groups of this many, since a cumulative sum over all of them is slow."""

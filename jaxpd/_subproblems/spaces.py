@@ -9,11 +9,11 @@ from jax import Array
 
 from jaxpd._core.arrays import eps, like
 from jaxpd._core.reductions import total
+from jaxpd._problem import Point
 from jaxpd._subproblems.objective import Objective, Term
 from jaxpd._subproblems.subproblem import Part, Subproblem, prox_from
 from jaxpd.functions import Function
 from jaxpd.operators import Identity, Operator
-from jaxpd.problem import Point
 
 
 class Reduced(NamedTuple):

@@ -1,11 +1,11 @@
 """Linear operators: pytrees with `A @ x`, an adjoint `A.T` and `A.norm_bound`."""
 
-from jaxpd.operators.base import Operator
-from jaxpd.operators.basic import Dense, Diagonal, Identity, Zero
-from jaxpd.operators.from_function import FromFunction
-from jaxpd.operators.grids import Convolution, Gradient
-from jaxpd.operators.sparse import Sparse
-from jaxpd.operators.stacks import hstack, vstack
+from jaxpd.operators._base import Operator
+from jaxpd.operators._basic import Dense, Diagonal, Identity, Zero
+from jaxpd.operators._from_function import FromFunction
+from jaxpd.operators._grids import Convolution, Gradient
+from jaxpd.operators._sparse import Sparse
+from jaxpd.operators._stacks import hstack, vstack
 
 __all__ = [
     "Convolution",

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxpd._core.arrays import Numeric, PyTree, as_float, is_concrete
 from jaxpd.functions import Function
-from jaxpd.functions.array_function import with_value
+from jaxpd.functions._array_function import with_value
 
 
 def proximal(

@@ -9,7 +9,7 @@ from jax import Array
 from jaxpd._core.arrays import Numeric, as_count, cast, divide
 from jaxpd._core.node import Node, static
 from jaxpd._methods.methods import Joint, Linearized, Method, Splitting
-from jaxpd.problem import Problem, check_problem
+from jaxpd._problem import Problem, check_problem
 from jaxpd.schedules import Schedule, convex
 
 _RANGE = 1e8

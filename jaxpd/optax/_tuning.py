@@ -12,8 +12,8 @@ from jaxpd._core.arrays import PyTree, as_count, dot, eps, is_concrete, select
 from jaxpd._drivers.family import read_family
 from jaxpd._drivers.run import run
 from jaxpd._methods.state import State
+from jaxpd._problem import Problem
 from jaxpd.optax._tunable import Tunable
-from jaxpd.problem import Problem
 
 
 def tune(

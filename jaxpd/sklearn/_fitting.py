@@ -14,7 +14,7 @@ from jaxpd._drivers.options import DEFAULT
 from jaxpd._drivers.plan import Plan
 from jaxpd.functions import ElasticNet, Pinball
 from jaxpd.operators import Operator
-from jaxpd.operators.convert import as_operator
+from jaxpd.operators._convert import as_operator
 
 FACTORISED_TOL, MATRIX_FREE_TOL = 1e-10, 1e-4
 """With a factorisation the last digits cost a step or two. Without one, most of the time."""

@@ -138,7 +138,7 @@ def test_joint_follows_its_formulas_on_every_route(name):
 
 
 def test_joint_follows_its_formulas_where_no_matrix_may_be_formed(monkeypatch):
-    monkeypatch.setattr(op.base, "MAX_DENSE_ENTRIES", 0)
+    monkeypatch.setattr(op._base, "MAX_DENSE_ENTRIES", 0)
     blocks = [(elastic_net, sparse(6, 9))]
     assert not build(blocks)[0].A._can_be_dense
     assert_follows_formulas(jaxpd.Joint(SCHEDULE), blocks)

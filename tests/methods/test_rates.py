@@ -89,7 +89,7 @@ def one_over_k_squared(k):
 
 def power_schedule(power):
     """β = k^power with α = power/k and ε = 0: valid for a power up to 1, and no faster than 1/β."""
-    law = schedules.PowerLaw
+    law = schedules._PowerLaw
     return jaxpd.Schedule(law(power, -1.0), law(1.0, power), law(0.0, 0.0), gamma=1.0, delta=1.0)
 
 
@@ -133,6 +133,6 @@ def test_the_tikhonov_term_leads_to_the_solution_of_least_norm(method):
         state, _ = jaxpd.run(problem, method(schedule), 2500, state=state)
         return abs(state.y - 1).max()
 
-    law = schedules.PowerLaw
+    law = schedules._PowerLaw
     assert distance(schedules.minimum_norm()) < 5e-3
     assert distance(jaxpd.Schedule(law(1.0, -1.0), law(1.0, 1.0), law(0.0, 0.0), 2.0, 0.7)) > 0.5

@@ -8,7 +8,7 @@ import scipy.ndimage
 import scipy.sparse
 
 from jaxpd import operators as op
-from jaxpd.operators.convert import as_operator
+from jaxpd.operators._convert import as_operator
 
 M, d, x = np.arange(9.0).reshape(3, 3), np.array([1.0, -2, 3]), np.array([0.5, 2, -1])
 KINDS = {

@@ -11,8 +11,8 @@ import scipy.sparse
 import scipy.stats
 
 from jaxpd import operators as op
-from jaxpd.operators.norms import spectral_norm_bound
-from jaxpd.operators.probing import gaussian
+from jaxpd.operators._norms import spectral_norm_bound
+from jaxpd.operators._probing import gaussian
 
 SHAPE = (40, 30)
 

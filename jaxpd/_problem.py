@@ -1,0 +1,217 @@
+"""What is solved: min f(x) + g(y) subject to Ax + By = b, and two common ways to write it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpd._core.arrays import Numeric, PyTree, as_float, as_variable, cast, common_dtype
+from jaxpd._core.layout import Layout
+from jaxpd._core.node import Node, describe, static
+from jaxpd.functions import Box, Function, Linear, Quadratic
+from jaxpd.operators import Identity, Operator
+from jaxpd.operators._convert import as_operator
+
+
+class Packed(NamedTuple):
+    """A problem in one dtype, with each variable in one array: (f, g), (A, B) and b."""
+
+    functions: tuple[Function, ...]
+    operators: tuple[Operator, ...]
+    b: Array
+
+    def images(self, positions: tuple[Array, ...]) -> tuple[Array, ...]:
+        return tuple(A._apply(x) for A, x in zip(self.operators, positions, strict=True))
+
+    def residual(self, positions: tuple[Array, ...]) -> Array:
+        return sum(self.images(positions), -self.b)
+
+    def objective(self, positions: tuple[Array, ...]) -> Array:
+        values = [f._value_on_domain(x) for f, x in zip(self.functions, positions, strict=True)]
+        return jnp.asarray(sum(values), self.b.dtype)
+
+    def zeros(self) -> tuple[Array, ...]:
+        return tuple(A._source.zeros(self.b.dtype) for A in self.operators)
+
+    def swapped(self) -> "Packed":
+        return Packed(self.functions[::-1], self.operators[::-1], self.b)
+
+
+class Point(NamedTuple):
+    """Packed variables, (x, y) or (x,), with the multiplier."""
+
+    positions: tuple[Array, ...]
+    multiplier: Array
+
+    def swapped(self) -> "Point":
+        return Point(self.positions[::-1], self.multiplier)
+
+
+class Problem(Node):
+    """Minimise f(x) + g(y) subject to A x + B y = b.
+
+    The Lagrangian is f + g + ⟨multiplier, Ax + By − b⟩.
+
+    Args:
+        f: A convex function of x.
+        g: A convex function of y. Without `g` and `B` there is no y.
+        A: An operator, or a NumPy, JAX, SciPy-sparse or BCOO matrix.
+        B: The same, for y.
+        b: The right-hand side, or one number for all of it.
+    """
+
+    f: Function
+    g: Function | None
+    A: Operator
+    B: Operator | None
+    b: PyTree
+    _y_is_hidden: bool = static()
+    """Whether y only stands for Ax, so that its norm does not count."""
+
+    def __init__(
+        self, f: Function, g: Function | None = None, A: Any = None, B: Any = None, b: PyTree = 0.0
+    ) -> None:
+        if A is None:
+            raise TypeError("Problem needs A; for min f(x) + g(Mx), call composite(f, g, M).")
+        if (g is None) != (B is None):
+            raise TypeError("g and B go together: give both or neither.")
+        A, B = as_operator(A, "A"), None if B is None else as_operator(B, "B")
+        b = as_variable(0.0 if b is None else b, "b")
+        _check_fit(f, "f", A._source, f"A {_inputs(A)}")
+        if B is not None:
+            _check_fit(g, "g", B._source, f"B {_inputs(B)}")
+            if B._target != A._target:
+                raise ValueError(f"A {_outputs(A)} but B {_outputs(B)}.")
+        if Layout.of(b).shape != () and Layout.of(b) != A._target:
+            raise ValueError(f"A {_outputs(A)} but b has shape {Layout.of(b).shape}.")
+        self._set(f=f, g=g, A=A, B=B, b=b, _y_is_hidden=False)
+
+    @property
+    def _dtype(self) -> Any:
+        return common_dtype(self)
+
+    @property
+    def _layouts(self) -> tuple[Layout, ...]:
+        return tuple(A._source for A in (self.A, self.B) if A is not None)
+
+    @property
+    def _shortest_side(self) -> int:
+        """About the side of the matrices that `solve` factorises."""
+        return min(layout.size for layout in (*self._layouts, self.A._target))
+
+    def _pack(self) -> Packed:
+        typed = cast(self, self._dtype)
+        pairs = [(f, A) for f, A in ((typed.f, typed.A), (typed.g, typed.B)) if A is not None]
+        rows = self.A._target
+        b = rows.pack(typed.b) if Layout.of(typed.b) == rows else typed.b
+        return Packed(
+            tuple(f._packed(A._source)._prepared(A._source.zeros(self._dtype)) for f, A in pairs),
+            tuple(A for _, A in pairs),
+            jnp.broadcast_to(b, rows.packed_shape),
+        )
+
+    def _pack_point(self, x: PyTree, y: PyTree, multiplier: PyTree, owner: str = "") -> Point:
+        """A user's variables, checked and packed. `None` stands for zeros."""
+        if self.g is None and y is not None:
+            raise ValueError(f"{owner}y was given, but the problem has no g.")
+
+        def pack(name: str, value: PyTree, layout: Layout) -> Array:
+            if value is None:
+                return layout.zeros(self._dtype)
+            value = as_variable(value, owner + name)
+            if Layout.of(value) != layout:
+                raise ValueError(
+                    f"{owner}{name} has shape {Layout.of(value).shape} but the problem needs "
+                    f"{layout.shape}."
+                )
+            return layout.pack(cast(value, self._dtype))
+
+        positions = tuple(map(pack, "xy", (x, y), self._layouts))
+        return Point(positions, pack("multiplier", multiplier, self.A._target))
+
+    def _unpack(self, positions: tuple[Array, ...]) -> tuple[PyTree, PyTree]:
+        x, *y = (layout.unpack(z) for layout, z in zip(self._layouts, positions, strict=True))
+        return x, y[0] if y else None
+
+    def _unpack_point(self, point: Point) -> tuple[PyTree, PyTree, PyTree]:
+        return *self._unpack(point.positions), self.A._target.unpack(point.multiplier)
+
+    def __repr__(self) -> str:
+        if self._y_is_hidden:
+            title, parts = "f(x) + g(Mx)", {"f": self.f, "g": self.g, "M": self.A}
+        elif self.g is None:
+            title, parts = "f(x) subject to Ax = b", {"f": self.f, "A": self.A, "b": self.b}
+        else:
+            title = "f(x) + g(y) subject to Ax + By = b"
+            parts = {name: getattr(self, name) for name in "fgABb"}
+        lines = [f"  {name} = {describe(part)}" for name, part in parts.items()]
+        return "\n".join([f"Problem: minimise {title}", *lines])
+
+
+def composite(f: Function, g: Function, M: Any) -> Problem:
+    """Minimise f(x) + g(Mx), as the problem with the constraint Mx − y = 0."""
+    M = as_operator(M, "M")
+    _check_fit(f, "f", M._source, f"M {_inputs(M)}")
+    _check_fit(g, "g", M._target, f"M {_outputs(M)}")
+    return Problem(f, g, M, -Identity(M._target))._replace(_y_is_hidden=True)
+
+
+def qp(P: Any, q: Numeric, A: Any, lower: Numeric, upper: Numeric) -> Problem:
+    """Minimise ½xᵀPx + qᵀx subject to lower ≤ Ax ≤ upper.
+
+    `P=None` is a linear program. Bounds may be infinite, and `None` is no bound. The solution's
+    y is Ax, kept within its bounds.
+    """
+    A, q = as_operator(A, "A"), as_float(q, "q")
+    if q.shape not in ((), A._source.packed_shape):
+        raise ValueError(f"A {_inputs(A)} but q has shape {q.shape}.")
+    f = Linear(q) if P is None else Quadratic(P, q)
+    g = Box(-jnp.inf if lower is None else lower, jnp.inf if upper is None else upper)
+    _check_fit(f, "P", A._source, f"A {_inputs(A)}")
+    _check_fit(g, "the bounds", A._target, f"A {_outputs(A)}")
+    return composite(f, g, A)
+
+
+def check_problem(problem: Problem) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must come from Problem, composite or qp, not {problem!r:.60}.")
+
+
+def _check_fit(function: Any, name: str, layout: Layout, fact: str) -> None:
+    if not isinstance(function, Function):
+        raise TypeError(
+            f"{name} must be a jaxpd function such as functions.L1(0.1), not {function!r:.60}. "
+            "Wrap a differentiable callable in functions.Smooth."
+        )
+    try:
+        function._packed(layout)
+    except ValueError as misfit:
+        raise ValueError(f"{fact} but {misfit}.") from None
+    if type(function).__module__.partition(".")[0] != "jaxpd":
+        _check_own_function(function, name, layout)
+
+
+def _check_own_function(function: Function, name: str, layout: Layout) -> None:
+    """A user's function has no shape rules of its own, so a stray broadcast would pass."""
+    variable = layout.abstract(common_dtype(function))
+    value, prox = jax.eval_shape(lambda x: (function(x), function.prox(x, 1.0)), variable)
+    if Layout.of(value).shape != () or Layout.of(prox) != layout:
+        raise ValueError(
+            f"For a variable of shape {layout.shape}, {name} must give a scalar and a prox of that "
+            f"shape, but gives {Layout.of(value).shape} and {Layout.of(prox).shape}."
+        )
+
+
+def _inputs(A: Operator) -> str:
+    return _extent(A._source, "has {} columns", "takes shape {}")
+
+
+def _outputs(A: Operator) -> str:
+    return _extent(A._target, "has {} rows", "gives shape {}")
+
+
+def _extent(layout: Layout, of_vector: str, otherwise: str) -> str:
+    if layout.is_array and len(layout.shape) == 1:
+        return of_vector.format(layout.size)
+    return otherwise.format(layout.shape)

@@ -1,0 +1,127 @@
+"""The second-order and the positive semidefinite cone."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpd._core.arrays import divide, norm
+from jaxpd._core.layout import Layout
+from jaxpd._core.node import static
+from jaxpd.functions._array_function import ConvexSet, rounding
+from jaxpd.functions._faces import Either, MatrixCone, Rays
+from jaxpd.functions._function import Function
+from jaxpd.functions._groups import Along, Grouping, Labelled
+from jaxpd.functions._spectral import map_eigenvalues, positive_part
+from jaxpd.operators._symmetric import symmetric_part
+
+
+class _Cone(ConvexSet):
+    """A cone's conjugate is its polar cone, and its directions of recession are its points."""
+
+    def _domain_support(self, v: Array) -> tuple[Array, Array]:
+        zero = jnp.zeros((), v.dtype)
+        return zero, self._conjugate_prox(v, zero)
+
+    def _recession(self, d: Array) -> tuple[Array, Array]:
+        return jnp.zeros((), d.dtype), self._project(d)
+
+
+class SecondOrderCone(_Cone):
+    """The set ‖x[1:]‖₂ ≤ x[0], or a product of such cones.
+
+    Args:
+        sizes: For many cones laid end to end in one vector, the length of each.
+        axis: For an array with a cone in each line along this axis: `axis=1` for a matrix's rows.
+    """
+
+    sizes: tuple[int, ...] | None = static(default=None, kw_only=True)
+    axis: int | None = static(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.axis is not None and not isinstance(self.axis, int | np.integer):
+            raise TypeError(f"{self._label('axis')} must be an integer, not {self.axis!r}.")
+        if self.sizes is None:
+            return
+        if self.axis is not None:
+            raise ValueError("SecondOrderCone takes sizes or axis, not both.")
+        sizes = np.asarray(self.sizes)
+        if sizes.ndim != 1 or sizes.dtype.kind not in "iu" or np.any(sizes < 1):
+            raise ValueError(f"{self._label('sizes')} must be a list of positive integers.")
+        self._set(sizes=tuple(sizes.tolist()))
+
+    @property
+    def jacobian(self) -> str:
+        return "low_rank" if self.sizes is None and self.axis is None else "blocks"
+
+    def _packed(self, layout: Layout) -> Function:
+        shape = layout.packed_shape
+        if self.axis is not None:
+            if not (layout.is_array and -len(shape) <= self.axis < len(shape)):
+                raise ValueError(f"SecondOrderCone needs one array that has axis {self.axis}")
+        elif len(shape) != 1:
+            raise ValueError("SecondOrderCone takes a vector unless it is given an axis")
+        elif self.sizes is not None and sum(self.sizes) != layout.size:
+            raise ValueError(f"the sizes of SecondOrderCone sum to {sum(self.sizes)}")
+        return self
+
+    def _cones(self, x: Array) -> tuple[Grouping, Array]:
+        """The grouping into cones, and which entries come first in theirs."""
+        if self.sizes is None:
+            axis = self.axis or 0
+            return Along((axis,)), jnp.indices(x.shape)[axis] == 0
+        labels = np.repeat(np.arange(len(self.sizes), dtype=np.int32), self.sizes)
+        is_head = np.diff(labels, prepend=-1) > 0
+        return Labelled(jnp.asarray(labels), len(self.sizes)), jnp.asarray(is_head)
+
+    def _height_and_radius(self, x: Array) -> tuple[Array, Array]:
+        """x[0] and ‖x[1:]‖ of each entry's cone."""
+        cones, is_head = self._cones(x)
+        return cones.own_sum(jnp.where(is_head, x, 0)), cones.own_norm(jnp.where(is_head, 0, x))
+
+    def _project(self, v: Array) -> Array:
+        height, radius = self._height_and_radius(v)
+        on_surface = (height + radius) / 2 * jnp.where(self._cones(v)[1], 1, divide(v, radius))
+        return jnp.where(radius <= height, v, jnp.where(radius <= -height, 0, on_surface))
+
+    def _contains(self, x: Array) -> Array:
+        height, radius = self._height_and_radius(x)
+        return jnp.all(radius <= height * (1 + rounding(x)))
+
+    def _tie(self, weights: Array) -> Array:
+        return self._cones(weights)[0].tie(weights)
+
+    def _conjugate_prox(self, v: Array, step: Array) -> Array:
+        return -self._project(-v)
+
+    def _face(self, x: Array, slope: Array, slack: Array) -> Function:
+        cones, is_head = self._cones(x)
+        height, radius = self._height_and_radius(slope)
+        slack = cones.own_norm(slack)
+        opening = jnp.where(radius + height >= -2 * slack, jnp.where(is_head, radius, slope), 0)
+        rays = Rays(jnp.where(cones.own_norm(x) > 0, x, opening), cones)
+        return Either(cones.own_norm(slope) <= slack, self, rays)
+
+
+class PSDCone(_Cone):
+    """The symmetric positive semidefinite matrices. Leading axes hold a stack of matrices."""
+
+    def _packed(self, layout: Layout) -> Function:
+        shape = layout.packed_shape
+        if len(shape) < 2 or shape[-1] != shape[-2]:
+            raise ValueError("PSDCone takes a square matrix")
+        return self
+
+    def _project(self, v: Array) -> Array:
+        return positive_part(v)
+
+    def _contains(self, x: Array) -> Array:
+        slack = rounding(x) * norm(x, axis=(-2, -1))
+        lowest = jnp.linalg.eigvalsh(symmetric_part(x))[..., 0]
+        return jnp.all((lowest >= -slack) & (norm(x - x.mT, axis=(-2, -1)) <= slack))
+
+    def _conjugate_prox(self, v: Array, step: Array) -> Array:
+        return (v - v.mT) / 2 - positive_part(-v)
+
+    def _face(self, x: Array, slope: Array, slack: Array) -> Function:
+        cut = -norm(slack, axis=(-2, -1))[..., None] - jnp.finfo(x.dtype).tiny
+        return MatrixCone(map_eigenvalues(symmetric_part(slope), cut, 0, 1))

@@ -1,0 +1,247 @@
+"""Sets given by linear equations, or by one linear inequality."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpd._core.arrays import (
+    Numeric,
+    as_variable,
+    cast,
+    common_dtype,
+    divide,
+    dot,
+    eps,
+    like,
+    matmul,
+    norm,
+)
+from jaxpd._core.layout import Layout
+from jaxpd._core.sharding import automatic_axes
+from jaxpd.functions._array_function import ConvexSet, rounding, with_value
+from jaxpd.functions._faces import Either
+from jaxpd.functions._function import Function
+from jaxpd.functions._piecewise import finite_part
+from jaxpd.operators._convert import as_operator
+
+
+def _without(component: Callable[[Array], Array], v: Array) -> Array:
+    """v less an orthogonal component, with an error relative to the result and not to v."""
+    # A loop stores the first pass. Unrolled, XLA may compute it twice and round it two ways.
+    twice, (_, once) = jax.lax.scan(lambda u, _: (u - component(u), u), v, length=2)
+    # If the second pass also removes most of what it is given, all that is left is rounding.
+    return with_value(twice, jnp.where(norm(twice) < norm(once) / 2, 0, twice))
+
+
+class _Plane(ConvexSet):
+    normal: Numeric
+    offset: Numeric = 0.0
+
+    _per_entry = ("normal",)
+    _scalars = ("offset",)
+    jacobian = "low_rank"
+
+    def _normal(self, x: Array) -> Array:
+        return jnp.zeros_like(x) + like(self.normal, x)
+
+    def _offset(self, x: Array) -> Array:
+        return finite_part(like(self.offset, x))
+
+    def _multiple(self, product: Array, x: Array) -> Array:
+        """The multiple of the normal that has this product with it."""
+        normal = self._normal(x)
+        return divide(product, dot(normal, normal)) * normal
+
+    def _onto_plane(self, v: Array) -> Array:
+        normal = self._normal(v)
+        # Entries that the plane ignores must not set the scale of the rounding.
+        ignored = jax.lax.stop_gradient(jnp.where(normal == 0, v, 0))
+        within = _without(lambda u: self._multiple(dot(normal, u), v), v - ignored)
+        moved = self._multiple(self._offset(v) - dot(normal, ignored), v)
+        return ignored + within + moved
+
+    def _excess(self, x: Array) -> tuple[Array, Array]:
+        """⟨normal, x⟩ − offset, and its rounding."""
+        normal = self._normal(x)
+        size = norm(normal) * norm(jnp.where(normal == 0, 0, x))
+        return dot(normal, x) - like(self.offset, x), rounding(x) * size
+
+    def _landmark(self, x: Array) -> Array:
+        return self._multiple(self._offset(x), x)
+
+    def _domain_support(self, v: Array) -> tuple[Array, Array]:
+        w = self._conjugate_prox(v, jnp.zeros((), v.dtype))
+        return dot(w, self._landmark(v)), w
+
+    def _conjugate_prox(self, v: Array, step: Array) -> Array:
+        return self._multiple(dot(self._normal(v), v) - step.ravel()[0] * self._offset(v), v)
+
+
+class Hyperplane(_Plane):
+    """The set ⟨normal, x⟩ = offset."""
+
+    def _violations(self) -> dict[str, Any]:
+        return {
+            "a zero normal needs a zero offset": jnp.all(self.normal == 0) & (abs(self.offset) > 0),
+            "offset must be finite": jnp.isinf(self.offset),
+        }
+
+    def _project(self, v: Array) -> Array:
+        return self._onto_plane(v)
+
+    def _contains(self, x: Array) -> Array:
+        excess, slack = self._excess(x)
+        return jnp.abs(excess) <= slack
+
+    def _recession(self, d: Array) -> tuple[Array, Array]:
+        return jnp.zeros((), d.dtype), self._replace(offset=0.0)._project(d)
+
+    def _face(self, x: Array, slope: Array, slack: Array) -> Function:
+        return self
+
+
+class Halfspace(_Plane):
+    """The set ⟨normal, x⟩ ≤ offset."""
+
+    def _violations(self) -> dict[str, Any]:
+        return {
+            "a zero normal needs offset >= 0": jnp.all(self.normal == 0) & (self.offset < 0),
+            "offset must not be -inf": self.offset == -jnp.inf,
+        }
+
+    def _project(self, v: Array) -> Array:
+        return jnp.where(self._excess(v)[0] <= 0, v, self._onto_plane(v))
+
+    def _contains(self, x: Array) -> Array:
+        excess, slack = self._excess(x)
+        return excess <= slack
+
+    def _recession(self, d: Array) -> tuple[Array, Array]:
+        cone = self._replace(offset=jnp.where(jnp.isinf(self.offset), self.offset, 0))
+        return jnp.zeros((), d.dtype), cone._project(d)
+
+    def _conjugate_prox(self, v: Array, step: Array) -> Array:
+        y = super()._conjugate_prox(v, step)
+        return jnp.where((dot(self._normal(v), y) <= 0) | jnp.isinf(self.offset), 0, y)
+
+    def _face(self, x: Array, slope: Array, slack: Array) -> Function:
+        plane = Hyperplane._build(normal=self.normal, offset=self._offset(x))
+        return Either(jnp.all(jnp.abs(slope) <= slack), self, plane)
+
+
+class Flat(ConvexSet):
+    """The set rows·(x − point) = 0, given the pseudo-inverse of `rows` and the point nearest 0."""
+
+    rows: Array
+    inverse: Array
+    point: Array
+
+    jacobian = "low_rank"
+
+    def _across(self, v: Array) -> Array:
+        """The component of v that is orthogonal to the set."""
+        return matmul(self.inverse, matmul(self.rows, v.ravel())).reshape(v.shape)
+
+    def _project(self, v: Array) -> Array:
+        return self.point + _without(self._across, v)
+
+    def _contains(self, x: Array) -> Array:
+        miss = norm(matmul(self.rows, (x - self.point).ravel()))
+        return miss <= rounding(x) * norm(self.rows) * norm(x)
+
+    def _landmark(self, x: Array) -> Array:
+        return self.point
+
+    def _domain_support(self, v: Array) -> tuple[Array, Array]:
+        w = self._across(v)
+        return dot(w, self.point), w
+
+    def _recession(self, d: Array) -> tuple[Array, Array]:
+        return jnp.zeros((), d.dtype), _without(self._across, d)
+
+    def _conjugate_prox(self, v: Array, step: Array) -> Array:
+        return self._across(v) - step * self.point
+
+    def _face(self, x: Array, slope: Array, slack: Array) -> Function:
+        return self
+
+
+class Affine(ConvexSet):
+    """The set A x = b. The rows of A may be dependent, as long as the equations agree.
+
+    The projection factorises A as a dense matrix. For a large sparse or matrix-free A, make the
+    equations the constraint of a `Problem` instead.
+    """
+
+    A: Any
+    b: Numeric = 0.0
+
+    jacobian = "low_rank"
+
+    def __post_init__(self) -> None:
+        A, b = as_operator(self.A, "the A of Affine"), as_variable(self.b, "the b of Affine")
+        if Layout.of(b) == A._target:
+            b = A._target.pack(b)
+        elif (shape := Layout.of(b).shape) != ():
+            raise ValueError(f"Affine: A gives shape {A.output_shape} but b has shape {shape}.")
+        if not A._can_be_dense:
+            raise ValueError(
+                "Affine: A is too large to factorise. Pass A and b to jaxpd.Problem instead."
+            )
+        self._set(A=A, b=b)
+        self._validate()
+
+    def _violations(self) -> dict[str, Any]:
+        return {"A x = b must have a solution": _is_inconsistent(self)}
+
+    def _packed(self, layout: Layout) -> Function:
+        if layout != self.A._source:
+            raise ValueError(f"the A of Affine takes shape {self.A.input_shape}")
+        return self
+
+    def _equations(self, dtype: Any) -> tuple[Array, Array]:
+        """A and b with rows of unit length, so that a row's units do not decide the rank."""
+        matrix = self.A._matrix(dtype)
+        scales = divide(1, norm(jax.lax.stop_gradient(matrix), axis=1), 1)
+        return scales[:, None] * matrix, scales * cast(self.b, dtype).ravel()
+
+    def _prepared(self, x: Array) -> Flat:
+        rows, b = self._equations(x.dtype)
+        inverse = jnp.linalg.pinv(rows, rtol=rounding(x) / 4)
+        point = matmul(inverse, b)
+        point += matmul(inverse, b - matmul(rows, point))
+        return Flat(rows, inverse, point.reshape(x.shape))
+
+    def _project(self, v: Array) -> Array:
+        return self._prepared(v)._project(v)
+
+    def _contains(self, x: Array) -> Array:
+        return self._prepared(x)._contains(x)
+
+    def _landmark(self, x: Array) -> Array:
+        return self._prepared(x).point
+
+    def _domain_support(self, v: Array) -> tuple[Array, Array]:
+        return self._prepared(v)._domain_support(v)
+
+    def _recession(self, d: Array) -> tuple[Array, Array]:
+        return self._prepared(d)._recession(d)
+
+    def _conjugate_prox(self, v: Array, step: Array) -> Array:
+        return self._prepared(v)._conjugate_prox(v, step)
+
+    def _face(self, x: Array, slope: Array, slack: Array) -> Function:
+        return self._prepared(x)
+
+
+@jax.jit
+@automatic_axes
+def _is_inconsistent(affine: Affine) -> Array:
+    x = affine.A._source.zeros(common_dtype(affine))
+    rows, b = affine._equations(x.dtype)
+    point = affine._prepared(x).point.ravel()
+    slack = eps(x) ** 0.5 * norm(b) + rounding(x) * norm(rows) * norm(point)
+    return norm(matmul(rows, point) - b) > slack

@@ -1,0 +1,153 @@
+"""Losses that are piecewise linear or quadratic. Each is a sum over entries."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpd._core.arrays import Numeric, clip, divide, dot, like
+from jaxpd.functions._array_function import ArrayFunction
+from jaxpd.functions._function import Function
+from jaxpd.functions._piecewise import Interval, Pieces, Piecewise, finite_part
+
+
+class AbsoluteError(Piecewise):
+    """Σ weight·|target − x|."""
+
+    target: Numeric
+    weight: Numeric = 1.0
+
+    _per_entry = ("target", "weight")
+    _nonnegative = ("weight",)
+
+    def _describe(self) -> Pieces:
+        return Pieces(self.target, -self.weight, self.weight)
+
+
+class SquaredError(Piecewise):
+    """Σ weight/2 (target − x)²."""
+
+    target: Numeric
+    weight: Numeric = 1.0
+
+    _per_entry = ("target", "weight")
+    _nonnegative = ("weight",)
+
+    def _describe(self) -> Pieces:
+        return Pieces(self.target, curvature=self.weight)
+
+    @property
+    def strong_convexity(self) -> Numeric:
+        return jnp.min(self.weight)
+
+
+class Pinball(Piecewise):
+    """Σ weight·max(q r, (q − 1) r), with r = target − x and q the quantile."""
+
+    target: Numeric
+    quantile: Numeric = 0.5
+    weight: Numeric = 1.0
+
+    _per_entry = ("target", "quantile", "weight")
+    _nonnegative = ("weight",)
+
+    def _violations(self) -> dict[str, Any]:
+        outside = (self.quantile <= 0) | (self.quantile >= 1)
+        return {"quantile must be strictly between 0 and 1": outside, **super()._violations()}
+
+    def _describe(self) -> Pieces:
+        return Pieces(self.target, -self.quantile * self.weight, (1 - self.quantile) * self.weight)
+
+
+def bad_labels(labels: Array) -> dict[str, Any]:
+    wrong = (jnp.abs(labels) != 1) & ~jnp.isnan(labels)
+    return {"labels must be -1 or +1 (for labels 0 and 1, pass 2 * labels - 1)": wrong}
+
+
+class Hinge(Piecewise):
+    """Σ weight·max(0, 1 − labels·x), for labels ±1."""
+
+    labels: Numeric
+    weight: Numeric = 1.0
+
+    _per_entry = ("labels", "weight")
+    _nonnegative = ("weight",)
+
+    def _violations(self) -> dict[str, Any]:
+        return {**bad_labels(self.labels), **super()._violations()}
+
+    def _describe(self) -> Pieces:
+        half = self.weight / 2
+        return Pieces(self.labels, -half * (1 + self.labels), half * (1 - self.labels))
+
+
+class Huber(ArrayFunction):
+    """Σ weight·h(target − x), where h(r) is r²/2 within delta and delta·(|r| − delta/2) beyond."""
+
+    target: Numeric
+    delta: Numeric = 1.0
+    weight: Numeric = 1.0
+
+    _per_entry = ("target", "delta", "weight")
+    _nonnegative = ("weight",)
+    jacobian = "diagonal"
+    _finite = True
+    _smooth = True
+
+    def _violations(self) -> dict[str, Any]:
+        return {"delta must be positive": self.delta <= 0, **super()._violations()}
+
+    def _parameters(self, x: Array) -> tuple[Array, Array, Array]:
+        return like(self.target, x), like(self.delta, x), like(self.weight, x)
+
+    def _steepest(self, x: Array) -> Array:
+        """The slope beyond delta."""
+        _, delta, weight = self._parameters(x)
+        return jnp.where(jnp.isinf(delta) & (weight > 0), jnp.inf, weight * finite_part(delta))
+
+    def _value(self, x: Array) -> Array:
+        target, delta, weight = self._parameters(x)
+        within = clip(x - target, -delta, delta)
+        return dot(weight * within, x - target - within / 2)
+
+    def _prox(self, v: Array, step: Array) -> Array:
+        return self._prox_near(jnp.zeros_like(v), jnp.zeros_like(v), v, step)
+
+    def _prox_near(self, x: Array, slope: Array, nudge: Array, step: Array) -> Array:
+        target, delta, weight = self._parameters(x)
+        error, steepest = x - target, weight * finite_part(delta)
+        within = (nudge - step * (weight * error - slope)) / (1 + step * weight)
+        above = nudge - step * (steepest - slope)
+        below = nudge + step * (steepest + slope)
+        return jnp.where(
+            error + above > delta, above, jnp.where(error + below < -delta, below, within)
+        )
+
+    def _landmark(self, x: Array) -> Array:
+        return jnp.zeros_like(x) + like(self.target, x)
+
+    def _curvature(self, x: Array) -> Array:
+        return jnp.zeros_like(x) + like(self.weight, x)
+
+    def _recession(self, d: Array) -> tuple[Array, Array]:
+        steepest = self._steepest(d)
+        e = jnp.where(jnp.isinf(steepest), 0, d)
+        return dot(finite_part(steepest), jnp.abs(e)), e
+
+    def _face(self, x: Array, slope: Array, slack: Array) -> Function:
+        target, delta, weight = self._parameters(x)
+        steepest = self._steepest(x)
+        above = (slope >= steepest - slack) | (weight == 0)
+        below = (slope <= slack - steepest) | (weight == 0)
+        lower = jnp.where(below, -jnp.inf, jnp.where(above, target + delta, x))
+        upper = jnp.where(above, jnp.inf, jnp.where(below, target - delta, x))
+        return Interval._build(lower=lower, upper=upper)
+
+    def _conjugate_prox(self, v: Array, step: Array) -> Array:
+        target, _, weight = self._parameters(v)
+        steepest = self._steepest(v)
+        return clip(divide(weight, weight + step) * (v - step * target), -steepest, steepest)
+
+    def _conjugate_value(self, y: Array) -> Array:
+        target, _, weight = self._parameters(y)
+        return dot(y, target + divide(y, 2 * weight))

@@ -1,0 +1,200 @@
+"""The zero, identity, diagonal and dense operators."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpd._core.arrays import Numeric, PyTree, as_float, eps, largest, like, matmul
+from jaxpd._core.layout import Layout
+from jaxpd._core.node import static
+from jaxpd._core.sharding import automatic_axes
+from jaxpd.operators._base import Operator
+from jaxpd.operators._norms import MARGIN, exact_norm
+from jaxpd.operators._spectrum import Spectrum
+
+
+class Zero(Operator):
+    """x ↦ 0, for a block of a stack that couples nothing. `Zero(m, n)` is the m × n zero matrix.
+
+    Args:
+        output_shape: A length, a tuple, or a pytree of tuples.
+        input_shape: Likewise.
+    """
+
+    _outputs: Layout = static()
+    _inputs: Layout = static()
+
+    def __init__(self, output_shape: PyTree, input_shape: PyTree) -> None:
+        self._set(_outputs=Layout.from_shape(output_shape), _inputs=Layout.from_shape(input_shape))
+
+    @property
+    def _source(self) -> Layout:
+        return self._inputs
+
+    @property
+    def _target(self) -> Layout:
+        return self._outputs
+
+    def _apply(self, x: Array) -> Array:
+        return self._outputs.zeros(x.dtype)
+
+    def _adjoint(self, u: Array) -> Array:
+        return self._inputs.zeros(u.dtype)
+
+    _squared_apply = _apply
+    _squared_adjoint = _adjoint
+
+    @property
+    def norm_bound(self) -> Array:
+        return jnp.asarray(0.0)
+
+    @property
+    def _is_zero(self) -> bool:
+        return True
+
+    def _diagonal(self) -> Array | None:
+        return jnp.asarray(0.0) if self._inputs == self._outputs else None
+
+    def _gram_diagonal(self) -> Array:
+        return jnp.asarray(0.0)
+
+    def _adjoint_gram_spectrum(self) -> Spectrum:
+        return Spectrum(jnp.asarray(0.0))
+
+    def _matrix(self, dtype: Any) -> Array:
+        return jnp.zeros((self._outputs.size, self._inputs.size), dtype)
+
+    def __repr__(self) -> str:
+        return f"Zero({self.output_shape}, {self.input_shape})"
+
+
+class _Entrywise(Operator):
+    """x ↦ d * x."""
+
+    def _diagonal(self) -> Array:
+        raise NotImplementedError
+
+    @property
+    def _target(self) -> Layout:
+        return self._source
+
+    def _apply(self, x: Array) -> Array:
+        return like(self._diagonal(), x) * x
+
+    def _adjoint(self, u: Array) -> Array:
+        return self._apply(u)
+
+    @property
+    def norm_bound(self) -> Array:
+        return largest(self._diagonal())
+
+    @property
+    def T(self) -> Operator:
+        return self
+
+    def _matrix(self, dtype: Any) -> Array:
+        return jnp.diag(self._apply(self._source.zeros(dtype) + 1).ravel())
+
+    def _squared_apply(self, x: Array) -> Array:
+        return like(self._diagonal(), x) ** 2 * x
+
+    def _squared_adjoint(self, u: Array) -> Array:
+        return self._squared_apply(u)
+
+
+class Identity(_Entrywise):
+    """x ↦ x, for x of the given shape: a length, a tuple, or a pytree of tuples."""
+
+    _layout: Layout = static()
+
+    def __init__(self, shape: PyTree) -> None:
+        self._set(_layout=Layout.from_shape(shape))
+
+    @property
+    def _source(self) -> Layout:
+        return self._layout
+
+    def _diagonal(self) -> Array:
+        return jnp.asarray(1.0)
+
+    def __repr__(self) -> str:
+        return f"Identity({self.input_shape})"
+
+
+class Diagonal(_Entrywise):
+    """x ↦ d * x, for x of the shape of `d`."""
+
+    d: Numeric
+
+    def __post_init__(self) -> None:
+        self._set(d=as_float(self.d, "d"))
+
+    @property
+    def _source(self) -> Layout:
+        return Layout.of(self.d)
+
+    def _diagonal(self) -> Array:
+        return self.d
+
+
+class Dense(Operator):
+    """x ↦ M x, for a matrix `M`.
+
+    Its `norm_bound` is the norm itself, rounded up, if the shorter side k is at most 64, or if it
+    is at most 1,024 and k times the number of entries is at most 2·10⁹. Otherwise it is 2% above
+    a Lanczos estimate.
+    """
+
+    M: Numeric
+
+    def __post_init__(self) -> None:
+        if hasattr(self.M, "todense"):
+            raise TypeError("M is sparse; use Sparse(M).")
+        self._set(M=as_float(self.M, "M"))
+        if self.M.ndim != 2:
+            raise ValueError(f"M must be a matrix, but has shape {self.M.shape}.")
+
+    @property
+    def _source(self) -> Layout:
+        return Layout.from_shape(self.M.shape[1])
+
+    @property
+    def _target(self) -> Layout:
+        return Layout.from_shape(self.M.shape[0])
+
+    def _apply(self, x: Array) -> Array:
+        return matmul(self._matrix(x.dtype), x)
+
+    def _adjoint(self, u: Array) -> Array:
+        # On the CPU this is several times faster than M.T @ u.
+        return matmul(u, self._matrix(u.dtype))
+
+    @property
+    def norm_bound(self) -> Array:
+        short = min(self.M.shape)
+        if short <= 64 or (short <= 1024 and short * self.M.size <= 2e9):
+            return _norm_rounded_up(self)
+        return super().norm_bound
+
+    @property
+    def _is_stored_dense(self) -> bool:
+        return True
+
+    def _matrix(self, dtype: Any) -> Array:
+        return jnp.asarray(self.M, dtype)
+
+    def _squared_apply(self, x: Array) -> Array:
+        return matmul(self._matrix(x.dtype) ** 2, x)
+
+    def _squared_adjoint(self, u: Array) -> Array:
+        return matmul(u, self._matrix(u.dtype) ** 2)
+
+
+@jax.jit
+@automatic_axes
+def _norm_rounded_up(dense: Dense) -> Array:
+    value = exact_norm(*dense._from_narrow_side())
+    # A sum of n like terms, taken in order, is off by about n/8 roundings.
+    return value * min(1 + (16 + sum(dense.M.shape) / 8) * eps(value), MARGIN)

@@ -1,0 +1,143 @@
+"""A matrix-free operator from a linear JAX function."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpd._core.arrays import PyTree, is_concrete
+from jaxpd._core.layout import Layout
+from jaxpd._core.node import static
+from jaxpd.operators._base import Operator
+from jaxpd.operators._program import Program, follow_data
+
+
+class FromFunction(Operator):
+    """x ↦ callable(x), with its adjoint by `jax.linear_transpose`.
+
+    The callable is traced when the operator is built. The arrays and numbers that it closes over
+    become leaves, so they can be swept and differentiated, and new values need no new compilation.
+    Products are computed in the precision of x, whatever that of those constants.
+
+    Args:
+        callable: A linear function, written in JAX, from an array or a pytree of arrays to another.
+        shape: The shape of x: a length, a tuple, or a pytree of tuples.
+
+    Raises:
+        ValueError: If the callable is not linear. An affine one is not.
+    """
+
+    _constants: list[Array]
+    _program: Program = static()
+    _inputs: Layout = static()
+    _outputs: Layout = static()
+
+    def __init__(self, callable: Callable[[PyTree], PyTree], shape: PyTree) -> None:
+        if not isinstance(callable, Callable):  # type: ignore[arg-type]
+            raise TypeError(f"FromFunction needs a callable, not {type(callable).__name__}.")
+        source = Layout.from_shape(shape)
+        with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
+            traced, target, dtype = _trace(callable, source)
+            _check_linear(traced, dtype)
+            # This does now, and once, whatever does not depend on x.
+            zeros = source.zeros(dtype)
+            _, linear = jax.linearize(functools.partial(_evaluate, traced, traced.consts), zeros)
+            program, constants = Program.of(jax.make_jaxpr(linear)(zeros))
+        constants = [follow_data(constant) for constant in constants]
+        self._set(_constants=constants, _program=program, _inputs=source, _outputs=target)
+        try:
+            jax.eval_shape(self._adjoint, target.zeros(dtype))
+        except (NotImplementedError, ValueError) as error:
+            raise ValueError(
+                f"JAX cannot transpose the callable given to FromFunction: {error}"
+            ) from error
+
+    @property
+    def _source(self) -> Layout:
+        return self._inputs
+
+    @property
+    def _target(self) -> Layout:
+        return self._outputs
+
+    def _apply(self, x: Array) -> Array:
+        return self._program.run(self._constants, [x], x.dtype)[0]
+
+    def _adjoint(self, u: Array) -> Array:
+        x = jax.ShapeDtypeStruct(self._inputs.packed_shape, u.dtype)
+        return jax.linear_transpose(self._apply, x)(u)[0]
+
+    def __repr__(self) -> str:
+        return f"FromFunction({self.input_shape} → {self.output_shape})"
+
+
+def _trace(function: Callable[[PyTree], PyTree], source: Layout) -> tuple[Any, Layout, Any]:
+    """The jaxpr on packed arrays, the output's layout, and the finest dtype that it accepts."""
+    targets = []
+
+    def packed(x: Array) -> Array:
+        output = function(source.unpack(x))
+        leaves = jax.tree.leaves(output)
+        if not leaves or not all(jnp.issubdtype(jnp.result_type(y), jnp.floating) for y in leaves):
+            raise TypeError(
+                "The callable given to FromFunction must return real floating arrays; return the "
+                "real and imaginary parts of a complex one as a pair."
+            )
+        targets.append(Layout.of(output))
+        return targets[-1].pack(output).astype(x.dtype)
+
+    dtype = jnp.result_type(float)
+    try:
+        traced = jax.make_jaxpr(packed)(jax.ShapeDtypeStruct(source.packed_shape, dtype))
+    except TypeError:
+        # `jax.lax` functions refuse a float64 x beside float32 constants.
+        dtype = np.dtype(np.float32)
+        traced = jax.make_jaxpr(packed)(jax.ShapeDtypeStruct(source.packed_shape, dtype))
+    return traced, targets[-1], dtype
+
+
+def _evaluate(traced: Any, constants: list[Any], x: Array) -> Array:
+    return jax.core.eval_jaxpr(traced.jaxpr, constants, x)[0]
+
+
+def _check_linear(traced: Any, dtype: Any) -> None:
+    """Compare the function with its derivative at zero, on inputs of both signs and many sizes."""
+    random = np.random.default_rng(0)
+    direction = random.standard_normal(traced.in_avals[0].shape)
+    with jax.core.eval_context():
+        constants = [c if is_concrete(c) else _stand_in(c, random) for c in traced.consts]
+        function = functools.partial(_evaluate, traced, constants)
+        offset, linear = jax.linearize(function, jnp.zeros(direction.shape, dtype))
+        if np.any(np.abs(np.asarray(offset)) > 0):
+            raise ValueError(
+                "The callable given to FromFunction is not linear: it does not map zero to zero. "
+                "Move a constant term into b, or into a function with f.shift(c). If it "
+                "closes over an array of zeros under jit, create that array inside it."
+            )
+        for size in (1, -1, 1e-8, -1e-8, 1e8, -1e8):
+            x = jnp.asarray(np.asarray(size * direction, dtype))
+            if not _agree(np.asarray(function(x)), np.asarray(linear(x))):
+                raise ValueError(
+                    "The callable given to FromFunction is not linear. Put what is not linear "
+                    "into a function, such as Smooth(callable)."
+                )
+
+
+def _stand_in(tracer: Any, random: np.random.Generator) -> Array:
+    """A value for a traced constant. A linear function is linear whatever its constants are."""
+    if jax.dtypes.issubdtype(tracer.dtype, jax.dtypes.prng_key):
+        return jnp.broadcast_to(jax.random.key(0, impl=jax.random.key_impl(tracer)), tracer.shape)
+    return jnp.asarray(np.asarray(random.uniform(1, 2, tracer.shape), tracer.dtype))
+
+
+def _agree(a: np.ndarray, b: np.ndarray) -> bool:
+    # A NaN among the constants shows in both. That is for `solve` to report.
+    finite = np.isfinite(a)
+    if np.any(finite != np.isfinite(b)):
+        return False
+    a, b = a[finite], b[finite]
+    return bool(np.all(np.abs(a - b) <= 1e-5 * np.max(np.abs(a), initial=0)))

@@ -1,0 +1,163 @@
+"""Differences and convolutions on a regular grid, such as a signal, an image or a volume."""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpd._core.arrays import Numeric, PyTree, as_float, eps
+from jaxpd._core.layout import Layout
+from jaxpd._core.node import static
+from jaxpd.operators._base import Operator
+from jaxpd.operators._spectrum import Spectrum, fourier_multiply
+
+MAX_DIRECT_TAPS = 25
+"""A larger kernel is applied by FFT."""
+
+
+def _grid(shape: PyTree) -> tuple[int, ...]:
+    layout = Layout.from_shape(shape)
+    if not layout.is_array or not layout.shape or not layout.size:
+        raise ValueError(f"shape must be one or more positive lengths, not {shape}.")
+    return layout.shape
+
+
+class Gradient(Operator):
+    """Forward differences along every axis, zero at the far edge.
+
+    Args:
+        shape: The shape of x. The output has shape `(len(shape), *shape)`: one direction after
+            another on axis 0.
+    """
+
+    shape: tuple[int, ...] = static()
+
+    def __post_init__(self) -> None:
+        self._set(shape=_grid(self.shape))
+
+    @property
+    def _source(self) -> Layout:
+        return Layout.from_shape(self.shape)
+
+    @property
+    def _target(self) -> Layout:
+        return Layout.from_shape((len(self.shape), *self.shape))
+
+    def _without_edge(self, x: Array, axis: int) -> Array:
+        position = jax.lax.broadcasted_iota(np.int32, self.shape, axis)
+        return jnp.where(position < self.shape[axis] - 1, x, 0)
+
+    # Shifts of the whole array and a mask fuse with their neighbours better than slices do.
+
+    def _apply(self, x: Array) -> Array:
+        axes = range(x.ndim)
+        return jnp.stack([self._without_edge(jnp.roll(x, -1, axis) - x, axis) for axis in axes])
+
+    def _adjoint(self, u: Array) -> Array:
+        total = jnp.zeros(self.shape, u.dtype)
+        for axis in range(total.ndim):
+            flow = self._without_edge(u[axis], axis)
+            forward = [(1, -1, 0) if other == axis else (0, 0, 0) for other in range(total.ndim)]
+            total += jax.lax.pad(flow, jnp.zeros((), u.dtype), forward) - flow
+        return total
+
+    def _eigenvalues(self) -> list[np.ndarray]:
+        """Those of the second difference along each axis, whose eigenvectors are cosines."""
+        return [4 * np.sin(np.pi * np.arange(n) / (2 * n)) ** 2 for n in self.shape]
+
+    @property
+    def norm_bound(self) -> Array:
+        value = jnp.asarray(math.sqrt(sum(along[-1] for along in self._eigenvalues())))
+        return value * (1 + 4 * eps(value))
+
+    def _gram_spectrum(self) -> Spectrum:
+        along = jnp.meshgrid(*map(jnp.asarray, self._eigenvalues()), indexing="ij", sparse=True)
+        return Spectrum(jnp.asarray(sum(along)), "cosine")
+
+    # Uniform, with the edges averaged in: uneven scalings would spoil the transform.
+
+    @property
+    def _entries_per_column(self) -> float:
+        return sum(2 * (n - 1) / n for n in self.shape)
+
+    def _squared_apply(self, x: Array) -> Array:
+        return jnp.full(self._target.shape, self._entries_per_column / x.ndim * jnp.mean(x))
+
+    def _squared_adjoint(self, u: Array) -> Array:
+        return jnp.full(self.shape, self._entries_per_column * jnp.mean(u))
+
+
+class Convolution(Operator):
+    """Periodic convolution, as `scipy.ndimage.convolve(x, kernel, mode="wrap")`.
+
+    Args:
+        kernel: An array with as many axes as x, centred at index `length // 2` of each. It may be
+            larger than x.
+        shape: The shape of x and of the output.
+    """
+
+    kernel: Numeric
+    shape: tuple[int, ...] = static()
+
+    def __post_init__(self) -> None:
+        self._set(kernel=as_float(self.kernel, "kernel"), shape=_grid(self.shape))
+        if self.kernel.ndim != len(self.shape) or not self.kernel.size:
+            raise ValueError(
+                f"kernel has shape {self.kernel.shape} but needs a positive length for each axis "
+                f"of shape {self.shape}; use a length of 1 along an axis to leave alone."
+            )
+
+    @property
+    def _source(self) -> Layout:
+        return Layout.from_shape(self.shape)
+
+    _target = _source
+
+    def _wrapped(self, dtype: np.dtype) -> Array:
+        """The kernel wrapped around the grid, with its centre at the origin."""
+        lengths = zip(self.kernel.shape, self.shape, strict=True)
+        places = np.ix_(*[(np.arange(k) - k // 2) % n for k, n in lengths])
+        return jnp.zeros(self.shape, dtype).at[places].add(self.kernel.astype(dtype))
+
+    def _multiplier(self, dtype: np.dtype) -> Array:
+        return jnp.fft.rfftn(self._wrapped(dtype))
+
+    def _apply(self, x: Array) -> Array:
+        if self.kernel.size > MAX_DIRECT_TAPS:
+            return fourier_multiply(self._multiplier(x.dtype), x)
+        centre = tuple((k - 1) // 2 for k in self.kernel.shape)
+        return _correlate(x, jnp.flip(self.kernel), centre)
+
+    def _adjoint(self, u: Array) -> Array:
+        if self.kernel.size > MAX_DIRECT_TAPS:
+            return fourier_multiply(jnp.conj(self._multiplier(u.dtype)), u)
+        return _correlate(u, self.kernel, tuple(k // 2 for k in self.kernel.shape))
+
+    @property
+    def norm_bound(self) -> Array:
+        value = jnp.max(jnp.abs(self._multiplier(self._dtype)))
+        return value * (1 + 32 * eps(value))
+
+    def _spectrum(self) -> Spectrum:
+        return Spectrum(self._multiplier(self._dtype), "fourier")
+
+    def _squared_apply(self, x: Array) -> Array:
+        return jnp.full(self.shape, jnp.sum(self._wrapped(x.dtype) ** 2) * jnp.mean(x))
+
+    def _squared_adjoint(self, u: Array) -> Array:
+        return self._squared_apply(u)
+
+
+@functools.partial(jax.jit, static_argnames="centre")
+def _correlate(x: Array, kernel: Array, centre: tuple[int, ...]) -> Array:
+    """Σₖ kernel[k] x[i + k − centre], with periodic indices."""
+    borders = [(c, k - 1 - c) for c, k in zip(centre, kernel.shape, strict=True)]
+    # Without the barrier XLA repeats the padding's index arithmetic for every tap.
+    padded = jax.lax.optimization_barrier(jnp.pad(x, borders, mode="wrap"))
+    total = jnp.zeros_like(x)
+    for weight, tap in zip(kernel.astype(x.dtype).ravel(), np.ndindex(kernel.shape), strict=True):
+        total += weight * jax.lax.slice(padded, tap, np.add(tap, x.shape).tolist())
+    return total
