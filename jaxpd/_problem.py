@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxpd._core.arrays import Numeric, PyTree, as_float, as_variable, cast, common_dtype
 from jaxpd._core.layout import Layout
-from jaxpd._core.node import Node, describe, static
+from jaxpd._core.node import Node, describe, is_built_in, static
 from jaxpd.functions import Box, Function, Linear, Quadratic
 from jaxpd.operators import Identity, Operator
 from jaxpd.operators._convert import as_operator
@@ -188,7 +188,7 @@ def _check_fit(function: Any, name: str, layout: Layout, fact: str) -> None:
         function._packed(layout)
     except ValueError as misfit:
         raise ValueError(f"{fact} but {misfit}.") from None
-    if type(function).__module__.partition(".")[0] != "jaxpd":
+    if not is_built_in(function):
         _check_own_function(function, name, layout)
 
 

@@ -83,6 +83,11 @@ def _flatten(node: Node) -> tuple[list[Any], Any]:
     return children, (tuple(key.name for key, _ in children), tuple(fixed))
 
 
+def is_built_in(node: Any) -> bool:
+    """Whether its class is ours and not a user's."""
+    return type(node).__module__.startswith("jaxpd.")
+
+
 def walk(tree: PyTree) -> Iterator[Node]:
     """Every node in a pytree, parents first."""
     for leaf in jax.tree.leaves(tree, is_leaf=lambda value: isinstance(value, Node)):

@@ -26,7 +26,7 @@ from jaxpd._subproblems.subproblem import Part, Subproblem
 def differentiable(problem: Packed, plan: Plan, metric: Metric, report: Report) -> Point:
     """`report.point`, with the derivatives of a solution of `problem`."""
     lifting = Lifting(problem, plan.kept)
-    units = lifting.units(metric)
+    units = lifting.equilibration(metric)
     lifted, kept, metric = lifting.problem, lifting.lifted_kept, lifting.metric(metric)
     root = jax.lax.stop_gradient(lifting.lift(report.point))
     newton = Newton.of(lifted, kept, plan.factorise)

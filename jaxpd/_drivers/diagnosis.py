@@ -24,8 +24,7 @@ def warn_of_failure(solution: Solution, problem: Problem | None, tol: Any) -> No
     if not failed.size:
         return
     first = np.unravel_index(failed[0], statuses.shape)
-    errors = solution.primal_residual, solution.dual_residual, solution.gap
-    error = max(float(np.asarray(e)[first]) for e in errors)
+    error = float(np.asarray(solution._error)[first])
     status, steps = Status(int(statuses[first])), int(np.asarray(solution.steps)[first])
     message = _explain(status, error, float(tol), steps, solution.gap.dtype, problem)
     if statuses.ndim:

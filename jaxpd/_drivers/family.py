@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpd._core.arrays import PyTree, is_number_list
-from jaxpd._core.node import Node, children, static, walk
+from jaxpd._core.node import Node, children, is_built_in, static, walk
 from jaxpd._core.sharding import evaluate
 from jaxpd._problem import Problem, check_problem
 from jaxpd.operators._program import Code
@@ -59,4 +59,4 @@ def read_family(make_problem: Family, values: PyTree) -> tuple[Family, PyTree, P
 
 def _holds_code(node: Node) -> bool:
     fixed = [value for name, value in node._fields().items() if name not in children(node)]
-    return not type(node).__module__.startswith("jaxpd.") or any(map(callable, fixed))
+    return not is_built_in(node) or any(map(callable, fixed))

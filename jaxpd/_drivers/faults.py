@@ -7,10 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.node import Node, children, walk
-from jaxpd._core.reductions import peak
-from jaxpd._drivers.loop import RUNNING
-from jaxpd._drivers.solution import Status
+from jaxpd._core.node import Node, children, is_built_in, walk
+from jaxpd._drivers.solution import RUNNING, Status
 from jaxpd._problem import Problem
 from jaxpd.functions import Halfspace
 
@@ -35,13 +33,8 @@ def non_finite_parameters(node: Node, path: str = "") -> Iterator[tuple[str, Arr
             elif jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
                 label = f"the {name} of {type(node).__name__}, in {path}," if path else name
                 # Infinity is a fair bound or radius, and a user's function may have its own uses.
-                is_ours = type(node).__module__.startswith("jaxpd.")
                 is_bound = name in ("lower", "upper", "radius") or (
                     isinstance(node, Halfspace) and name == "offset"
                 )
-                strict = is_ours and not is_bound
-                yield (
-                    label,
-                    peak((~jnp.isfinite(leaf) if strict else jnp.isnan(leaf)).astype(jnp.int32))
-                    > 0,
-                )
+                strict = is_built_in(node) and not is_bound
+                yield label, jnp.isnan(jnp.sum(0 * leaf)) if strict else jnp.isnan(leaf).any()

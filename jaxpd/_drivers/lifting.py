@@ -47,7 +47,7 @@ class Lifting(NamedTuple):
             concatenate([b, x]),
         )
 
-    def units(self, metric: Metric) -> Metric:
+    def equilibration(self, metric: Metric) -> Metric:
         """The equilibration of the lifted problem."""
         if self.copies:
             x, y = self._kept_first(self.original.zeros())
@@ -60,7 +60,7 @@ class Lifting(NamedTuple):
 
     def metric(self, metric: Metric) -> Metric:
         """The weights for its steps."""
-        metric = self.units(metric)
+        metric = self.equilibration(metric)
         if self.kept is None:
             return metric
         # An eliminated block needs no proximal term, and without one most rows have no curvature.

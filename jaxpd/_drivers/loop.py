@@ -10,11 +10,10 @@ from jaxpd._core.arrays import eps, when
 from jaxpd._drivers.certificates import look_for_proof
 from jaxpd._drivers.engine import Engine, Pace
 from jaxpd._drivers.optimality import Report, examine
+from jaxpd._drivers.progress import show_check
 from jaxpd._drivers.scaling import Units
-from jaxpd._drivers.solution import History, Status
+from jaxpd._drivers.solution import RUNNING, History, Status
 from jaxpd._problem import Packed, Point
-
-RUNNING = -1
 
 
 class Watch(NamedTuple):
@@ -93,7 +92,7 @@ def iterate(
         row = [loop.steps.astype(error.dtype), report.primal_residual, report.dual_residual]
         row += [report.gap, report.objective]
         if watch.progress:
-            jax.debug.callback(_show, loop.steps, status, engine.interval, *row[1:])
+            jax.debug.callback(show_check, loop.steps, status, engine.interval, *row[1:])
         records = loop.records
         if watch.history:
             checks = jnp.minimum(-(-loop.steps // engine.interval), watch.history - 1)
@@ -135,16 +134,3 @@ def _first(*rules: tuple[Array, Array | int]) -> Array:
     for holds, outcome in reversed(rules):
         status = jnp.where(holds, jnp.asarray(outcome, jnp.int32), status)
     return status
-
-
-def _show(steps: Array, status: Array, interval: Array, *values: Array) -> None:
-    checks = int(steps) // int(interval)
-    # Every check at first, then about ten for each tenfold growth of the steps.
-    if status != RUNNING or checks % 10 ** max(len(str(checks // 2)) - 1, 0) == 0:
-        primal, dual, gap, objective = map(float, values)
-        ending = "" if status == RUNNING else f"  {Status(int(status)).name}"
-        print(
-            f"step {int(steps):>6}  primal {primal:.1e}  dual {dual:.1e}  gap {gap:.1e}  "
-            f"objective {objective:.8g}{ending}",
-            flush=True,
-        )

@@ -8,9 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import eps, largest
-from jaxpd._drivers.optimality import Report, dual_scale
+from jaxpd._core.arrays import eps, largest, select
+from jaxpd._drivers.engine import Pace
+from jaxpd._drivers.loop import Outcome
+from jaxpd._drivers.optimality import Report, dual_scale, examine
+from jaxpd._drivers.options import Options
 from jaxpd._drivers.scaling import Units
+from jaxpd._drivers.search import Found, search
+from jaxpd._drivers.solution import RUNNING, Status, is_sound
 from jaxpd._problem import Packed, Point
 from jaxpd.functions import Function
 from jaxpd.functions._array_function import ConvexSet
@@ -20,6 +25,43 @@ from jaxpd.functions._modified import Modified
 def stage_tolerance(tol: Array) -> Array:
     """Each stage aims well below `tol`: a face is read off the multiplier's digits."""
     return jnp.minimum(tol, jnp.maximum(tol * 1e-4, 20 * eps(tol)))
+
+
+def project(
+    problem: Packed, counted: int, options: Options, first: Found, tol: Array
+) -> tuple[Found, Outcome]:
+    """The second stage, and the outcome of both together."""
+    best = first.outcome.best
+    projection = projection_problem(problem, counted, first.units, best, best.point, tol)
+    begin = best.point._replace(multiplier=jnp.zeros_like(problem.b))
+    unset = Pace(jnp.zeros_like(tol), jnp.zeros_like(tol))
+    fault = jnp.where(_met(first.outcome, tol), RUNNING, first.outcome.status)
+    second = search(projection, options, stage_tolerance(tol), (begin, unset), fault)
+    return second, _combined(problem, first, second.outcome, tol)
+
+
+def _met(outcome: Outcome, tol: Array) -> Array:
+    """Whether a stage that aimed lower reached `tol`, on sound data."""
+    return (outcome.best.error <= tol) & is_sound(outcome.status)
+
+
+def _combined(problem: Packed, first: Found, second: Outcome, tol: Array) -> Outcome:
+    """The projection's point, if it is both a projection and a solution. Else the first's."""
+    units, outcome = first
+    point = second.best.point._replace(multiplier=outcome.best.point.multiplier)
+    final = examine(problem, units, point, tol)
+    # The optimum is the same, and the first stage has already told whether it is zero.
+    rescale = final.gap_scale / outcome.best.gap_scale
+    final = final._replace(primal_gap=final.primal_gap * rescale, dual_gap=final.dual_gap * rescale)
+    solved = _met(outcome, tol)
+    succeeded = solved & (second.best.error <= tol) & (final.error <= tol)
+    ran_out = second.status == Status.MAX_STEPS.value
+    failure = jnp.where(ran_out, second.status, Status.STALLED.value)
+    status = jnp.where(
+        succeeded, Status.CONVERGED.value, jnp.where(solved, failure, outcome.status)
+    )
+    best = select(succeeded, final, outcome.best)
+    return outcome._replace(best=best, status=status, steps=outcome.steps + second.steps)
 
 
 def projection_problem(

@@ -65,7 +65,7 @@ class NewtonPath(NamedTuple):
 
     def start(self, point: Point, pace: Pace) -> _State:
         cold, zero = pace.beta == 0, jnp.zeros_like(pace.beta)
-        balance = jnp.where(cold, self.units.dual / self.units.primal, pace.balance)
+        balance = jnp.where(cold, self.units.balance, pace.balance)
         pace = Pace(jnp.where(cold, 1, pace.beta), balance)
         return _State(Iterate.at_rest(self.lifting.lift(point)), pace, zero, zero + jnp.inf)
 
@@ -105,10 +105,7 @@ def _adapted(state: _State, report: Report, units: Units) -> Pace:
     rho_fall = jnp.where(failed | (DOMINANCE * dual > primal), growth, 1)
     # A warm start whose point is far off would make the first subproblem as hard as the problem.
     cap = jnp.where(first, jnp.clip(0.3 / report.error, 1, _cap(beta)), _cap(beta))
-    # An error that is down to rounding would push the balance for ever.
-    natural = units.dual / units.primal
-    balance *= jnp.sqrt(theta_rise / rho_fall)
-    balance = jnp.clip(balance, natural * eps(beta), natural / eps(beta))
+    balance = units.bounded(balance * jnp.sqrt(theta_rise / rho_fall))
     return Pace(jnp.minimum(beta * jnp.sqrt(theta_rise * rho_fall), cap), balance)
 
 

@@ -11,12 +11,14 @@ from jax import Array
 from jaxpd._core.arrays import Numeric, as_count, as_float, is_concrete
 from jaxpd._core.node import static
 from jaxpd._drivers.engine import Pace
-from jaxpd._drivers.solution import Solution, Status
+from jaxpd._drivers.solution import Solution, is_sound
 from jaxpd._methods.methods import Method, check_method
 from jaxpd._problem import Point, Problem
 
 DEFAULT = -1
 """Stands for a number left to the solver, so that giving one later compiles nothing."""
+MOST_STEPS = 2**29
+"""A larger limit would overflow the 32-bit arithmetic on step counts."""
 
 
 @jax.tree_util.register_dataclass
@@ -54,7 +56,7 @@ class Options:
         if max_steps is None:
             max_steps = DEFAULT
         elif is_concrete(max_steps):
-            max_steps = min(as_count(max_steps, "max_steps"), 2**29)
+            max_steps = min(as_count(max_steps, "max_steps"), MOST_STEPS)
         tol = float(tol) if is_concrete(tol) else tol
         switches = bool(minimum_norm), failed_derivative, bool(history), bool(progress)
         return cls(method, tol, max_steps, *switches)
@@ -83,5 +85,5 @@ class Start(NamedTuple):
 
     def usable(self) -> tuple[Point, Pace]:
         """What an infeasible, unbounded or faulty problem left is far out or NaN: start cold."""
-        sound = self.status <= Status.STALLED.value
+        sound = is_sound(self.status)
         return jax.tree.map(lambda leaf: jnp.where(sound, leaf, 0), (self.point, self.pace))

@@ -26,7 +26,7 @@ class Plan(NamedTuple):
         kept, size = spaces(problem, may_copy=True)[0]
         factorise = size <= MAX_ENTRYWISE_SIZE
         for i, (f, A) in enumerate(zip(problem.functions, problem.operators, strict=True)):
-            factorise &= A._can_be_dense or A._diagonal() is not None
+            factorise &= A._can_be_factorised
             is_constant = i == kept and f._hessian(problem.zeros()[i]) is not None
             if not f._entrywise and not is_constant:
                 cost = size**2 * A._source.size

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import divide, eps, largest, like, select
+from jaxpd._core.arrays import divide, largest, like, select
 from jaxpd._core.coefficients import Coefficients
 from jaxpd._drivers.engine import Pace
 from jaxpd._drivers.optimality import Report
@@ -70,7 +70,7 @@ class Restarted(NamedTuple):
 
     def start(self, point: Point, pace: Pace) -> _State:
         point = point.swapped() if self.swapped else point
-        balance = jnp.where(pace.balance > 0, pace.balance, self.units.dual / self.units.primal)
+        balance = jnp.where(pace.balance > 0, pace.balance, self.units.balance)
         zero, unknown = jnp.zeros((), jnp.int32), jnp.full_like(balance, jnp.inf)
         return _State(Iterate.at_rest(point), balance, zero + 1, zero, unknown, unknown)
 
@@ -105,9 +105,7 @@ class Restarted(NamedTuple):
         )
         # A larger balance lowers the primal error at the cost of the dual one.
         lean = jnp.clip(divide(report.primal_error, report.dual_error, 16), 1 / 16, 16)
-        balance = state.balance * jnp.where(state.total > 0, jnp.sqrt(lean), 1)
-        natural = self.units.dual / self.units.primal
-        balance = jnp.clip(balance, natural * eps(error), natural / eps(error))
+        balance = self.units.bounded(state.balance * jnp.where(state.total > 0, jnp.sqrt(lean), 1))
         at_rest = Iterate.at_rest(state.iterate.point)
         fresh = _State(at_rest, balance, jnp.ones_like(state.k), state.total, error, error)
         return select(due, fresh, state._replace(last_error=error))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import divide, like
+from jaxpd._core.arrays import divide, eps, like
 from jaxpd._core.node import walk
 from jaxpd._core.reductions import total, totals
 from jaxpd._methods.steps import Metric
@@ -40,6 +40,15 @@ class Units(NamedTuple):
     dual_floor: Array
     row_data: Array
     slopes: tuple[Array, ...]
+
+    @property
+    def balance(self) -> Array:
+        """The ratio of dual to primal scale that the data suggest."""
+        return self.dual / self.primal
+
+    def bounded(self, balance: Array) -> Array:
+        """An error that is down to rounding would push the balance for ever."""
+        return jnp.clip(balance, self.balance * eps(balance), self.balance / eps(balance))
 
 
 def is_soft(problem: Packed) -> bool:

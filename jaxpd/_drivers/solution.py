@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -32,6 +33,15 @@ class Status(enum.IntEnum):
     UNBOUNDED = 4
     NON_FINITE = 5
     INVALID = 6
+
+
+RUNNING = -1
+"""The status of a solve that has not ended."""
+
+
+def is_sound(status: Array) -> Array:
+    """Whether the solve ended near a solution or on its way to one."""
+    return status <= Status.STALLED.value
 
 
 class ConvergenceWarning(UserWarning):
@@ -102,6 +112,11 @@ class Solution:
     def converged(self) -> Array:
         """Whether the status is `CONVERGED`."""
         return self.status == Status.CONVERGED.value
+
+    @property
+    def _error(self) -> Array:
+        """What is compared with `tol`."""
+        return jnp.maximum(jnp.maximum(self.primal_residual, self.dual_residual), self.gap)
 
     def __repr__(self) -> str:
         names = ["objective", "primal_residual", "dual_residual", "gap", "steps", "x", "y"]

@@ -1,6 +1,6 @@
 """`solve`: a solution with a status, differentiated implicitly."""
 
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -12,14 +12,14 @@ from jaxpd._core.implicit import without_derivative
 from jaxpd._core.sharding import automatic_axes
 from jaxpd._drivers.derivatives import differentiable, gated
 from jaxpd._drivers.diagnosis import warn_of_failure
-from jaxpd._drivers.engine import Pace, Verbatim
+from jaxpd._drivers.engine import Verbatim
 from jaxpd._drivers.faults import find_fault
-from jaxpd._drivers.loop import RUNNING, Outcome, Watch, iterate
-from jaxpd._drivers.minimum_norm import projection_problem, stage_tolerance
-from jaxpd._drivers.optimality import examine
-from jaxpd._drivers.options import DEFAULT, Options, Start
+from jaxpd._drivers.loop import Outcome
+from jaxpd._drivers.minimum_norm import project, projection_problem, stage_tolerance
+from jaxpd._drivers.options import Options, Start
 from jaxpd._drivers.plan import Plan
-from jaxpd._drivers.scaling import Units, find_units
+from jaxpd._drivers.scaling import Units
+from jaxpd._drivers.search import Found, search
 from jaxpd._drivers.solution import Solution, Status, Variables
 from jaxpd._methods.methods import Method
 from jaxpd._problem import Packed, Point, Problem, check_problem
@@ -74,22 +74,18 @@ def solve(
     return solution
 
 
-class _Found(NamedTuple):
-    units: Units
-    outcome: Outcome
-
-
 @jax.jit
 @automatic_axes
 def solve_checked(problem: Problem, options: Options, start: Start) -> Solution:
     packed, tol = problem._pack(), jnp.asarray(options.tol, problem._dtype)
 
-    def first_stage() -> _Found:
+    def first_stage() -> Found:
         fault = find_fault(problem, options.method, tol)
         engine = None if options.method is None else Verbatim(problem, options.method)
-        return _search(packed, options, start.usable(), fault, engine)
+        aim = stage_tolerance(tol) if options.minimum_norm else tol
+        return search(packed, options, aim, start.usable(), fault, engine)
 
-    def finish(problem: Packed, found: _Found) -> Point:
+    def finish(problem: Packed, found: Found) -> Point:
         return differentiable(problem, Plan.of(problem), found.units.metric, found.outcome.best)
 
     first = without_derivative(first_stage)
@@ -97,16 +93,7 @@ def solve_checked(problem: Problem, options: Options, start: Start) -> Solution:
     if options.minimum_norm:
         counted = 1 if problem._y_is_hidden else 2
 
-        def second_stage() -> tuple[_Found, Outcome]:
-            best = first.outcome.best
-            projection = projection_problem(packed, counted, units, best, best.point, tol)
-            begin = best.point._replace(multiplier=jnp.zeros_like(packed.b))
-            unset = Pace(jnp.zeros_like(tol), jnp.zeros_like(tol))
-            fault = jnp.where(_met(first.outcome, tol), RUNNING, first.outcome.status)
-            second = _search(projection, options, (begin, unset), fault, None)
-            return second, _combined(packed, first, second.outcome, tol)
-
-        second, outcome = without_derivative(second_stage)
+        second, outcome = without_derivative(lambda: project(packed, counted, options, first, tol))
 
     succeeded = outcome.status == Status.CONVERGED.value
     if options.failed_derivative == "zero":
@@ -119,46 +106,6 @@ def solve_checked(problem: Problem, options: Options, start: Start) -> Solution:
     objective = packed.objective(point.positions)
     point, objective = gated((point, objective), succeeded, options.failed_derivative)
     return _solution(problem, point, objective, units, outcome)
-
-
-def _search(
-    problem: Packed,
-    options: Options,
-    start: tuple[Point, Pace],
-    fault: Array,
-    chosen: Verbatim | None,
-) -> _Found:
-    units, tol = find_units(problem), jnp.asarray(options.tol, problem.b.dtype)
-    engine = Plan.of(problem).engine(problem, units) if chosen is None else chosen
-    limit = jnp.asarray(options.max_steps, jnp.int32)
-    limit = jnp.where(limit == DEFAULT, engine.max_steps, limit)
-    watch = Watch(options.history * (engine.max_steps // engine.interval + 1), options.progress)
-    tol = stage_tolerance(tol) if options.minimum_norm else tol
-    return _Found(units, iterate(problem, units, engine, start, fault, tol, limit, watch))
-
-
-def _met(outcome: Outcome, tol: Array) -> Array:
-    """Whether a stage that aimed lower reached `tol`, on sound data."""
-    return (outcome.best.error <= tol) & (outcome.status <= Status.STALLED.value)
-
-
-def _combined(problem: Packed, first: _Found, second: Outcome, tol: Array) -> Outcome:
-    """The projection's point, if it is both a projection and a solution. Else the first's."""
-    units, outcome = first
-    point = second.best.point._replace(multiplier=outcome.best.point.multiplier)
-    final = examine(problem, units, point, tol)
-    # The optimum is the same, and the first stage has already told whether it is zero.
-    rescale = final.gap_scale / outcome.best.gap_scale
-    final = final._replace(primal_gap=final.primal_gap * rescale, dual_gap=final.dual_gap * rescale)
-    solved = _met(outcome, tol)
-    succeeded = solved & (second.best.error <= tol) & (final.error <= tol)
-    ran_out = second.status == Status.MAX_STEPS.value
-    failure = jnp.where(ran_out, second.status, Status.STALLED.value)
-    status = jnp.where(
-        succeeded, Status.CONVERGED.value, jnp.where(solved, failure, outcome.status)
-    )
-    best = select(succeeded, final, outcome.best)
-    return outcome._replace(best=best, status=status, steps=outcome.steps + second.steps)
 
 
 def _solution(

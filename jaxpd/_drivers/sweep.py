@@ -1,6 +1,5 @@
 """Solving many independent problems, in batches, over all devices."""
 
-import sys
 from functools import partial
 from typing import Any
 
@@ -17,6 +16,7 @@ from jaxpd._drivers.diagnosis import warn_of_failure
 from jaxpd._drivers.family import Family, read_family
 from jaxpd._drivers.options import Options, Start
 from jaxpd._drivers.plan import MAX_ENTRYWISE_SIZE
+from jaxpd._drivers.progress import show_count
 from jaxpd._drivers.solution import Solution
 from jaxpd._drivers.solve import solve_checked
 from jaxpd._methods.methods import Method
@@ -132,7 +132,7 @@ def _sweep(
             if progress:
                 device = 0 if mesh is None else jax.lax.axis_index(mesh.axis_names)
                 done = (number + 1) * width * devices
-                jax.debug.callback(_show, device, done, count, solutions.status)
+                jax.debug.callback(show_count, device, done, count, solutions.status)
             return solutions
 
         batches = jax.tree.map(lambda leaf: leaf.reshape(rounds, width, *leaf.shape[1:]), values)
@@ -151,9 +151,3 @@ def _sweep(
     solutions = jax.tree.map(lambda leaf: leaf[order], solutions)
     # Replicated, so that every process can read them.
     return jax.lax.with_sharding_constraint(solutions, NamedSharding(mesh, shared))
-
-
-def _show(device: Array, done: Array, count: Array, _: Array) -> None:
-    if device == 0:
-        ending = "\n" if done >= count else ""
-        print(f"\rsolved {min(done, count)} of {count}", end=ending, file=sys.stderr, flush=True)

@@ -16,11 +16,11 @@ from jaxpd._subproblems.subproblem import Subproblem
 from jaxpd.operators import Operator
 
 T = TypeVar("T")
-Spectrum = dict[str, Array]
+Eigenpairs = dict[str, Array]
 """An eigendecomposition, or an empty dictionary where none helps."""
 
 
-def decompose(problem: Packed) -> Spectrum:
+def decompose(problem: Packed) -> Eigenpairs:
     """The one eigendecomposition that serves every θ, if there is one."""
     kind = _structure(problem)
     if kind not in ("spectrum of P", "spectrum of A"):
@@ -38,13 +38,13 @@ def decompose(problem: Packed) -> Spectrum:
     return {"values": jnp.maximum(values, 0), "vectors": vectors}
 
 
-def solve_exactly(sub: Subproblem, spectrum: Spectrum) -> Point:
+def solve_exactly(sub: Subproblem, spectrum: Eigenpairs) -> Point:
     """The argmin, for scalar ρ and θ. `spectrum` is from `decompose`."""
     functions, operators, *_ = zip(*sub.parts, strict=True)
     problem = Packed(functions, operators, sub.offset)
     kind = _structure(problem)
     if kind == "newton":
-        factorise = all(A._can_be_dense or A._diagonal() is not None for A in problem.operators)
+        factorise = all(A._can_be_factorised for A in problem.operators)
         return Newton.of(problem, spaces(problem)[0].kept, factorise).exact(sub)
 
     ((f, A, x, rho, pull),) = sub.parts
@@ -79,7 +79,7 @@ def _structure(problem: Packed) -> str:
     return "newton"
 
 
-def _solve_quadratic(sub: Subproblem, rhs: Array, kind: str, spectrum: Spectrum) -> Array:
+def _solve_quadratic(sub: Subproblem, rhs: Array, kind: str, spectrum: Eigenpairs) -> Array:
     """(∇²f + ρ + θAᵀA)⁻¹ rhs."""
     ((f, A, x, rho, _),) = sub.parts
     hessian, theta = _known(f._hessian(x)), sub.theta

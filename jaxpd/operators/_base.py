@@ -181,6 +181,10 @@ class Operator(Node):
     def _can_be_dense(self) -> bool:
         return self._implicit_entries <= MAX_DENSE_ENTRIES
 
+    @property
+    def _can_be_factorised(self) -> bool:
+        return self._can_be_dense or self._diagonal() is not None
+
     def _matrix(self, dtype: Any) -> Array:
         """The matrix that acts on flattened variables. Ask only if `_can_be_dense`."""
         # In batches, since a product may pass through a far larger space.

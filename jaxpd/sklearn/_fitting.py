@@ -145,5 +145,5 @@ def _solve(design: _Design, shares: Array, alphas: Array, at: Settings) -> tuple
     usual = FACTORISED_TOL if Plan.of(problem(alphas[0])._pack()).factorise else MATRIX_FREE_TOL
     tol = jnp.where(at.tol == DEFAULT, usual, at.tol)
     fits = jaxpd.path(problem, alphas, tol=tol, max_steps=at.max_steps)
-    error = jnp.stack([fits.primal_residual, fits.dual_residual, fits.gap]).max(axis=0)
+    error = fits._error
     return fits.x, fits.status, fits.steps, error, tol

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxpd._core.extras import needs_extra
-from jaxpd._drivers.options import DEFAULT
+from jaxpd._drivers.options import DEFAULT, MOST_STEPS
 from jaxpd._drivers.solution import Status
 
 with needs_extra("sklearn"):
@@ -51,7 +51,7 @@ class QuantileModel(RegressorMixin, BaseEstimator):
         tol = DEFAULT if self.tol is None else _checks.in_range(self.tol, "tol", "above 0")
         steps = DEFAULT
         if self.max_iter is not None:
-            steps = min(_checks.positive_integer(self.max_iter, "max_iter"), 2**29)
+            steps = min(_checks.positive_integer(self.max_iter, "max_iter"), MOST_STEPS)
         if not isinstance(self.fit_intercept, bool | np.bool_):
             raise ValueError(f"fit_intercept must be True or False, not {self.fit_intercept!r}.")
         return [Settings(float(q), l1_ratio, float(tol), steps) for q in quantile.ravel()]
