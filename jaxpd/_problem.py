@@ -84,7 +84,8 @@ class Problem(Node):
             if B._target != A._target:
                 raise ValueError(f"A {_outputs(A)} but B {_outputs(B)}.")
         if Layout.of(b).shape != () and Layout.of(b) != A._target:
-            raise ValueError(f"A {_outputs(A)} but b has shape {Layout.of(b).shape}.")
+            hint = _flatten_hint(b, A._target)
+            raise ValueError(f"A {_outputs(A)} but b has shape {Layout.of(b).shape}.{hint}")
         self._set(f=f, g=g, A=A, B=B, b=b, _y_is_hidden=False)
 
     @property
@@ -151,13 +152,15 @@ class Problem(Node):
 
 def composite(f: Function, g: Function, M: Any) -> Problem:
     """Minimise f(x) + g(Mx), as the problem with the constraint Mx − y = 0."""
+    if isinstance(M, Function) and not isinstance(g, Function):
+        raise TypeError("composite takes f, g and then M, but its last two arguments are swapped.")
     M = as_operator(M, "M")
     _check_fit(f, "f", M._source, f"M {_inputs(M)}")
     _check_fit(g, "g", M._target, f"M {_outputs(M)}")
     return Problem(f, g, M, -Identity(M._target))._replace(_y_is_hidden=True)
 
 
-def qp(P: Any, q: Numeric, A: Any, lower: Numeric, upper: Numeric) -> Problem:
+def qp(P: Any, q: Numeric, A: Any, lower: Numeric = None, upper: Numeric = None) -> Problem:
     """Minimise ½xᵀPx + qᵀx subject to lower ≤ Ax ≤ upper.
 
     `P=None` is a linear program. Bounds may be infinite, and `None` is no bound. The solution's
@@ -165,31 +168,42 @@ def qp(P: Any, q: Numeric, A: Any, lower: Numeric, upper: Numeric) -> Problem:
     """
     A, q = as_operator(A, "A"), as_float(q, "q")
     if q.shape not in ((), A._source.packed_shape):
-        raise ValueError(f"A {_inputs(A)} but q has shape {q.shape}.")
+        raise ValueError(f"A {_inputs(A)} but q has shape {q.shape}.{_flatten_hint(q, A._source)}")
     f = Linear(q) if P is None else Quadratic(P, q)
-    g = Box(-jnp.inf if lower is None else lower, jnp.inf if upper is None else upper)
+    g = Box(lower, upper)
     _check_fit(f, "P", A._source, f"A {_inputs(A)}")
     _check_fit(g, "the bounds", A._target, f"A {_outputs(A)}")
     return composite(f, g, A)
 
 
-def check_problem(problem: Problem) -> None:
+def check_problem(problem: Problem, name: str = "problem") -> None:
     if not isinstance(problem, Problem):
-        raise TypeError(f"problem must come from Problem, composite or qp, not {problem!r:.60}.")
+        raise TypeError(
+            f"{name} must come from Problem, composite or qp, not be a {type(problem).__name__}."
+        )
 
 
 def _check_fit(function: Any, name: str, layout: Layout, fact: str) -> None:
     if not isinstance(function, Function):
+        cure = "Wrap a differentiable callable in functions.Smooth."
+        if function is None or isinstance(function, type):
+            cure = "Call a class to make one, and write functions.Zero() for none."
         raise TypeError(
             f"{name} must be a jaxpd function such as functions.L1(0.1), not {function!r:.60}. "
-            "Wrap a differentiable callable in functions.Smooth."
+            + cure
         )
     try:
         function._packed(layout)
     except ValueError as misfit:
-        raise ValueError(f"{fact} but {misfit}.") from None
+        raise ValueError(f"{fact} but {misfit}.{_flatten_hint(function, layout)}") from None
     if not is_built_in(function):
         _check_own_function(function, name, layout)
+
+
+def _flatten_hint(parameters: PyTree, layout: Layout) -> str:
+    shapes = map(jnp.shape, jax.tree.leaves(parameters))
+    is_column = layout.is_array and (*layout.shape, 1) in shapes
+    return " Flatten a column with np.ravel." if is_column else ""
 
 
 def _check_own_function(function: Function, name: str, layout: Layout) -> None:

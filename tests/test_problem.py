@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxpd
@@ -28,7 +29,9 @@ class Careless(fn.Function):
             lambda: jaxpd.composite(fn.Zero(), fn.Pinball(np.ones(5)), M),
             r"M has 4 rows.*target of Pinball.*\(5,\)",
         ),
-        (lambda: jaxpd.composite(fn.Zero(), fn.Pinball(np.ones((4, 1))), M), r"\(4, 1\)"),
+        (lambda: jaxpd.composite(fn.Zero(), fn.Pinball(np.ones((4, 1))), M), r"\(4, 1\).*ravel"),
+        (lambda: jaxpd.qp(None, np.ones((3, 1)), M), "q has shape.*ravel"),
+        (lambda: jaxpd.Problem(f=fn.Zero(), A=M, b=np.ones((4, 1))), "b has shape.*ravel"),
         (lambda: jaxpd.composite(fn.Zero(), Careless(np.ones((4, 1))), M), r"g must.*\(4, 4\)"),
         (lambda: jaxpd.composite(fn.L1(np.ones(4)), fn.Zero(), M), "M has 3 columns.*weight of L1"),
         (lambda: jaxpd.composite(fn.Zero(), fn.Zero(), np.ones(3)), "M must be a matrix"),
@@ -48,7 +51,11 @@ def test_a_shape_that_does_not_fit_is_named(build, message):
     ("build", "message"),
     [
         (lambda: jaxpd.composite(lambda x: x @ x, fn.Zero(), M), "f must be.*Smooth"),
-        (lambda: jaxpd.composite(fn.Zero(), fn.L1, M), "g must be"),
+        (lambda: jaxpd.composite(fn.Zero(), fn.L1, M), "g must be.*Call a class"),
+        (lambda: jaxpd.composite(None, fn.Zero(), M), r"f must be.*Zero\(\)"),
+        (lambda: jaxpd.composite(fn.Zero(), M, fn.Zero()), "swapped"),
+        (lambda: jaxpd.composite(fn.Zero(), fn.Zero(), pd.DataFrame({"a": ["x"]})), "encode"),
+        (lambda: jaxpd.sweep(fn.L1, [1.0]), "result of make_problem.*not be a L1"),
         (lambda: jaxpd.composite(fn.Zero(), fn.Zero(), 1j * M), "M"),
         (lambda: jaxpd.Problem(f=fn.Zero(), g=fn.Zero(), A=M), "g and B"),
         (lambda: jaxpd.Problem(f=fn.Zero()), "needs A"),
@@ -57,6 +64,17 @@ def test_a_shape_that_does_not_fit_is_named(build, message):
 def test_an_argument_of_the_wrong_kind_is_named(build, message):
     with pytest.raises(TypeError, match=message):
         build()
+
+
+def test_a_bound_of_none_is_no_bound():
+    far = np.array([-9.0, 9.0])
+    np.testing.assert_array_equal(fn.Box(0, None).prox(far, 1.0), [0, 9])
+    box = jaxpd.qp(None, 0.0, np.eye(2), upper=[None, 1]).g
+    np.testing.assert_array_equal(box.prox(far, 1.0), [-9, 1])
+
+
+def test_dividing_a_function_divides_its_value():
+    assert (fn.L1(3.0) / 4)(np.array([-2.0, 2.0])) == 3
 
 
 def test_without_g_there_is_no_y_and_the_multiplier_has_the_lagrangians_sign():

@@ -48,7 +48,9 @@ def _from_host(value: Any, name: str) -> Array:
             raise TypeError
         floats = host if host.dtype.kind == "f" else host.astype(float)
     except (TypeError, ValueError):
-        raise TypeError(f"{name} must hold real numbers, not {value!r:.60}.") from None
+        is_table = hasattr(value, "columns")
+        found = "text or dates; encode or drop those columns" if is_table else f"{value!r:.60}"
+        raise TypeError(f"{name} must hold real numbers, not {found}.") from None
     # Constants stay concrete under jit, so that they can still be checked at once.
     with jax.ensure_compile_time_eval():
         if host.dtype.kind == "f" and not isinstance(value, list | tuple | float):

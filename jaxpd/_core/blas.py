@@ -6,8 +6,7 @@ more than they gain, and on a busy machine it can make a solve tens of times slo
 
 import functools
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
@@ -17,6 +16,8 @@ T = TypeVar("T")
 
 SIDES = range(32, 1501)
 """BLAS uses one thread anyway for a smaller matrix, and a larger one is worth several."""
+_OWNER = threading.Lock()
+"""The setting belongs to the process, so only one caller at a time changes and restores it."""
 
 
 def launch(program: Callable[[], T], side: int) -> T:
@@ -24,34 +25,14 @@ def launch(program: Callable[[], T], side: int) -> T:
 
     Under a transformation the program runs later, so this changes nothing.
     """
-    if side not in SIDES or jax.default_backend() != "cpu":
+    wanted = side in SIDES and jax.default_backend() == "cpu"
+    if not wanted or not _OWNER.acquire(blocking=False):
         return program()
-    with _LIMIT.held():
-        return jax.block_until_ready(program())
-
-
-class _Limit:
-    """The setting belongs to the process, so the last of several callers restores it."""
-
-    def __init__(self) -> None:
-        self._lock, self._holders, self._restore = threading.Lock(), 0, ExitStack()
-
-    @contextmanager
-    def held(self) -> Iterator[None]:
-        with self._lock:
-            if not self._holders:
-                self._restore.enter_context(_libraries().limit(limits=1, user_api="blas"))
-            self._holders += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._holders -= 1
-                if not self._holders:
-                    self._restore.close()
-
-
-_LIMIT = _Limit()
+    try:
+        with _libraries().limit(limits=1, user_api="blas"):
+            return jax.block_until_ready(program())
+    finally:
+        _OWNER.release()
 
 
 @functools.cache

@@ -11,6 +11,7 @@ from jaxpd._drivers.solution import ConvergenceWarning, Solution, Status
 from jaxpd._problem import Problem
 
 _X64 = 'call jax.config.update("jax_enable_x64", True) and pass float64 data'
+_CENTRE = "Centre any column or target that is far from zero for its spread."
 
 
 def warn_of_failure(solution: Solution, problem: Problem | None, tol: Any) -> None:
@@ -47,10 +48,11 @@ def _explain(
         )
     if status == Status.STALLED:
         if single:
-            return f"stalled at {shortfall}. float32 cannot go lower; raise tol, or {_X64}."
+            advice = f"float32 cannot go lower; raise tol, or {_X64}."
+            return f"stalled at {shortfall}. {advice} {_CENTRE}"
         return (
             f"stalled at {shortfall}. Raise tol, or look for nearly dependent rows or columns, "
-            "and for an optimum that is approached but never attained."
+            f"and for an optimum that is approached but never attained. {_CENTRE}"
         )
     if status == Status.INFEASIBLE:
         return (

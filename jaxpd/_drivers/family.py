@@ -43,7 +43,7 @@ def read_family(make_problem: Family, values: PyTree) -> tuple[Family, PyTree, P
         )
 
     def member(value: PyTree) -> Problem:
-        check_problem(problem := make_problem(value))
+        check_problem(problem := make_problem(value), "The result of make_problem")
         return problem
 
     one = jax.tree.map(

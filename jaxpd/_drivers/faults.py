@@ -12,6 +12,8 @@ from jaxpd._drivers.solution import RUNNING, Status
 from jaxpd._problem import Problem
 from jaxpd.functions import Halfspace
 
+_MATRIX = "the matrix (M or A)"
+
 
 def find_fault(problem: Problem, method: Any, tol: Array) -> Array:
     """The status that the data alone decide, or RUNNING."""
@@ -26,12 +28,13 @@ def non_finite_parameters(node: Node, path: str = "") -> Iterator[tuple[str, Arr
     """Each floating parameter's name, and whether it holds a value that it must not."""
     for name, child in children(node).items():
         if isinstance(node, Problem) and name == "A" and node._y_is_hidden:
-            name = "the matrix (M or A)"
+            name = _MATRIX
         for leaf in jax.tree.leaves(child, is_leaf=lambda value: isinstance(value, Node)):
             if isinstance(leaf, Node):
                 yield from non_finite_parameters(leaf, path or name)
             elif jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
                 label = f"the {name} of {type(node).__name__}, in {path}," if path else name
+                label = path if path == _MATRIX else label
                 # Infinity is a fair bound or radius, and a user's function may have its own uses.
                 is_bound = name in ("lower", "upper", "radius") or (
                     isinstance(node, Halfspace) and name == "offset"

@@ -74,9 +74,7 @@ def projection_problem(
     functions = []
     for i, (f, A, x) in enumerate(zip(*problem[:2], point.positions, strict=True)):
         pull, root = A._adjoint(point.multiplier), jnp.sqrt(units.metric.blocks[i])
-        scale = dual_scale(
-            jax.lax.stop_gradient(pull), first.dual_size * root, units.slopes[i], tol
-        )
+        scale = dual_scale(i, jax.lax.stop_gradient(pull), first.dual_size, units, tol)
         slope, slack = first.defects[i] - pull, 0.3 * tol * scale
         face = f._face(x, slope, slack)
         if face is None:

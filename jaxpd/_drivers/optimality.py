@@ -85,10 +85,8 @@ def examine(problem: Packed, units: Units, point: Point, tol: Array) -> Report:
     dual_size = jnp.maximum(_rms(multiplier * jnp.sqrt(1 / rows)), near_zero * units.dual_floor)
     floors = _Floors(near_zero * units.primal_floor, dual_size, tol)
     blocks = [
-        _examine_block(f, x, A._adjoint(multiplier), jnp.sqrt(weight), slopes, units, floors)
-        for f, A, x, weight, slopes in zip(
-            *problem[:2], point.positions, units.metric.blocks, units.slopes, strict=True
-        )
+        _examine_block(i, f, x, A._adjoint(multiplier), units, floors)
+        for i, (f, A, x) in enumerate(zip(*problem[:2], point.positions, strict=True))
     ]
     positions, defects, sizes, residuals, gaps, resolutions, from_data = zip(*blocks, strict=True)
 
@@ -135,9 +133,10 @@ def examine(problem: Packed, units: Units, point: Point, tol: Array) -> Report:
 
 
 def _examine_block(
-    f: Function, x: Array, pull: Array, root: Array, slopes: Array, units: Units, floors: _Floors
+    i: int, f: Function, x: Array, pull: Array, units: Units, floors: _Floors
 ) -> _Block:
-    """`pull` is Aᵀλ, and `root` brings x to equilibrated units."""
+    """Block `i`, with `pull` = Aᵀλ."""
+    root, slopes = jnp.sqrt(units.metric.blocks[i]), units.slopes[i]
     squares, reach = totals([(root * x) ** 2], [jnp.abs(root * x)])
     if f._smooth:
         defect = slope_of(f, x) + pull
@@ -147,9 +146,9 @@ def _examine_block(
         step = share * jnp.maximum(reach, floors.primal) / (floors.dual * root**2)
         arguments = x, -pull, jnp.zeros_like(x), step
         x, defect = prox_from(f, *arguments), -f._prox_near(*arguments) / step
-    imbalance = defect / dual_scale(pull, floors.dual * root, slopes, floors.tol)
+    imbalance = defect / dual_scale(i, pull, floors.dual, units, floors.tol)
     # An objective is zero to working precision if it changes by more when x is blurred.
-    blur, size = eps(x) ** 0.8, _largest(x, units.primal_floor / root)
+    blur, size = eps(x) ** 0.8 / 6, _largest(x, units.primal_floor / root)
     change = blur * size * jnp.abs(slope_of(f, x + blur * size))
     # The defect hides at most ⟨d, x − x*⟩ of the objective, and d²/2μ where f is curved.
     mu = f._curvature(x) if isinstance(f, Piecewise) else like(f.strong_convexity, x)
@@ -176,9 +175,11 @@ def _costs_of_feasibility(
     return costs
 
 
-def dual_scale(pull: Array, common: Array, slopes: Array, tol: Array) -> Array:
-    """What each entry of ∂f(x) + Aᵀλ is compared with."""
-    return _largest(pull, _floor(common, slopes, _noise(tol) * common))
+def dual_scale(i: int, pull: Array, dual_size: Array, units: Units, tol: Array) -> Array:
+    """What each entry of block `i`'s ∂f(x) + Aᵀλ is compared with."""
+    common = dual_size * jnp.sqrt(units.metric.blocks[i])
+    varying = common * jnp.minimum(like(OWN_DATA * units.variation[i], common), 1)
+    return _largest(pull, _floor(varying, units.slopes[i], _noise(tol) * common))
 
 
 def _noise(tol: Array) -> Array:

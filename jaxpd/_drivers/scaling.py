@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import divide, eps, like
+from jaxpd._core.arrays import Numeric, divide, eps, like
 from jaxpd._core.node import walk
 from jaxpd._core.reductions import total, totals
 from jaxpd._methods.steps import Metric
 from jaxpd._problem import Packed
 from jaxpd.functions import Function
-from jaxpd.operators import Convolution, Gradient, Identity
+from jaxpd.operators import Convolution, Gradient, Identity, Operator
 from jaxpd.operators._algebra import Adjoint, Scaled
 
 HUGE = 1e19
@@ -31,6 +31,7 @@ class Units(NamedTuple):
         dual_floor: The same for the subgradients.
         row_data: The size of each constraint row's own data, or zero.
         slopes: The size of each entry's own slope, or zero.
+        variation: For a column that is nearly constant, the share of it that varies. Else 1.
     """
 
     metric: Metric
@@ -40,6 +41,7 @@ class Units(NamedTuple):
     dual_floor: Array
     row_data: Array
     slopes: tuple[Array, ...]
+    variation: tuple[Numeric, ...]
 
     @property
     def balance(self) -> Array:
@@ -130,7 +132,28 @@ def find_units(problem: Packed) -> Units:
         _least_positive([_typical([s], 0) for s in steepness]),
         row_data,
         slopes,
+        tuple(
+            _variation(A, weight, metric.rows)
+            if is_soft(problem) and not is_uniform(problem) and A._diagonal() is None
+            else 1.0
+            for A, weight in zip(problem.operators, metric.blocks, strict=True)
+        ),
     )
+
+
+def _variation(A: Operator, squares: Array, rows: Array) -> Array:
+    """Beside an intercept, only the varying share of a column such as a timestamp is new.
+
+    A column's cosine with a constant tells whether it is nearly one, but rounding hides how nearly.
+    A product with irregular weights that sum to zero shows that.
+    """
+    place = (jnp.arange(rows.size) * 2 - (rows.size - 1)).astype(rows.dtype).reshape(rows.shape)
+    irregular = jnp.sign(place) * (jnp.abs(place) % 61 * 17 % 61 - 30) / 16
+    along, across = jax.vmap(A._adjoint)(jnp.stack([rows, irregular]))
+    mass = total(rows)
+    nearly_constant = along**2 > 0.999 * mass * squares
+    share = jnp.abs(divide(across * mass, along)) / max(rows.size, 1) ** 0.5
+    return jnp.where(nearly_constant & (share > 2 * eps(rows)), share, 1)
 
 
 def _own_slopes(f: Function, landmark: Array, size: Array) -> Array:

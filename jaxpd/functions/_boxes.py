@@ -8,7 +8,11 @@ from jaxpd.functions._piecewise import Interval, Pieces, Piecewise
 
 
 class Box(Interval):
-    """The set lower ≤ x ≤ upper. Bounds may be infinite."""
+    """The set lower ≤ x ≤ upper. A bound, or an entry of one, may be infinite or `None`."""
+
+    def __post_init__(self) -> None:
+        self._set(lower=_filled(self.lower, -jnp.inf), upper=_filled(self.upper, jnp.inf))
+        super().__post_init__()
 
     def _violations(self) -> dict[str, Any]:
         lower, upper = jnp.broadcast_arrays(self.lower, self.upper)
@@ -24,3 +28,9 @@ class NonNegative(Piecewise):
 
     def _describe(self) -> Pieces:
         return Pieces(lower=0.0, upper=jnp.inf)
+
+
+def _filled(bound: Any, absent: float) -> Any:
+    if isinstance(bound, list | tuple):
+        return [_filled(entry, absent) for entry in bound]
+    return absent if bound is None else bound

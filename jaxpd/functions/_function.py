@@ -71,6 +71,9 @@ class Function(Node):
 
     __rmul__ = __mul__
 
+    def __truediv__(self, divisor: Numeric) -> "Function":
+        return self * (1 / as_float(divisor, "a function's divisor"))
+
     def __add__(self, other: "Function") -> "Function":
         if not isinstance(other, Function):
             return NotImplemented

@@ -84,6 +84,33 @@ def test_dependent_columns_give_the_optimal_objective():
     assert quantile_fit(matrix, target).objective == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("dtype", "origin", "must_converge"),
+    [
+        *((np.float64, origin, origin < 1e7) for origin in (1e4, 1e6, 1e8, 1.7e9, 1e12)),
+        *((np.float32, origin, origin < 1e4) for origin in (1e3, 1e4, 1e5, 1e6)),
+    ],
+)
+def test_a_column_of_timestamps_is_fitted_or_refused(dtype, origin, must_converge):
+    (matrix, target), clock = tall_data(), np.arange(TALL[0])
+    matrix[:, 1], target = origin + clock, target + clock / 10
+    matrix, target = matrix.astype(dtype), target.astype(dtype)
+    centred = matrix.astype(float) - [0, origin, 0, 0, 0]
+    expected = quantile_optimum(0, 0.3, centred, target.astype(float))
+    solution = jax.jit(quantile_fit)(matrix, target)
+    assert solution.converged or not must_converge
+    assert not solution.converged or solution.objective == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize("origin", [1e4, 1e5, 3e5, 1e6])
+def test_in_float32_the_origin_of_the_target_does_not_pass_for_an_exact_fit(origin):
+    matrix, target = tall_data()
+    target = (target + origin).astype(np.float32)
+    solution = jax.jit(quantile_fit)(matrix.astype(np.float32), target)
+    expected = quantile_optimum(0, 0.3, matrix, target.astype(float) - origin)
+    assert not solution.converged or solution.objective == pytest.approx(expected, rel=0.05)
+
+
 def test_a_polynomial_basis_gives_the_optimal_objective():
     grid, (_, target) = np.linspace(20, 21, TALL[0]), tall_data()
     expected = quantile_optimum(0, 0.3, np.vander(grid - 20.5, TALL[1]), target)
