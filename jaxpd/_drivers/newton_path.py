@@ -23,7 +23,9 @@ The theorems then allow β to grow far faster than it does here. `Pace.beta` is 
 GROWTH = 2.0
 """How β grows after a solved subproblem. After an easy one it grows twice as much."""
 EASY = 3
-INNER_TOLERANCE = 0.9
+ROUGH, SAFE, TIGHT = 2.0, 0.9, 9e-4
+"""Newton's error over the step's length. Only below 1 is a step sure to gain, so the first holds
+just while the error keeps falling."""
 MAX_NEWTON_STEPS = 200
 DOMINANCE = 10.0
 """When one side's error is this many times the other's, only that side is tightened."""
@@ -34,6 +36,7 @@ class _State(NamedTuple):
     pace: Pace
     growth: Array
     last_error: Array
+    least_error: Array
 
 
 class NewtonPath(NamedTuple):
@@ -65,9 +68,11 @@ class NewtonPath(NamedTuple):
 
     def start(self, point: Point, pace: Pace) -> _State:
         cold, zero = pace.beta == 0, jnp.zeros_like(pace.beta)
-        balance = jnp.where(cold, self.units.balance, pace.balance)
-        pace = Pace(jnp.where(cold, 1, pace.beta), balance)
-        return _State(Iterate.at_rest(self.lifting.lift(point)), pace, zero, zero + jnp.inf)
+        # In the multiplier, 1/θ is all that damps Newton's method, so θ starts lower there.
+        ease = 0.5 if self.lifting.kept is None else 1.0
+        balance = jnp.where(cold, ease * self.units.balance, pace.balance)
+        pace, unknown = Pace(jnp.where(cold, ease, pace.beta), balance), zero + jnp.inf
+        return _State(Iterate.at_rest(self.lifting.lift(point)), pace, zero, unknown, unknown)
 
     def advance(self, state: _State, report: Report, count: Array) -> _State:
         beta, balance = pace = _adapted(state, report, self.units)
@@ -75,7 +80,8 @@ class NewtonPath(NamedTuple):
         c = Coefficients(ALPHA * one, beta / ALPHA, jnp.zeros_like(one), one, one)
         # Rough steps may be why the error stays, and a certificate needs all the digits.
         stuck = (report.error > 0.9 * state.last_error) & (beta > _cap(beta) / 100)
-        tolerance = jnp.where(stuck, INNER_TOLERANCE / 1000, INNER_TOLERANCE) * one
+        falling = report.error < 0.7 * state.least_error
+        tolerance = jnp.where(stuck, TIGHT, jnp.where(falling, ROUGH, SAFE)) * one
         searches: list[Minimiser] = []
 
         def argmin(sub: Subproblem) -> Point:
@@ -86,7 +92,10 @@ class NewtonPath(NamedTuple):
         iterate = joint_step(self.problem, state.iterate, c, argmin, self.metric.times(balance))
         (search,) = searches
         growth = jnp.where(search.steps <= EASY, 2 * GROWTH, GROWTH) * one
-        return _State(iterate, pace, jnp.where(search.solved, growth, 1 / 3), report.error)
+        growth = jnp.where(search.solved, growth, 1 / 3)
+        return _State(
+            iterate, pace, growth, report.error, jnp.minimum(state.least_error, report.error)
+        )
 
     def point(self, state: _State) -> Point:
         return self.lifting.lower(state.iterate.point)

@@ -11,14 +11,24 @@ from jaxpd._core.coefficients import Coefficients
 from jaxpd._drivers.engine import Pace
 from jaxpd._drivers.optimality import Report
 from jaxpd._drivers.scaling import Units, is_uniform
-from jaxpd._methods.steps import Iterate, Metric, linearized_step, lookahead_products
+from jaxpd._methods.steps import (
+    Iterate,
+    Metric,
+    can_skip_velocity,
+    eliminating_step,
+    linearized_step,
+    lookahead_products,
+)
 from jaxpd._problem import Packed, Point
 from jaxpd.operators import Operator
 from jaxpd.operators._norms import spectral_norm_bound
 
-SUFFICIENT, NECESSARY, LONGEST = 0.2, 0.8, 0.36
+SUFFICIENT, NECESSARY, LONGEST = 0.2, 0.8, 8
 """Restart when the error has fallen to the first share of its value at the last restart, or to
-the second and is rising, or when the epoch holds the third share of all steps."""
+the second and is rising, or when the epoch holds one in `LONGEST` of all steps."""
+BOLDNESS = 10.0
+"""αβL at a restart. With this value c, the primal and dual steps multiply to c²/(1 + c²) of the
+most that is stable, so 1 would waste half of it on the proximal term."""
 
 
 class _State(NamedTuple):
@@ -49,9 +59,9 @@ class Restarted(NamedTuple):
         blocks = list(zip(problem.functions, problem.operators, metric.blocks, strict=True))
         uniform = is_uniform(problem)
         norms = tuple(_norm(A, weight, metric.rows, uniform) for _, A, weight in blocks)
-        # αβ may grow by μ/(3L²) a step, for each block that is linearized or comes second.
+        # (αβ)² may grow by αβ·μ/L² a step, for each block that is linearized or comes second.
         limits = [
-            divide(like(f.strong_convexity, norm) / largest(weight), 3 * norm**2)
+            divide(like(f.strong_convexity, norm) / largest(weight), norm**2)
             for i, ((f, _, weight), norm) in enumerate(zip(blocks, norms, strict=True))
             if i > 0 or not any(exact) or len(blocks) == 1
         ]
@@ -76,23 +86,24 @@ class Restarted(NamedTuple):
 
     def advance(self, state: _State, report: Report, count: Array) -> _State:
         state = self._maybe_restart(state, report)
-        balance = state.balance
+        balance = state.balance / BOLDNESS
         metric = self.metric.times(balance)
+        take_step = eliminating_step if can_skip_velocity(self.problem) else linearized_step
 
         def step(k: Array, carry: tuple) -> tuple:
             c = self._coefficients(k, balance)
-            return linearized_step(self.problem, carry[0], c, self.norms, carry[1], metric)
+            return take_step(self.problem, carry[0], c, self.norms, carry[1], metric)
 
-        first = self._coefficients(state.k, balance)
-        carry = state.iterate, lookahead_products(self.problem, state.iterate, first)
+        now = self._coefficients(state.k, balance)
+        carry = state.iterate, lookahead_products(self.problem, state.iterate, now)
         iterate, _ = jax.lax.fori_loop(state.k, state.k + count, step, carry)
         return state._replace(iterate=iterate, k=state.k + count, total=state.total + count)
 
     def _coefficients(self, k: Array, balance: Array) -> Coefficients:
         """αβ = w + a(k − 1), with the largest β allowed: O(1/k²) if a > 0, else O(1/k)."""
         k, one = k.astype(balance.dtype), jnp.ones_like(balance)
-        w = divide(one, self.norms[-1], 1)
-        a = jnp.minimum(self.acceleration / balance, w)
+        w, room = BOLDNESS * divide(one, self.norms[-1], 1), self.acceleration / balance
+        a = jnp.minimum(room / (1 + jnp.sqrt(1 + room / w)), w)  # (w + a)² − w² = w·room
         beta = w * k + a * (k - 1) * (k - 2) / 2
         return Coefficients((w + a * (k - 1)) / beta, beta, 0 * one, one, one)
 
@@ -101,11 +112,11 @@ class Restarted(NamedTuple):
         due = (
             (error <= SUFFICIENT * state.restart_error)
             | ((error <= NECESSARY * state.restart_error) & (error > state.last_error))
-            | (25 * (state.k - 1) >= round(25 * LONGEST) * state.total)
+            | (state.k - 1 >= state.total // LONGEST)
         )
         # A larger balance lowers the primal error at the cost of the dual one.
         lean = jnp.clip(divide(report.primal_error, report.dual_error, 16), 1 / 16, 16)
-        balance = self.units.bounded(state.balance * jnp.where(state.total > 0, jnp.sqrt(lean), 1))
+        balance = self.units.bounded(state.balance * jnp.where(state.total > 0, jnp.cbrt(lean), 1))
         at_rest = Iterate.at_rest(state.iterate.point)
         fresh = _State(at_rest, balance, jnp.ones_like(state.k), state.total, error, error)
         return select(due, fresh, state._replace(last_error=error))

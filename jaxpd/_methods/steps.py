@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import Numeric, like
+from jaxpd._core.arrays import Numeric, divide, like
 from jaxpd._core.coefficients import Coefficients
 from jaxpd._problem import Packed, Point
 from jaxpd._subproblems.subproblem import Part, Subproblem
@@ -112,16 +112,59 @@ def linearized_step(
     def multiplier() -> Array:
         return iterate.multiplier + c.alpha * c.beta * metric.rows * sum(ahead, -problem.b)
 
-    for i, (block, norm) in enumerate(zip(iterate.blocks, norms, strict=True)):
-        f, A, x, rho, pull = _part(problem, iterate, i, c, metric)
-        q = c.theta * norm**2 * metric.blocks[i]
-        to_centre = c.alpha * c.delta / (c.alpha + c.delta) * block.velocity  # x̂ − x
-        step = 1 / (rho + q)
-        position = f._prox_tied(x + step * (pull + q * to_centre - A._adjoint(multiplier())), step)
-        blocks[i] = block.advance(position, c)
+    for i, (A, norm) in enumerate(zip(problem.operators, norms, strict=True)):
+        blocks[i] = _linearized_block(problem, iterate, i, c, norm, multiplier(), metric)
         ahead[i] = A._apply(blocks[i].lookahead(c))
     kept = tuple(None if old is None else new for old, new in zip(products, ahead, strict=True))
     return Iterate(tuple(blocks), multiplier()), kept
+
+
+def eliminating_step(
+    problem: Packed,
+    iterate: Iterate,
+    c: Coefficients,
+    norms: Sequence[Array],
+    products: Sequence[Array | None],
+    metric: Metric,
+) -> tuple[Iterate, tuple[Array | None, ...]]:
+    """`linearized_step` with no weight on the first block. Needs `can_skip_velocity`.
+
+    That block's argmin is exact, so it needs no proximal term, and its velocity drops out.
+    """
+    (y, velocity), (B, A), ahead = iterate.blocks[0], problem.operators, products[1]
+    assert ahead is not None
+    sigma, theta = c.alpha * c.beta * metric.rows, c.theta * metric.rows
+    # XLA stores a quotient, but would recompute a product for each of its uses.
+    scaled = (iterate.multiplier + sigma * (ahead + B._apply(y) - problem.b)) / theta
+    reach = divide(1, like(B._diagonal(), y) ** 2, 1)
+    position = problem.functions[0]._prox_tied(y - reach * B._adjoint(scaled), reach / theta)
+    multiplier = (scaled + B._apply(position - y)) / (1 / theta)
+    second = _linearized_block(problem, iterate, 1, c, norms[1], multiplier, metric)
+    further = A._apply(second.lookahead(c))
+    blocks = Block(position, velocity), second
+    return Iterate(blocks, multiplier + sigma * (further - ahead)), (None, further)
+
+
+def can_skip_velocity(problem: Packed) -> bool:
+    """Whether the first operator is a multiple of the identity, and a second is not diagonal."""
+    first, *others = (A._diagonal() for A in problem.operators)
+    return first is not None and not first.ndim and [d is None for d in others] == [True]
+
+
+def _linearized_block(
+    problem: Packed,
+    iterate: Iterate,
+    i: int,
+    c: Coefficients,
+    norm: Array,
+    multiplier: Array,
+    metric: Metric,
+) -> Block:
+    f, A, x, rho, pull = _part(problem, iterate, i, c, metric)
+    q, block = c.theta * norm**2 * metric.blocks[i], iterate.blocks[i]
+    to_centre = c.alpha * c.delta / (c.alpha + c.delta) * block.velocity  # x̂ − x
+    move = (pull + q * to_centre - A._adjoint(multiplier)) / (rho + q)
+    return block.advance(f._prox_tied(x + move, 1 / (rho + q)), c)
 
 
 def lookahead_products(

@@ -54,11 +54,16 @@ class _SumOfNorms(_Norm):
         return self._grouping.tie(weights)
 
     def _prox_tied(self, v: Array, step: Array) -> Array:
-        size, weight = self._norms_and_weights(v)
-        threshold = step * weight
-        vanishes = size <= threshold
-        shrunk = v * (1 - threshold / jnp.where(vanishes, 1, size))
-        return jnp.where(vanishes & (threshold > 0), 0, shrunk)
+        def share_kept(size: Array, weight: Array) -> Array:
+            threshold = step * weight
+            vanishes = size <= threshold
+            share = 1 - threshold / jnp.where(vanishes, 1, size)
+            return jnp.where(vanishes & (threshold > 0), 0, share)
+
+        if step.ndim:
+            return v * share_kept(*self._norms_and_weights(v))
+        norms = self._grouping.norms(v)
+        return v * self._grouping.spread(share_kept(norms, like(self.weight, norms)), v)
 
     def _conjugate_prox(self, v: Array, step: Array) -> Array:
         size, weight = self._norms_and_weights(v)
