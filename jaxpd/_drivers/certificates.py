@@ -10,6 +10,11 @@ from jaxpd._drivers.scaling import Units, is_soft
 from jaxpd._problem import Packed, Point
 
 
+def is_solvable(problem: Packed) -> bool:
+    """Whether the structure alone rules out both infeasibility and unboundedness."""
+    return is_soft(problem) and all(f._bounded_below for f in problem.functions)
+
+
 def look_for_proof(
     problem: Packed, units: Units, now: Point, before: Point, was_feasible: Array
 ) -> tuple[Array, Array, Point]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import eps, when
-from jaxpd._drivers.certificates import look_for_proof
+from jaxpd._drivers.certificates import is_solvable, look_for_proof
 from jaxpd._drivers.engine import Engine, Pace
 from jaxpd._drivers.optimality import Report, examine
 from jaxpd._drivers.progress import show_check
@@ -75,11 +75,14 @@ def iterate(
         no = jnp.asarray(False)
         suspect = (error > tol) & (error > loop.previous_error / 2) & (fault == RUNNING)
         suspect &= loop.steps >= 5 * engine.interval  # the first errors fall slowly anyway
-        infeasible, unbounded, certificate = when(
-            suspect,
-            lambda _: look_for_proof(problem, units, point, loop.previous, was_feasible),
-            (no, no, nothing),
-        )
+        proof = no, no, nothing
+        if not is_solvable(problem):
+            proof = when(
+                suspect,
+                lambda _: look_for_proof(problem, units, point, loop.previous, was_feasible),
+                proof,
+            )
+        infeasible, unbounded, certificate = proof
         status = _first(
             (fault != RUNNING, fault),
             (error <= tol, Status.CONVERGED),

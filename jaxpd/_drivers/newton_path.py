@@ -14,6 +14,7 @@ from jaxpd._drivers.scaling import Units
 from jaxpd._methods.steps import Iterate, Metric, joint_step
 from jaxpd._problem import Packed, Point
 from jaxpd._subproblems.coupled import Newton
+from jaxpd._subproblems.hessian import Assembly
 from jaxpd._subproblems.newton import Minimiser
 from jaxpd._subproblems.subproblem import Subproblem
 
@@ -37,6 +38,7 @@ class _State(NamedTuple):
     growth: Array
     last_error: Array
     least_error: Array
+    assembly: Assembly | None
 
 
 class NewtonPath(NamedTuple):
@@ -72,20 +74,28 @@ class NewtonPath(NamedTuple):
         ease = 0.5 if self.lifting.kept is None else 1.0
         balance = jnp.where(cold, ease * self.units.balance, pace.balance)
         pace, unknown = Pace(jnp.where(cold, ease, pace.beta), balance), zero + jnp.inf
-        return _State(Iterate.at_rest(self.lifting.lift(point)), pace, zero, unknown, unknown)
+        # Active columns stay so from step to step. Active rows change as θ grows.
+        assembly = self.newton.empty if self.lifting.kept is None else None
+        iterate = Iterate.at_rest(self.lifting.lift(point))
+        return _State(iterate, pace, zero, unknown, unknown, assembly)
 
     def advance(self, state: _State, report: Report, count: Array) -> _State:
         beta, balance = pace = _adapted(state, report, self.units)
         one = jnp.ones_like(beta)
         c = Coefficients(ALPHA * one, beta / ALPHA, jnp.zeros_like(one), one, one)
         # Rough steps may be why the error stays, and a certificate needs all the digits.
-        stuck = (report.error > 0.9 * state.last_error) & (beta > _cap(beta) / 100)
+        near_cap = beta > _cap(beta) / 100
+        stuck = (report.error > 0.9 * state.last_error) & near_cap
         falling = report.error < 0.7 * state.least_error
         tolerance = jnp.where(stuck, TIGHT, jnp.where(falling, ROUGH, SAFE)) * one
+        # Its weights go as 1/ρ. Near the cap, the rounding that updates leave would show.
+        rise = beta / state.pace.beta * (state.pace.balance / balance)
+        assembly = state.assembly and state.assembly.times(jnp.where(near_cap, 0, rise))
         searches: list[Minimiser] = []
 
         def argmin(sub: Subproblem) -> Point:
-            point, search = self.newton.approximate(sub, tolerance, count * MAX_NEWTON_STEPS)
+            limit = count * MAX_NEWTON_STEPS
+            point, search = self.newton.approximate(sub, tolerance, limit, assembly)
             searches.append(search)
             return point
 
@@ -93,9 +103,8 @@ class NewtonPath(NamedTuple):
         (search,) = searches
         growth = jnp.where(search.steps <= EASY, 2 * GROWTH, GROWTH) * one
         growth = jnp.where(search.solved, growth, 1 / 3)
-        return _State(
-            iterate, pace, growth, report.error, jnp.minimum(state.least_error, report.error)
-        )
+        least = jnp.minimum(state.least_error, report.error)
+        return _State(iterate, pace, growth, report.error, least, assembly and search.assembly)
 
     def point(self, state: _State) -> Point:
         return self.lifting.lower(state.iterate.point)

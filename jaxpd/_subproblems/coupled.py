@@ -10,7 +10,7 @@ from jaxpd._core.arrays import eps
 from jaxpd._core.implicit import as_root, without_derivative
 from jaxpd._core.reductions import total
 from jaxpd._problem import Packed, Point
-from jaxpd._subproblems.hessian import Cholesky, ConjugateGradients
+from jaxpd._subproblems.hessian import Assembly, Cholesky, ConjugateGradients
 from jaxpd._subproblems.newton import Minimiser, minimise
 from jaxpd._subproblems.spaces import Reduced, can_eliminate, in_multiplier, in_variable
 from jaxpd._subproblems.subproblem import Part, Subproblem
@@ -51,6 +51,7 @@ class Newton(NamedTuple):
     kept: int | None
     hessian: Operator | None
     linear_solver: Any
+    empty: Assembly | None = None
 
     @classmethod
     def of(cls, problem: Packed, kept: int | None, factorise: bool) -> "Newton":
@@ -61,7 +62,8 @@ class Newton(NamedTuple):
             return newton
         parts = tuple(map(Part, problem.functions, problem.operators, zeros, (one, one), zeros))
         sample = newton.reduce(Subproblem(parts, problem.b, problem.b, one))
-        return newton._replace(linear_solver=Cholesky.of(sample.objective))
+        cholesky = Cholesky.of(sample.objective)
+        return newton._replace(linear_solver=cholesky, empty=cholesky.empty(sample.objective))
 
     def reduce(self, sub: Subproblem) -> Reduced:
         if self.kept is None:
@@ -72,11 +74,11 @@ class Newton(NamedTuple):
         return reduced._replace(recover=lambda w, images: reduced.recover(w, images).swapped())
 
     def approximate(
-        self, sub: Subproblem, tolerance: float | Array, max_steps: int | Array
+        self, sub: Subproblem, tolerance: Array, max_steps: Array, assembly: Assembly | None
     ) -> tuple[Point, Minimiser]:
         """A solution whose error is at most `tolerance` times the length of the step."""
         reduced = self.reduce(sub)
-        found = self._minimise(sub, reduced, tolerance, max_steps)
+        found = self._minimise(sub, reduced, tolerance, max_steps, assembly)
         return reduced.recover(found.w, found.images), found
 
     def exact(self, sub: Subproblem) -> Point:
@@ -96,12 +98,16 @@ class Newton(NamedTuple):
 
     def inverse(self, reduced: Reduced, images: tuple[Array, ...]) -> Any:
         """The inverse of the Newton matrix at `images`, as a linear map with no derivative."""
-        objective, solver = reduced.objective, self.linear_solver
-        damping = jnp.asarray(16, objective.linear.dtype)
-        return solver.inverse(objective, images, solver.empty(objective), damping)[0]
+        damping = jnp.asarray(16, reduced.objective.linear.dtype)
+        return self.linear_solver.inverse(reduced.objective, images, self.empty, damping)[0]
 
     def _minimise(
-        self, sub: Subproblem, reduced: Reduced, tolerance: float | Array, max_steps: int | Array
+        self,
+        sub: Subproblem,
+        reduced: Reduced,
+        tolerance: float | Array,
+        max_steps: int | Array,
+        assembly: Assembly | None = None,
     ) -> Minimiser:
         size = total(sub.multiplier / sub.theta * sub.multiplier)
         size += sum(total(part.rho * part.position**2) for part in sub.parts)
@@ -111,4 +117,5 @@ class Newton(NamedTuple):
             lambda w, slopes: tolerance**2 * reduced.travel(w, slopes),
             size,
             max_steps,
+            self.empty if assembly is None else assembly,
         )

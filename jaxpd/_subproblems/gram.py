@@ -90,7 +90,7 @@ def _add_used_rows(total: Array, operator: Operator, weights: Array) -> Array:
     if len(weights) <= GROUP:
         return total + gram(matrix, weights)
 
-    chunk = min(max(64, 2**12 // len(total)), 256, len(weights) // 2)
+    chunk = min(max(32, len(total) // 256 * 32, 2**12 // len(total)), 256, len(weights) // 2)
     used = jnp.pad(weights != 0, (0, -len(weights) % GROUP)).reshape(-1, GROUP)
     ends = jnp.cumsum(_count(used))
     so_far = jnp.triu(jnp.ones((GROUP, GROUP), jnp.float32))

@@ -29,6 +29,9 @@ class Assembly(NamedTuple):
     weights: tuple[Array, ...]
     peak: Array
 
+    def times(self, factor: Array) -> "Assembly":
+        return jax.tree.map(lambda leaf: factor * leaf, self)
+
 
 class Cholesky(NamedTuple):
     """The dense pieces of an objective: each term's row blocks, and the quadratic."""
@@ -61,9 +64,10 @@ class Cholesky(NamedTuple):
             if not term.entrywise:
                 coupled.append(_coupled_hessian(term, z, self.blocks[i]))
                 continue
-            weights[i] = _curvature(term, z).ravel()
+            new, old = _curvature(term, z).ravel(), last.weights[i]
+            weights[i] = jnp.where(jnp.abs(new - old) <= 1000 * eps(new) * new, old, new)
             shapes = [(block._target.size,) for block in self.blocks[i]]
-            pieces = split(weights[i], shapes), split(weights[i] - last.weights[i], shapes)
+            pieces = split(weights[i], shapes), split(weights[i] - old, shapes)
             for block, weight, change in zip(self.blocks[i], *pieces, strict=True):
                 if (entries := block._diagonal()) is None:
                     kept = add_gram(kept, block, change)
@@ -85,9 +89,6 @@ class ConjugateGradients(NamedTuple):
     """Solves by products alone, to a relative `tolerance`."""
 
     tolerance: float
-
-    def empty(self, objective: Objective) -> None:
-        return None
 
     def inverse(
         self, objective: Objective, images: tuple[Array, ...], last: None, damping: Array

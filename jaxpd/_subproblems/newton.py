@@ -23,6 +23,7 @@ class Minimiser(NamedTuple):
     images: tuple[Array, ...]
     solved: Array
     steps: Array
+    assembly: Any
 
 
 class _Tally(NamedTuple):
@@ -49,6 +50,7 @@ def minimise(
     allowance: Callable[[Array, tuple[Array, ...]], Array],
     magnitude: Array,
     max_steps: int | Array,
+    assembly: Any,
 ) -> Minimiser:
     """Minimise from zero.
 
@@ -58,6 +60,7 @@ def minimise(
         allowance: The squared gradient norm that is good enough, given w and the terms' slopes.
         magnitude: The size of the objective, below whose rounding a gain does not count.
         max_steps: The most Newton steps to take.
+        assembly: What a `Cholesky` updates: an empty one, or that of an earlier search.
     """
 
     def assess(w: Array, images: tuple[Array, ...], curved: Array) -> tuple[Any, ...]:
@@ -111,7 +114,7 @@ def minimise(
     images = tuple(term.operator._target.zeros(zeros.dtype) for term in objective.terms)
     slopes, gradient, error, excess = assess(zeros, images, zeros)
     tally = jnp.array(_Tally(excess, error, *jnp.array([0, 0, 4], zeros.dtype)))
-    start = _Search(zeros, images, zeros, slopes, gradient, linear_solver.empty(objective), tally)
+    start = _Search(zeros, images, zeros, slopes, gradient, assembly, tally)
     end = jax.lax.while_loop(unfinished, advance, start)
     last = _Tally(*end.tally)
-    return Minimiser(end.w, end.images, last.excess <= 0, last.steps)
+    return Minimiser(end.w, end.images, last.excess <= 0, last.steps, end.assembly)

@@ -80,6 +80,8 @@ def _compiled_value(function: ArrayFunction, x: Array) -> Array:
 class ConvexSet(ArrayFunction):
     """The indicator of a set: zero on it and infinite off it."""
 
+    _bounded_below = True
+
     def _project(self, v: Array) -> Array:
         raise NotImplementedError
 

@@ -126,6 +126,11 @@ class Function(Node):
         return False
 
     @property
+    def _bounded_below(self) -> bool:
+        """Whether the value is known never to be negative."""
+        return False
+
+    @property
     def _smooth(self) -> bool:
         """Whether `jax.grad` of this function is its gradient, everywhere."""
         return False
@@ -222,6 +227,11 @@ class Unpacking(Function):
     @property
     def strong_convexity(self) -> Numeric:
         return self.function.strong_convexity
+
+    @property
+    def _bounded_below(self) -> bool:
+        """Whether the value is known never to be negative."""
+        return False
 
     @property
     def _smooth(self) -> bool:

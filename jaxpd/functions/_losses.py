@@ -92,6 +92,7 @@ class Huber(ArrayFunction):
     _nonnegative = ("weight",)
     jacobian = "diagonal"
     _finite = True
+    _bounded_below = True
     _smooth = True
 
     def _violations(self) -> dict[str, Any]:

@@ -24,6 +24,7 @@ class _Norm(ArrayFunction):
 
     _nonnegative = ("weight",)
     _finite = True
+    _bounded_below = True
 
     def _recession(self, d: Array) -> tuple[Array, Array]:
         return self._value(d), d

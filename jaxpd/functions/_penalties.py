@@ -22,6 +22,7 @@ class Linear(Piecewise):
     c: Numeric
 
     _per_entry = ("c",)
+    _bounded_below = False
 
     def _describe(self) -> Pieces:
         return Pieces(left=self.c)

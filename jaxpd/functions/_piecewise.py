@@ -59,6 +59,10 @@ class Pieces(NamedTuple):
 class Piecewise(ArrayFunction):
     """A function that is given by its `Pieces`."""
 
+    @property
+    def _bounded_below(self) -> bool:
+        return True
+
     def _describe(self) -> Pieces:
         raise NotImplementedError
 

@@ -107,6 +107,10 @@ class Concatenated(Separable):
         return all(part._finite for part in self._parts)
 
     @property
+    def _bounded_below(self) -> bool:
+        return all(part._bounded_below for part in self._parts)
+
+    @property
     def _smooth(self) -> bool:
         return all(part._smooth for part in self._parts)
 

@@ -109,6 +109,7 @@ def test_a_zero_step_projects_on_the_domain_outside_which_the_value_is_infinite(
         assert_allclose(ours, x, atol=5e-4)
         assert np.isinf(value) == (least > 1e-6)
         assert np.isfinite(value) or not packed(name)._finite
+        assert value >= 0 or not packed(name)._bounded_below
 
 
 @each
@@ -258,6 +259,7 @@ def test_the_domain_support_is_exact_and_keeps_a_normal_of_the_domain(name):
 def test_the_recession_is_the_slope_far_out_and_keeps_a_direction_of_recession(name):
     for h in (hooks(name, seed) for seed in SEEDS):
         for value, e in zip(*h.recession, strict=True):
+            assert value >= 0 or not packed(name)._bounded_below
             far = prox(name, h.x + 1e7 * e, 0)
             assert_allclose((far - h.x) / 1e7, e, atol=1e-9)
             assert_allclose((evaluate(name, far, 0)[2] - h.on_domain) / 1e7, value, 1e-4, 1e-4)
