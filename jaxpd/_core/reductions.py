@@ -18,13 +18,11 @@ def totals(
 ) -> tuple[Array, ...]:
     """The sum of each of `sums`, then the maximum of each of `maxima`, which are not negative."""
     operands = jnp.broadcast_arrays(*sums, *maxima)
-    count = len(operands)
-    if count == 1:  # XLA would treat it as a plain sum
-        operands = operands * 2
-
+    if len(operands) == 1:  # XLA would treat it as a plain sum, and drops a twin that is unused
+        return (jnp.maximum(*totals([*sums, *sums], [*maxima, *maxima], axis)),)
     zeros = [np.zeros((), operand.dtype) for operand in operands]
     axes = range(operands[0].ndim) if axis is None else [axis]
-    return tuple(jax.lax.reduce(list(operands), zeros, _combiner(len(sums)), tuple(axes))[:count])
+    return tuple(jax.lax.reduce(list(operands), zeros, _combiner(len(sums)), tuple(axes)))
 
 
 @functools.cache
