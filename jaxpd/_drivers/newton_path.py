@@ -85,7 +85,9 @@ class NewtonPath(NamedTuple):
         c = Coefficients(ALPHA * one, beta / ALPHA, jnp.zeros_like(one), one, one)
         # Rough steps may be why the error stays, and a certificate needs all the digits.
         near_cap = beta > _cap(beta) / 100
-        stuck = (report.error > 0.9 * state.last_error) & near_cap
+        # An unbounded problem must also be shown feasible, before its iterates have run far off.
+        runs_off = (report.dual_error > 0.5) & (beta > 10)
+        stuck = (report.error > 0.9 * state.last_error) & (near_cap | runs_off)
         falling = report.error < 0.7 * state.least_error
         tolerance = jnp.where(stuck, TIGHT, jnp.where(falling, ROUGH, SAFE)) * one
         # Its weights go as 1/ρ. Near the cap, the rounding that updates leave would show.

@@ -60,17 +60,20 @@ class Report(NamedTuple):
 
 
 class _Floors(NamedTuple):
-    """Equilibrated sizes below which the variables and the multiplier count as zero."""
+    """Equilibrated sizes below which the variables and the multiplier count as zero.
+
+    `blur` is the relative change of a variable that rounding may account for.
+    """
 
     primal: Array
     dual: Array
+    blur: Array
     tol: Array
 
 
 class _Block(NamedTuple):
     position: Array
     defect: Array
-    size: Array
     residual: Array
     gap: Array
     resolution: Array
@@ -83,12 +86,18 @@ def examine(problem: Packed, units: Units, point: Point, tol: Array) -> Report:
     noise = _noise(tol)
     near_zero = jnp.maximum(NEAR_ZERO, noise)
     dual_size = jnp.maximum(_rms(multiplier * jnp.sqrt(1 / rows)), near_zero * units.dual_floor)
-    floors = _Floors(near_zero * units.primal_floor, dual_size, tol)
+    roots = map(jnp.sqrt, units.metric.blocks)
+    scaled = [root * x for root, x in zip(roots, point.positions, strict=True)]
+    squares, reaches = zip(*(totals([z**2], [jnp.abs(z)]) for z in scaled), strict=True)
+    sizes = jnp.sqrt(jnp.stack(squares))
+    # Ax loses digits as far as x is larger than it.
+    blur = eps(tol) ** 0.8 * jnp.clip(divide(sizes.max(), 6 * sizes.min(), 1), 1 / 6, 1)
+    floors = _Floors(near_zero * units.primal_floor, dual_size, blur, tol)
     blocks = [
-        _examine_block(i, f, x, A._adjoint(multiplier), units, floors)
+        _examine_block(i, f, x, A._adjoint(multiplier), reaches[i], units, floors)
         for i, (f, A, x) in enumerate(zip(*problem[:2], point.positions, strict=True))
     ]
-    positions, defects, sizes, residuals, gaps, resolutions, from_data = zip(*blocks, strict=True)
+    positions, defects, residuals, gaps, resolutions, from_data = zip(*blocks, strict=True)
 
     images = problem.images(positions)
     residual, terms, root = sum(images, -problem.b), _largest(problem.b, *images), jnp.sqrt(rows)
@@ -133,11 +142,10 @@ def examine(problem: Packed, units: Units, point: Point, tol: Array) -> Report:
 
 
 def _examine_block(
-    i: int, f: Function, x: Array, pull: Array, units: Units, floors: _Floors
+    i: int, f: Function, x: Array, pull: Array, reach: Array, units: Units, floors: _Floors
 ) -> _Block:
-    """Block `i`, with `pull` = Aᵀλ."""
+    """Block `i`, with `pull` = Aᵀλ, and `reach` its largest equilibrated entry."""
     root, slopes = jnp.sqrt(units.metric.blocks[i]), units.slopes[i]
-    squares, reach = totals([(root * x) ** 2], [jnp.abs(root * x)])
     if f._smooth:
         defect = slope_of(f, x) + pull
     else:
@@ -148,7 +156,7 @@ def _examine_block(
         x, defect = prox_from(f, *arguments), -f._prox_near(*arguments) / step
     imbalance = defect / dual_scale(i, pull, floors.dual, units, floors.tol)
     # An objective is zero to working precision if it changes by more when x is blurred.
-    blur, size = eps(x) ** 0.8 / 6, _largest(x, units.primal_floor / root)
+    blur, size = floors.blur, _largest(x, units.primal_floor / root)
     change = blur * size * jnp.abs(slope_of(f, x + blur * size))
     # The defect hides at most ⟨d, x − x*⟩ of the objective, and d²/2μ where f is curved.
     mu = f._curvature(x) if isinstance(f, Piecewise) else like(f.strong_convexity, x)
@@ -159,7 +167,7 @@ def _examine_block(
     )
     gap = _largest(hidden, jnp.sqrt(hidden_squares))  # no credit for cancelling by chance
     residual = jnp.sqrt(imbalances / max(x.size, 1))
-    return _Block(x, defect, jnp.sqrt(squares), residual, gap, resolution, from_data)
+    return _Block(x, defect, residual, gap, resolution, from_data)
 
 
 def _costs_of_feasibility(
