@@ -86,8 +86,8 @@ class Restarted(NamedTuple):
 
     def advance(self, state: _State, report: Report, count: Array) -> _State:
         state = self._maybe_restart(state, report)
-        balance = state.balance / BOLDNESS
-        metric = self.metric.times(balance)
+        balance = state.balance
+        metric = self.metric.times(balance / BOLDNESS)
         take_step = eliminating_step if can_skip_velocity(self.problem) else linearized_step
 
         def step(k: Array, carry: tuple) -> tuple:
@@ -102,13 +102,13 @@ class Restarted(NamedTuple):
     def _coefficients(self, k: Array, balance: Array) -> Coefficients:
         """αβ = w + a(k − 1), with the largest β allowed: O(1/k²) if a > 0, else O(1/k)."""
         k, one = k.astype(balance.dtype), jnp.ones_like(balance)
-        w, room = BOLDNESS * divide(one, self.norms[-1], 1), self.acceleration / balance
+        w, room = BOLDNESS * divide(one, self.norms[-1], 1), BOLDNESS * self.acceleration / balance
         a = jnp.minimum(room / (1 + jnp.sqrt(1 + room / w)), w)  # (w + a)² − w² = w·room
         beta = w * k + a * (k - 1) * (k - 2) / 2
         return Coefficients((w + a * (k - 1)) / beta, beta, 0 * one, one, one)
 
     def _maybe_restart(self, state: _State, report: Report) -> _State:
-        error = report.error
+        error, one = report.error, jnp.ones_like(state.k)
         due = (
             (error <= SUFFICIENT * state.restart_error)
             | ((error <= NECESSARY * state.restart_error) & (error > state.last_error))
@@ -116,9 +116,12 @@ class Restarted(NamedTuple):
         )
         # A larger balance lowers the primal error at the cost of the dual one.
         lean = jnp.clip(divide(report.primal_error, report.dual_error, 16), 1 / 16, 16)
-        balance = self.units.bounded(state.balance * jnp.where(state.total > 0, jnp.cbrt(lean), 1))
+        # The errors are those of the grown αβ, so half of its growth is kept.
+        first, last = (self._coefficients(k, state.balance) for k in (one, state.k))
+        change = jnp.cbrt(lean) * jnp.sqrt(last.alpha * last.beta / first.beta)
+        balance = self.units.bounded(state.balance * jnp.where(state.total > 0, change, 1))
         at_rest = Iterate.at_rest(state.iterate.point)
-        fresh = _State(at_rest, balance, jnp.ones_like(state.k), state.total, error, error)
+        fresh = _State(at_rest, balance, one, state.total, error, error)
         return select(due, fresh, state._replace(last_error=error))
 
     def point(self, state: _State) -> Point:

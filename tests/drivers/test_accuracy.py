@@ -104,12 +104,12 @@ class TestFirstOrderPath:
 
         image = np.random.default_rng(0).normal(size=(24, 24)) + 5 * np.tri(24)
         edges, penalty = op.Gradient(image.shape), fn.L21(1.0, 0)
-        plain = jaxpd.solve(jaxpd.composite(Undeclared(image), penalty, edges), tol=1e-5)
+        plain = jaxpd.solve(jaxpd.composite(Undeclared(image), penalty, edges))
         for problem in (
             jaxpd.composite(fn.SquaredError(image), penalty, edges),
             jaxpd.Problem(penalty, fn.SquaredError(image), op.Identity((2, 24, 24)), -edges),
         ):
-            fast = jaxpd.solve(problem, tol=1e-5)
+            fast = jaxpd.solve(problem)
             assert fast.steps < plain.steps
             assert fast.objective == pytest.approx(float(plain.objective), rel=1e-4)
 
