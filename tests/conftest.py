@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib.metadata import version
 
@@ -14,6 +15,7 @@ from hypothesis import settings
 jax.config.update("jax_enable_x64", True)
 # Compiling takes nearly all of the suite's time, and this halves it.
 jax.config.update("jax_disable_most_optimizations", True)
+gc.set_threshold(100_000)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
@@ -27,6 +29,9 @@ def pytest_sessionstart():
 @pytest.fixture(autouse=True, scope="module")
 def release_compiled_programs():
     """Each program maps memory of its own, and the operating system limits the maps."""
+    # Otherwise tracing and JAX's leak checker spend their time walking objects that stay.
+    gc.collect()
+    gc.freeze()
     yield
     jax.clear_caches()
 
