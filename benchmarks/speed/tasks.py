@@ -93,7 +93,7 @@ class SparseLad(Lad):
         return data.sparse_lad_data(self.rows, self.columns, self.nonzeros)
 
     def tight_solve(self):
-        return references.lad_by_first_order(*self.data, self.l1, self.l2, self.accuracy / 10)
+        return references.lad_by_first_order(*self.data, self.l1, self.l2, self.accuracy / 40)
 
 
 @dataclass(frozen=True)

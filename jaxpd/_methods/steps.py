@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import Numeric, divide, like
+from jaxpd._core.arrays import Numeric, like
 from jaxpd._core.coefficients import Coefficients
 from jaxpd._problem import Packed, Point
 from jaxpd._subproblems.subproblem import Part, Subproblem
@@ -134,11 +134,13 @@ def eliminating_step(
     (y, velocity), (B, A), ahead = iterate.blocks[0], problem.operators, products[1]
     assert ahead is not None
     sigma, theta = c.alpha * c.beta * metric.rows, c.theta * metric.rows
-    # XLA stores a quotient, but would recompute a product for each of its uses.
-    scaled = (iterate.multiplier + sigma * (ahead + B._apply(y) - problem.b)) / theta
-    reach = divide(1, like(B._diagonal(), y) ** 2, 1)
-    position = problem.functions[0]._prox_tied(y - reach * B._adjoint(scaled), reach / theta)
-    multiplier = (scaled + B._apply(position - y)) / (1 / theta)
+    held = iterate.multiplier + sigma * (ahead + B._apply(y) - problem.b)
+    factor = like(B._diagonal(), y)
+    stiffness = theta * factor**2
+    # Written as one quotient, which XLA stores. It would recompute a sum for each of its uses.
+    centre = (stiffness * y - B._adjoint(held)) / stiffness
+    position = problem.functions[0]._prox_tied(centre, 1 / stiffness)
+    multiplier = (position - centre) * (theta * factor)
     second = _linearized_block(problem, iterate, 1, c, norms[1], multiplier, metric)
     further = A._apply(second.lookahead(c))
     blocks = Block(position, velocity), second
@@ -146,7 +148,7 @@ def eliminating_step(
 
 
 def can_skip_velocity(problem: Packed) -> bool:
-    """Whether the first operator is a multiple of the identity, and a second is not diagonal."""
+    """Whether the first operator is a multiple of the identity, and a second one is not diagonal."""
     first, *others = (A._diagonal() for A in problem.operators)
     return first is not None and not first.ndim and [d is None for d in others] == [True]
 

@@ -50,6 +50,8 @@ class Chunks(Node):
         total = jnp.zeros(self.shape[0], x.dtype)
         if not self.rows.size:
             return total
+        # XLA stores a padded array. Otherwise it repeats the arithmetic behind x for every entry.
+        x = jnp.pad(x, (0, 1))
         # Unrolled, the sum fuses with the gathers into one loop; `jnp.sum` is twice as slow.
         sums = sum(
             values.astype(x.dtype) ** power

@@ -88,6 +88,12 @@ class TestFirstOrderPath:
         assert solution.steps > 100
         assert solution.objective == pytest.approx(lad_lasso_optimum(1.0, *data), rel=tol)
 
+    def test_the_constraint_may_scale_y_and_have_a_right_hand_side(self):
+        matrix, target = regression_data(shape=(25, 61))
+        B = 2.5 * op.Identity(25)
+        solution = jaxpd.solve(jaxpd.Problem(fn.L1(1.0), fn.L1(2.5), matrix, B, target))
+        assert solution.objective == pytest.approx(lad_lasso_optimum(1.0, matrix, target), rel=1e-5)
+
     def test_an_lp_is_solved_or_refuted(self):
         A, q = regression_data(shape=(21, 7))[0], np.ones(7)
         expected = scipy.optimize.linprog(q, A, np.ones(21), bounds=(None, None)).fun
