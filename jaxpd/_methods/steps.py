@@ -148,7 +148,7 @@ def eliminating_step(
 
 
 def can_skip_velocity(problem: Packed) -> bool:
-    """Whether the first operator is a multiple of the identity, and a second one is not diagonal."""
+    """Whether the first operator is a multiple of the identity, and a second is not diagonal."""
     first, *others = (A._diagonal() for A in problem.operators)
     return first is not None and not first.ndim and [d is None for d in others] == [True]
 
