@@ -72,6 +72,7 @@ def _times(rows, runs):
 def plot_sizes(rows, stored, file):
     """Time and memory against size. Returns whether there was anything to draw."""
     from matplotlib.figure import Figure
+    from matplotlib.ticker import LogLocator
 
     names = [name for name in GROWN if any(f"{name}-sizes" in runs for runs in stored.values())]
     if not names:
@@ -91,6 +92,9 @@ def plot_sizes(rows, stored, file):
             axis.set_xticks([1, 3, 10], ["1", "3", "10"])
             axis.tick_params(axis="x", which="minor", labelbottom=False)
         axes[0].set_yscale("log")
+        axes[0].yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes[0].yaxis.set_major_formatter("{x:g}")
+        axes[0].tick_params(axis="y", which="minor", labelleft=False)
         axes[1].set_ylim(bottom=0)
     file.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(file, dpi=110)
