@@ -1,7 +1,7 @@
 """Keeping the BLAS behind JAX's CPU factorisations on one thread.
 
 Its threads spin between calls, on the cores that XLA's threads need. For a small matrix that costs
-more than they gain, and on a busy machine it can make a solve tens of times slower.
+more than they gain, and on a busy machine it can make a solve several times slower.
 """
 
 import functools
