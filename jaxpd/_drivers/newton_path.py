@@ -83,16 +83,7 @@ class NewtonPath(NamedTuple):
         beta, balance = pace = _adapted(state, report, self.units)
         one = jnp.ones_like(beta)
         c = Coefficients(ALPHA * one, beta / ALPHA, jnp.zeros_like(one), one, one)
-        # Rough steps may be why the error stays, and a certificate needs all the digits.
-        near_cap = beta > _cap(beta) / 100
-        # An unbounded problem must also be shown feasible, before its iterates have run far off.
-        runs_off = (report.dual_error > 0.5) & (beta > 10)
-        stuck = (report.error > 0.9 * state.last_error) & (near_cap | runs_off)
-        falling = report.error < 0.7 * state.least_error
-        tolerance = jnp.where(stuck, TIGHT, jnp.where(falling, ROUGH, SAFE)) * one
-        # Its weights go as 1/ρ. Near the cap, the rounding that updates leave would show.
-        rise = beta / state.pace.beta * (state.pace.balance / balance)
-        assembly = state.assembly and state.assembly.times(jnp.where(near_cap, 0, rise))
+        tolerance, assembly = _tolerance(state, report, beta), _rescaled(state, pace)
         searches: list[Minimiser] = []
 
         def argmin(sub: Subproblem) -> Point:
@@ -106,7 +97,8 @@ class NewtonPath(NamedTuple):
         growth = jnp.where(search.steps <= EASY, 2 * GROWTH, GROWTH) * one
         growth = jnp.where(search.solved, growth, 1 / 3)
         least = jnp.minimum(state.least_error, report.error)
-        return _State(iterate, pace, growth, report.error, least, assembly and search.assembly)
+        kept = None if assembly is None else search.assembly
+        return _State(iterate, pace, growth, report.error, least, kept)
 
     def point(self, state: _State) -> Point:
         return self.lifting.lower(state.iterate.point)
@@ -127,6 +119,27 @@ def _adapted(state: _State, report: Report, units: Units) -> Pace:
     cap = jnp.where(first, jnp.clip(0.3 / report.error, 1, _cap(beta)), _cap(beta))
     balance = units.bounded(balance * jnp.sqrt(theta_rise / rho_fall))
     return Pace(jnp.minimum(beta * jnp.sqrt(theta_rise * rho_fall), cap), balance)
+
+
+def _tolerance(state: _State, report: Report, beta: Array) -> Array:
+    # Rough steps may be why the error stays, and a certificate needs all the digits. An unbounded
+    # problem must also be shown feasible before its iterates have run far off.
+    runs_off = (report.dual_error > 0.5) & (beta > 10)
+    stuck = (report.error > 0.9 * state.last_error) & (_is_near_cap(beta) | runs_off)
+    falling = report.error < 0.7 * state.least_error
+    return jnp.where(stuck, TIGHT, jnp.where(falling, ROUGH, SAFE)).astype(beta.dtype)
+
+
+def _rescaled(state: _State, pace: Pace) -> Assembly | None:
+    """The weights go as 1/ρ. Near the cap it starts anew, or the updates' rounding would show."""
+    if state.assembly is None:
+        return None
+    rise = pace.beta / state.pace.beta * (state.pace.balance / pace.balance)
+    return state.assembly.times(jnp.where(_is_near_cap(pace.beta), 0, rise))
+
+
+def _is_near_cap(beta: Array) -> Array:
+    return beta > _cap(beta) / 100
 
 
 def _cap(beta: Array) -> float:

@@ -88,8 +88,8 @@ def examine(problem: Packed, units: Units, point: Point, tol: Array) -> Report:
     dual_size = jnp.maximum(_rms(multiplier * jnp.sqrt(1 / rows)), near_zero * units.dual_floor)
     roots = map(jnp.sqrt, units.metric.blocks)
     scaled = [root * x for root, x in zip(roots, point.positions, strict=True)]
-    squares, reaches = zip(*(totals([z**2], [jnp.abs(z)]) for z in scaled), strict=True)
-    sizes = jnp.sqrt(jnp.stack(squares))
+    masses, reaches = zip(*(totals([z**2], [jnp.abs(z)]) for z in scaled), strict=True)
+    sizes = jnp.sqrt(jnp.stack(masses))
     # Ax loses digits as far as x is larger than it.
     blur = eps(tol) ** 0.8 * jnp.clip(divide(sizes.max(), 6 * sizes.min(), 1), 1 / 6, 1)
     floors = _Floors(near_zero * units.primal_floor, dual_size, blur, tol)

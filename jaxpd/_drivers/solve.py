@@ -92,7 +92,6 @@ def solve_checked(problem: Problem, options: Options, start: Start) -> Solution:
     units, outcome = first
     if options.minimum_norm:
         counted = 1 if problem._y_is_hidden else 2
-
         second, outcome = without_derivative(lambda: project(packed, counted, options, first, tol))
 
     succeeded = outcome.status == Status.CONVERGED.value
