@@ -13,6 +13,8 @@ from jaxpd._methods.state import State
 from jaxpd._problem import Problem, composite, qp
 from jaxpd.schedules import Schedule
 
+__version__ = "0.1.0"
+
 __all__ = [
     "ConvergenceWarning",
     "Joint",
