@@ -7,10 +7,12 @@ from jaxpd._drivers.newton_path import NewtonPath
 from jaxpd._drivers.restarts import Restarted
 from jaxpd._drivers.scaling import Units
 from jaxpd._problem import Packed
-from jaxpd._subproblems.coupled import spaces
+from jaxpd._subproblems.coupled import MAX_FACTOR_SIZE, spaces
 
 MAX_ENTRYWISE_SIZE = 2500
 """The largest Newton matrix for entrywise functions, whose updates touch only a few rows."""
+COSTLY_PRODUCT = 5e7
+"""With this many entries in a dense matrix, a first-order step is so slow that any factor pays."""
 MAX_ASSEMBLY_COST = {"blocks": 2e9, "low_rank": 2e9, None: 1e8}
 """The most multiplications for forming it anew at every step, by the structure of the Jacobian."""
 
@@ -24,7 +26,9 @@ class Plan(NamedTuple):
     @classmethod
     def of(cls, problem: Packed) -> "Plan":
         kept, size = spaces(problem, may_copy=True)[0]
-        factorise = size <= MAX_ENTRYWISE_SIZE
+        dense = (A for A in problem.operators if A._is_stored_dense)
+        costly = sum(A._source.size * A._target.size for A in dense) >= COSTLY_PRODUCT
+        factorise = size <= (MAX_FACTOR_SIZE if costly else MAX_ENTRYWISE_SIZE)
         for i, (f, A) in enumerate(zip(problem.functions, problem.operators, strict=True)):
             factorise &= A._can_be_factorised
             is_constant = i == kept and f._hessian(problem.zeros()[i]) is not None

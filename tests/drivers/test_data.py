@@ -153,6 +153,15 @@ def test_a_million_rows_need_no_square_array():
     assert "1000000x5x" in program and "1000000x1000000" not in program
 
 
+@pytest.mark.parametrize(
+    ("shape", "factorises"),
+    [((2500, 5000), True), ((3000, 6000), False), ((3000, 20_000), True), ((4001, 20_000), False)],
+)
+def test_the_size_limits_are_the_documented_ones(shape, factorises):
+    shapes = jax.ShapeDtypeStruct(shape, float), jax.ShapeDtypeStruct(shape[:1], float)
+    assert ("cholesky" in str(jax.make_jaxpr(quantile_fit)(*shapes))) == factorises
+
+
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
 def test_new_data_of_one_shape_compile_nothing_and_keep_nothing(wrap, compilations):
     fit = wrap(lambda *data: jaxpd.solve(lad_lasso(*data)).converged)
