@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxpd._core.arrays import Numeric, like
 from jaxpd._core.coefficients import Coefficients
+from jaxpd._core.fusion import materialised
 from jaxpd._problem import Packed, Point
 from jaxpd._subproblems.subproblem import Part, Subproblem
 
@@ -113,7 +114,9 @@ def linearized_step(
         return iterate.multiplier + c.alpha * c.beta * metric.rows * sum(ahead, -problem.b)
 
     for i, (A, norm) in enumerate(zip(problem.operators, norms, strict=True)):
-        blocks[i] = _linearized_block(problem, iterate, i, c, norm, multiplier(), metric)
+        blocks[i] = _linearized_block(
+            problem, iterate, i, c, norm, materialised(multiplier()), metric
+        )
         ahead[i] = A._apply(blocks[i].lookahead(c))
     kept = tuple(None if old is None else new for old, new in zip(products, ahead, strict=True))
     return Iterate(tuple(blocks), multiplier()), kept
@@ -136,11 +139,12 @@ def eliminating_step(
     sigma, theta = c.alpha * c.beta * metric.rows, c.theta * metric.rows
     held = iterate.multiplier + sigma * (ahead + B._apply(y) - problem.b)
     factor = like(B._diagonal(), y)
-    stiffness = theta * factor**2
+    absent = factor == 0  # then the block is on its own, and takes proximal steps
+    stiffness = jnp.where(absent, metric.blocks[0] / c.theta, theta * factor**2)
     # Written as one quotient, which XLA stores. It would recompute a sum for each of its uses.
     centre = (stiffness * y - B._adjoint(held)) / stiffness
     position = problem.functions[0]._prox_tied(centre, 1 / stiffness)
-    multiplier = (position - centre) * (theta * factor)
+    multiplier = materialised(jnp.where(absent, held, (position - centre) * (theta * factor)))
     second = _linearized_block(problem, iterate, 1, c, norms[1], multiplier, metric)
     further = A._apply(second.lookahead(c))
     blocks = Block(position, velocity), second
@@ -166,7 +170,7 @@ def _linearized_block(
     q, block = c.theta * norm**2 * metric.blocks[i], iterate.blocks[i]
     to_centre = c.alpha * c.delta / (c.alpha + c.delta) * block.velocity  # x̂ − x
     move = (pull + q * to_centre - A._adjoint(multiplier)) / (rho + q)
-    return block.advance(f._prox_tied(x + move, 1 / (rho + q)), c)
+    return block.advance(materialised(f._prox_tied(x + move, 1 / (rho + q))), c)
 
 
 def lookahead_products(

@@ -25,6 +25,12 @@ def _grid(shape: PyTree) -> tuple[int, ...]:
     return layout.shape
 
 
+def _shifted(x: Array, places: int, axis: int) -> Array:
+    """Moved along an axis, with zeros coming in."""
+    widths = [(places, -places, 0) if other == axis else (0, 0, 0) for other in range(x.ndim)]
+    return jax.lax.pad(x, jnp.zeros((), x.dtype), widths)
+
+
 class Gradient(Operator):
     """Forward differences along every axis, zero at the far edge.
 
@@ -54,14 +60,13 @@ class Gradient(Operator):
 
     def _apply(self, x: Array) -> Array:
         axes = range(x.ndim)
-        return jnp.stack([self._without_edge(jnp.roll(x, -1, axis) - x, axis) for axis in axes])
+        return jnp.stack([self._without_edge(_shifted(x, -1, axis) - x, axis) for axis in axes])
 
     def _adjoint(self, u: Array) -> Array:
         total = jnp.zeros(self.shape, u.dtype)
         for axis in range(total.ndim):
             flow = self._without_edge(u[axis], axis)
-            forward = [(1, -1, 0) if other == axis else (0, 0, 0) for other in range(total.ndim)]
-            total += jax.lax.pad(flow, jnp.zeros((), u.dtype), forward) - flow
+            total += _shifted(flow, 1, axis) - flow
         return total
 
     def _eigenvalues(self) -> list[np.ndarray]:

@@ -11,6 +11,7 @@ import jaxpd
 from jaxpd import functions as fn
 from jaxpd import operators as op
 from jaxpd import schedules
+from jaxpd._core import fusion
 from jaxpd._subproblems import gram
 from tests.functions.table import TABLE
 
@@ -142,3 +143,9 @@ def test_only_the_cpu_searches_for_the_rows_in_use(platform, searches):
 
     text = lowered(add, (6, 6), (150, 6), (150,), platforms=(platform,))
     assert bool(re.search(r"stablehlo\.compare\s+NE.*150xf32", text)) == searches
+
+
+@pytest.mark.parametrize(("platform", "branches"), [("cpu", True), ("cuda", False), ("tpu", False)])
+def test_only_the_cpu_branches_to_store_an_array(platform, branches):
+    text = lowered(fusion.materialised, (fusion.WORTH_STORING,), platforms=(platform,))
+    assert ("stablehlo.sort" in text) == branches

@@ -94,6 +94,14 @@ class TestFirstOrderPath:
         solution = jaxpd.solve(jaxpd.Problem(fn.L1(1.0), fn.L1(2.5), matrix, B, target))
         assert solution.objective == pytest.approx(lad_lasso_optimum(1.0, matrix, target), rel=1e-5)
 
+    def test_a_block_that_the_constraint_leaves_out_is_minimised_alone(self):
+        matrix, target = regression_data(shape=(25, 61))
+        B = 0.0 * op.Identity(25)
+        solution = jaxpd.solve(jaxpd.Problem(fn.L1(1.0), fn.AbsoluteError(1.0), matrix, B, target))
+        expected = scipy.optimize.linprog(np.ones(122), A_eq=np.c_[matrix, -matrix], b_eq=target)
+        assert solution.objective == pytest.approx(expected.fun, rel=1e-5)
+        np.testing.assert_allclose(solution.y, 1.0)
+
     def test_an_lp_is_solved_or_refuted(self):
         A, q = regression_data(shape=(21, 7))[0], np.ones(7)
         expected = scipy.optimize.linprog(q, A, np.ones(21), bounds=(None, None)).fun
