@@ -71,13 +71,28 @@ class _Floors(NamedTuple):
     tol: Array
 
 
+class _Value(NamedTuple):
+    """What tells whether an objective is zero to working precision.
+
+    Attributes:
+        resolution: How much it changes when the variables are blurred.
+        rest: Its value once the entries near a kink are put on it.
+        rest_resolution: How much of that value may be rounding.
+        from_data: The data's slopes times the size of the variables.
+    """
+
+    resolution: Array
+    rest: Array
+    rest_resolution: Array
+    from_data: Array
+
+
 class _Block(NamedTuple):
     position: Array
     defect: Array
     residual: Array
     gap: Array
-    resolution: Array
-    objective_from_data: Array
+    value: _Value
 
 
 def examine(problem: Packed, units: Units, point: Point, tol: Array) -> Report:
@@ -97,7 +112,8 @@ def examine(problem: Packed, units: Units, point: Point, tol: Array) -> Report:
         _examine_block(i, f, x, A._adjoint(multiplier), reaches[i], units, floors)
         for i, (f, A, x) in enumerate(zip(*problem[:2], point.positions, strict=True))
     ]
-    positions, defects, residuals, gaps, resolutions, from_data = zip(*blocks, strict=True)
+    positions, defects, residuals, gaps, values = zip(*blocks, strict=True)
+    value = _Value(*(functools.reduce(jnp.add, parts) for parts in zip(*values, strict=True)))
 
     images = problem.images(positions)
     residual, terms, root = sum(images, -problem.b), _largest(problem.b, *images), jnp.sqrt(rows)
@@ -113,19 +129,22 @@ def examine(problem: Packed, units: Units, point: Point, tol: Array) -> Report:
         rounding = jnp.maximum(noise * jnp.sqrt(jnp.asarray(sum(inputs))), common / root)
     floor = _floor(primal_size / root, units.row_data, rounding)
     violations, worth = jnp.abs(residual) / jnp.maximum(terms, floor), multiplier * residual
-    squares, net_worth, worth_squares, worst = totals(
-        [violations**2, worth, worth**2], [violations]
+    stakes = jnp.abs(multiplier) * jnp.maximum(terms, floor)
+    squares, net_worth, worth_squares, at_stake, worst = totals(
+        [violations**2, worth, worth**2, stakes], [violations]
     )
 
-    objective, resolution = problem.objective(positions), sum(resolutions)
+    objective = problem.objective(positions)
+    resolution = jnp.where(jnp.abs(value.rest) <= value.rest_resolution, value.resolution, 0)
     costs = _costs_of_feasibility(problem, positions, residual)
     primal_gap = _largest(
         net_worth, jnp.sqrt(worth_squares), *costs, *(cost - net_worth for cost in costs)
     )
     # Where y has reached a loss's target, the objective is zero but f(x) + g(Mx) need not be.
     size = _largest(objective, *(objective + cost for cost in costs))
-    is_zero = (size <= resolution) & ((primal_gap <= resolution) | (resolution == 0))
-    data = jnp.where(sum(from_data) > 0, sum(from_data), units.primal * units.dual * terms.size)
+    settled = (primal_gap <= resolution + eps(tol) ** 0.7 * at_stake) | (value.resolution == 0)
+    is_zero = (size <= resolution) & settled
+    data = jnp.where(value.from_data > 0, value.from_data, units.primal * units.dual * terms.size)
     scale = jnp.where(is_zero | jnp.isinf(objective), data, jnp.maximum(size, resolution))
     return Report(
         Point(positions, multiplier),
@@ -162,12 +181,18 @@ def _examine_block(
     mu = f._curvature(x) if isinstance(f, Piecewise) else like(f.strong_convexity, x)
     curved = divide(defect, 2 * mu, jnp.inf)
     terms = defect * jnp.where(jnp.abs(curved) < jnp.abs(x), curved, x)
-    imbalances, hidden, hidden_squares, resolution, from_data = totals(
-        [imbalance**2, terms, terms**2, change, slopes * size]
+    # An entry at its kink adds nothing, so however steep it is, it does not blur the others.
+    at_kink = jnp.abs(x - units.landmarks[i]) <= floors.tol * size
+    snapped = jnp.where(at_kink, units.landmarks[i], x)
+    snapped_change = jnp.where(at_kink, change * jnp.abs(snapped) / size, change)
+    imbalances, hidden, hidden_squares, resolution, rounding, from_data = totals(
+        [imbalance**2, terms, terms**2, change, snapped_change, slopes * size]
     )
+    rest = like(f._value_on_domain(snapped), x)
+    value = _Value(resolution, rest, jnp.minimum(rounding, jnp.abs(rest)), from_data)
     gap = _largest(hidden, jnp.sqrt(hidden_squares))  # no credit for cancelling by chance
     residual = jnp.sqrt(imbalances / max(x.size, 1))
-    return _Block(x, defect, residual, gap, resolution, from_data)
+    return _Block(x, defect, residual, gap, value)
 
 
 def _costs_of_feasibility(

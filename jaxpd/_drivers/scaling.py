@@ -30,6 +30,7 @@ class Units(NamedTuple):
         primal_floor: A cautious size for the variables, for use where they are near zero.
         dual_floor: The same for the subgradients.
         row_data: The size of each constraint row's own data, or zero.
+        landmarks: Each entry's kink, bound or minimum, or zero.
         slopes: The size of each entry's own slope, or zero.
         variation: For a column that is nearly constant, the share of it that varies. Else 1.
     """
@@ -40,6 +41,7 @@ class Units(NamedTuple):
     primal_floor: Array
     dual_floor: Array
     row_data: Array
+    landmarks: tuple[Array, ...]
     slopes: tuple[Array, ...]
     variation: tuple[Numeric, ...]
 
@@ -109,7 +111,7 @@ def find_units(problem: Packed) -> Units:
         _usable(f._landmark(x)) for f, x in zip(problem.functions, problem.zeros(), strict=True)
     ]
     sizes = [_Spread.of(root * jnp.abs(mark)) for root, mark in zip(roots, marks, strict=True)]
-    sizes.append(_Spread.of(jnp.sqrt(metric.rows) * jnp.abs(problem.b)))
+    sizes.append(_Spread.of(_tied_sizes(problem, jnp.sqrt(metric.rows) * jnp.abs(problem.b))))
     primal = _typical(sizes, 1)
     # A bound may be far from the solution; a loss's target is not.
     soft = [f._finite for f in problem.functions] + [False]
@@ -131,6 +133,7 @@ def find_units(problem: Packed) -> Units:
         _least_positive(floors),
         _least_positive([_typical([s], 0) for s in steepness]),
         row_data,
+        tuple(marks),
         slopes,
         tuple(
             _variation(A, weight, metric.rows)
@@ -139,6 +142,15 @@ def find_units(problem: Packed) -> Units:
             for A, weight in zip(problem.operators, metric.blocks, strict=True)
         ),
     )
+
+
+def _tied_sizes(problem: Packed, sizes: Array) -> Array:
+    """Among rows that are tied, as those of a cone are, one small entry says nothing."""
+    for f, A in zip(problem.functions, problem.operators, strict=True):
+        if A._diagonal() is not None and not f._entrywise:
+            filled = jnp.where(sizes > 0, sizes, _typical([_Spread.of(sizes)], 1))
+            sizes = jnp.where(sizes > 0, f._tie(filled), 0)
+    return sizes
 
 
 def _variation(A: Operator, squares: Array, rows: Array) -> Array:

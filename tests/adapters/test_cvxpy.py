@@ -211,3 +211,14 @@ def test_a_missing_cvxpy_names_the_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "cvxpy", None)
     with pytest.raises(ImportError, match=r'pip install "jaxpd\[cvxpy\]"'):
         importlib.import_module("jaxpd.cvxpy")
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_cone_program_whose_solution_is_zero_is_solved(seed):
+    rng, x = np.random.default_rng(seed), cp.Variable(6)
+    matrix, target = rng.normal(size=(32, 6)), rng.normal(size=32)
+    loose = cp.norm(matrix @ x - target) <= 1.1 * np.linalg.norm(target)
+    problem = cp.Problem(cp.Minimize(cp.norm1(x)), [loose])
+    problem.solve(solver=JaxPD())
+    assert problem.status == "optimal"
+    assert_allclose(x.value, 0, atol=1e-7)

@@ -1,5 +1,6 @@
 """Every status is true, and says why."""
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -227,3 +228,31 @@ def test_a_scaled_quadratic_keeps_its_fast_transform():
     problem = jaxpd.composite(2.0 * fn.SquaredError(image), fn.L21(1.0), op.Gradient(image.shape))
     state = jaxpd.Splitting(jaxpd.schedules.convex()).init(problem)
     assert state.factors == {"spectrum_x": {}, "spectrum_y": {}}
+
+
+@pytest.mark.parametrize("stacked", [False, True])
+@pytest.mark.parametrize("weight", [0.01, 10.0, 100.0, 1000.0])
+def test_a_steep_penalty_that_is_zero_hides_no_error_in_the_loss(weight, stacked):
+    """In float32 the penalty's rounding is as large as the objective."""
+    series = np.float32(8 + np.cumsum(np.random.default_rng(0).normal(0.01, 0.01, 120)))
+    bends = np.diff(np.eye(120, dtype=np.float32), 2, axis=0)
+    loss, penalty, operator = fn.SquaredError(series), fn.L1(weight), bends
+    if stacked:
+        operator = op.vstack((op.Identity(120), op.Dense(bends)))
+        loss, penalty = fn.Zero(), fn.Separable((loss, penalty))
+    solution = jax.jit(jaxpd.solve)(jaxpd.composite(loss, penalty, operator))
+
+    x = cp.Variable(120)
+    judge = cp.Problem(cp.Minimize(cp.sum_squares(x - series) / 2 + weight * cp.norm1(bends @ x)))
+    optimum = judge.solve(cp.CLARABEL)
+    x.value = np.asarray(solution.x, float)
+    assert solution.status in (Status.CONVERGED, Status.MAX_STEPS, Status.STALLED)
+    assert not solution.converged or judge.objective.value == pytest.approx(optimum, rel=1e-3)
+
+
+@pytest.mark.parametrize("cost", [1e2, 1e7, 1e9, 1e12])
+def test_a_huge_cost_on_an_unused_variable_hides_no_error_in_the_others(cost):
+    parts = [cost, 1, 2], np.r_[np.eye(3), np.ones((1, 3))], [0, 0, 0, 1], [1, 1, 1, 1]
+    solution = jax.jit(jaxpd.solve)(jaxpd.qp(None, *map(np.float32, parts)))
+    assert solution.converged or cost > 1e2
+    assert not solution.converged or solution.objective == pytest.approx(1, rel=1e-3)
