@@ -9,7 +9,8 @@ import optax
 from jax import Array
 
 from jaxpd._core.arrays import Numeric, PyTree, as_float, is_concrete
-from jaxpd.functions import Function
+from jaxpd._core.node import walk
+from jaxpd.functions import Function, Separable
 from jaxpd.functions._array_function import with_value
 
 
@@ -25,7 +26,8 @@ def proximal(
 
     Args:
         function: A function of the whole pytree of parameters. To treat leaves differently, use
-            `functions.Separable` or `optax.masked`.
+            `functions.Separable` or `optax.masked`. If a mask leaves one array, the function gets
+            that array.
         step_size: The prox's step: a number, or a schedule of the count 0, 1, …. After
             `optax.sgd` with the same step size, this is the proximal gradient method. A set's
             projection does not depend on it.
@@ -68,7 +70,24 @@ def _prox(function: Function, params: PyTree, step: Numeric) -> PyTree:
         structure: Any = jax.tree.structure(given)
         return structure.unflatten([array] if structure.num_nodes == 1 else list(array.ravel()))
 
+    if (
+        len(jax.tree.leaves(params)) == 1
+        and _has_masked(params)
+        and not _follows_the_tree(function)
+    ):
+        return jax.tree.map(lambda leaf: function.prox(leaf, step), params)
     return jax.tree.map(restored, function.prox(params, step), params)
+
+
+def _has_masked(tree: PyTree) -> bool:
+    def is_masked(node: Any) -> bool:
+        return isinstance(node, optax.MaskedNode)
+
+    return any(map(is_masked, jax.tree.leaves(tree, is_leaf=is_masked)))
+
+
+def _follows_the_tree(function: Function) -> bool:
+    return _has_masked(function) or any(isinstance(node, Separable) for node in walk(function))
 
 
 def _update_to(target: Array, anchor: Array, param: Array, update: Array) -> Array:

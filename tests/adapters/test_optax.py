@@ -136,6 +136,14 @@ def test_some_leaves_can_be_left_alone(optimizer):
     np.testing.assert_array_equal(result["bias"], 2 * TARGETS[0])
 
 
+def test_a_matrix_function_gets_the_one_matrix_that_a_mask_leaves():
+    params = {"kernel": MATRIX, "bias": TARGETS[0]}
+    optimizer = optax.masked(proximal(fn.Nuclear(), 0.5), {"kernel": True, "bias": False})
+    left, values, right = np.linalg.svd(2 * MATRIX, full_matrices=False)
+    expected = left * soft_threshold(values, 0.5) @ right
+    np.testing.assert_allclose(stepped(optimizer, params, params)["kernel"], expected)
+
+
 def test_an_update_has_the_derivatives_of_the_prox():
     def result(weight, params, updates):
         return stepped(proximal(fn.L1(weight), 0.5), params, updates)
