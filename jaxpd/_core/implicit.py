@@ -78,10 +78,11 @@ def _refine(
         vectors = solution, correction, correction - previous
         size, step, change = jnp.sqrt(jnp.stack(totals([weight * v * v for v in vectors])))
         count += 1
-        early_step = jnp.where(count == 10, step, early_step)
+        early_step = jnp.where(count == MAX_REFINEMENTS // 2, step, early_step)
         spent, large = count == MAX_REFINEMENTS, count * step > size / 10
-        # Rounding can blur a constant correction, but it does not make it shrink.
-        constant = (change < eps(rhs) ** 0.5 * step) | (spent & (step > 0.98 * early_step))
+        # Rounding can blur a constant correction, but it does not make it shrink steadily.
+        steady = early_step - step < jnp.minimum(10 * change, step / 100)
+        constant = (change < eps(rhs) ** 0.5 * step) | (spent & steady)
         drifts = large & constant & (count > 2)
         at_rounding = ~large & (count > 3) & (change >= last_change)
         goes_on = (step > precision * size) & ~(at_rounding | drifts | spent)

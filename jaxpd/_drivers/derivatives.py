@@ -5,13 +5,11 @@ Newton step of that subproblem nearly inverts the linearised conditions, using t
 and the same factorisation, or conjugate gradients, as the solve. Refinement does the rest.
 """
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import PyTree, eps
+from jaxpd._core.arrays import eps
 from jaxpd._core.implicit import as_root
 from jaxpd._drivers.lifting import Lifting
 from jaxpd._drivers.optimality import Report
@@ -81,30 +79,3 @@ def differentiable(problem: Packed, plan: Plan, metric: Metric, report: Report) 
         precision = jnp.clip(report.error / 10, precision, 1e-3)
     weights = Point(units.times(balance / stiffness).blocks, 1 / theta)
     return lifting.lower(as_root(equation, root, rough_inverse, weights, precision))
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _gate(fill: str, value: Array, succeeded: Array) -> Array:
-    return value
-
-
-@_gate.defjvp
-def _gate_jvp(fill: str, primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> PyTree:
-    (value, succeeded), (tangent, _) = primals, tangents
-    if fill == "zero":
-        tangent = jnp.where(succeeded, tangent, 0)
-    else:
-        tangent = tangent * jnp.where(succeeded, 1, jnp.nan).astype(tangent.dtype)
-    return _gate(fill, value, succeeded), tangent
-
-
-def gated(tree: PyTree, succeeded: Array, fill: str) -> PyTree:
-    """The same values, whose derivatives are NaN or zero, as `fill` says, unless `succeeded`."""
-    return jax.tree.map(
-        lambda leaf: (
-            _gate(fill, leaf, succeeded)
-            if jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
-            else leaf
-        ),
-        tree,
-    )

@@ -11,7 +11,7 @@ from jax import Array
 from jaxpd._core.arrays import Numeric, as_count, as_float, is_concrete
 from jaxpd._core.node import static
 from jaxpd._drivers.engine import Pace
-from jaxpd._drivers.solution import Solution, is_sound
+from jaxpd._drivers.solution import Solution, Status, is_sound
 from jaxpd._methods.methods import Method, check_method
 from jaxpd._problem import Point, Problem
 
@@ -19,6 +19,8 @@ DEFAULT = -1
 """Stands for a number left to the solver, so that giving one later compiles nothing."""
 MOST_STEPS = 2**29
 """A larger limit would overflow the 32-bit arithmetic on step counts."""
+FAR_OFF = 0.1
+"""A stall with this much error is no start for another solve."""
 
 
 @jax.tree_util.register_dataclass
@@ -68,6 +70,7 @@ class Start(NamedTuple):
     point: Point
     pace: Pace
     status: Array
+    errors: tuple[Array, ...]
 
     @classmethod
     def read(cls, problem: Problem, start: Solution | None) -> "Start":
@@ -76,14 +79,18 @@ class Start(NamedTuple):
             layouts = [*problem._layouts, problem.A._target]
             zeros: Any = [np.zeros(layout.packed_shape, dtype) for layout in layouts]
             zero: Any = np.zeros((), dtype)
-            return cls(Point(tuple(zeros[:-1]), zeros[-1]), Pace(zero, zero), zero.astype(np.int32))
+            origin = Point(tuple(zeros[:-1]), zeros[-1])
+            return cls(origin, Pace(zero, zero), zero.astype(np.int32), (zero,) * 3)
         if not isinstance(start, Solution):
             raise TypeError(f"start must be an earlier Solution, not {type(start).__name__}.")
         point = problem._pack_point(start.x, start.y, start.multiplier, "start.")
         pace = Pace(jnp.asarray(start.beta, dtype), jnp.asarray(start.balance, dtype))
-        return cls(point, pace, jnp.asarray(start.status, jnp.int32))
+        errors = start.primal_residual, start.dual_residual, start.gap
+        status = jnp.asarray(start.status, jnp.int32)
+        return cls(point, pace, status, tuple(jnp.asarray(error, dtype) for error in errors))
 
     def usable(self) -> tuple[Point, Pace]:
-        """What an infeasible, unbounded or faulty problem left is far out or NaN: start cold."""
-        sound = is_sound(self.status)
+        """A solve that failed, or stalled far from a solution, leaves no good start: go cold."""
+        lost = (self.status == Status.STALLED.value) & ~(sum(self.errors) < FAR_OFF)
+        sound = is_sound(self.status) & ~lost
         return jax.tree.map(lambda leaf: jnp.where(sound, leaf, 0), (self.point, self.pace))

@@ -10,9 +10,10 @@ from jaxpd._core.arrays import Numeric, select
 from jaxpd._core.blas import launch
 from jaxpd._core.implicit import without_derivative
 from jaxpd._core.sharding import automatic_axes
-from jaxpd._drivers.derivatives import differentiable, gated
+from jaxpd._drivers.derivatives import differentiable
 from jaxpd._drivers.diagnosis import warn_of_failure
 from jaxpd._drivers.engine import Verbatim
+from jaxpd._drivers.failures import with_failed_derivative
 from jaxpd._drivers.faults import find_fault
 from jaxpd._drivers.loop import Outcome
 from jaxpd._drivers.minimum_norm import project, projection_problem, stage_tolerance
@@ -95,15 +96,18 @@ def solve_checked(problem: Problem, options: Options, start: Start) -> Solution:
         second, outcome = without_derivative(lambda: project(packed, counted, options, first, tol))
 
     succeeded = outcome.status == Status.CONVERGED.value
-    if options.failed_derivative == "zero":
-        packed = gated(problem, succeeded, "zero")._pack()
-    point = finish(packed, first)
-    if options.minimum_norm:
-        projection = projection_problem(packed, counted, units, first.outcome.best, point, tol)
-        positions = select(succeeded, finish(projection, second).positions, point.positions)
-        point = point._replace(positions=positions)
-    objective = packed.objective(point.positions)
-    point, objective = gated((point, objective), succeeded, options.failed_derivative)
+
+    def answer() -> tuple[Point, Array]:
+        # Packing is arithmetic too, so it must happen under the rule for zero.
+        own = problem._pack() if options.failed_derivative == "zero" else packed
+        point = finish(own, first)
+        if options.minimum_norm:
+            projection = projection_problem(own, counted, units, first.outcome.best, point, tol)
+            positions = select(succeeded, finish(projection, second).positions, point.positions)
+            point = point._replace(positions=positions)
+        return point, own.objective(point.positions)
+
+    point, objective = with_failed_derivative(options.failed_derivative, answer, succeeded)
     return _solution(problem, point, objective, units, outcome)
 
 

@@ -216,3 +216,31 @@ def test_a_ridge_fit_has_the_gradient_of_its_formula_at_every_penalty():
 
     found, expected = (jax.vmap(jax.grad(f))(np.geomspace(1e-2, 1e2, 50)) for f in (fit, formula))
     np.testing.assert_allclose(found, expected, rtol=1e-7)
+
+
+@pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
+@pytest.mark.parametrize("closure", [False, True])
+def test_a_failed_member_adds_zero_to_the_derivative_in_what_a_batch_shares(mode, closure):
+    def fit(weight, target):
+        loss = fn.SquaredError(target, 2 * weight)
+        if closure:
+            loss = fn.Smooth(lambda x: weight * jnp.sum((x - target) ** 2))
+        problem = jaxpd.composite(loss, fn.L1(), np.eye(2))
+        return jaxpd.solve(problem, failed_derivative="zero").x.sum()
+
+    targets = np.array([[3.0, 0.1], [np.nan, 1], [2, 4]])
+    found = mode(lambda weight: jax.vmap(fit, (None, 0))(weight, targets).sum())(2.0)
+    assert found == pytest.approx(3 / (2 * 2.0**2), rel=1e-5)  # three entries of t − 1/(2w)
+
+
+@pytest.mark.parametrize("spread", [1e-2, 1e-4, 1e-5, 1e-6])
+def test_nearly_collinear_columns_give_the_right_derivative_or_nan(spread):
+    matrix, target = regression_data(shape=(30, 6))
+    matrix[:, 1] = matrix[:, 0] + spread * matrix[:, 1]
+
+    def fit(target):
+        return jaxpd.solve(jaxpd.composite(fn.Zero(), fn.SquaredError(target), matrix), tol=1e-10).x
+
+    found, expected = jax.jacrev(fit)(target), np.linalg.pinv(matrix)
+    if spread == 1e-2 or not np.isnan(found).any():
+        np.testing.assert_allclose(found, expected, atol=1e-4 * np.abs(expected).max())

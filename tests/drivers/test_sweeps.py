@@ -1,5 +1,7 @@
 """Batches, paths and sweeps give what single solves give."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,12 +30,12 @@ def test_nested_batches_over_penalties_and_matrices_match_highs():
     assert "14 CONVERGED in a batch of shape (2, 7)" in repr(grid)
 
 
-@pytest.mark.parametrize("shape", [(70, 300), (300, 70)])
-def test_a_matrix_that_a_batch_shares_is_never_batched(shape):
+@pytest.mark.parametrize(("shape", "fill"), [((70, 300), "nan"), ((300, 70), "zero")])
+def test_a_matrix_that_a_batch_shares_is_never_batched(shape, fill):
     matrix, target = regression_data(shape=shape)
 
     def loss(penalty, matrix):
-        return jaxpd.solve(lad_lasso(penalty, matrix, target)).x.sum()
+        return jaxpd.solve(lad_lasso(penalty, matrix, target), failed_derivative=fill).x.sum()
 
     batched = jax.jit(jax.vmap(jax.value_and_grad(loss), (0, None)))
     program = batched.lower(PENALTIES, matrix).as_text()
@@ -47,6 +49,13 @@ def test_a_path_takes_fewer_steps_than_cold_starts_for_the_same_answers():
     np.testing.assert_allclose([warm.objective, cold.objective], [OPTIMA] * 2, rtol=1e-5)
     assert warm.steps.sum() < cold.steps.sum()
     assert not jaxpd.path(make, np.ones(7)).steps[1:].any()
+
+
+@pytest.mark.parametrize(("gap", "is_used"), [(1e-5, True), (1.0, False), (np.nan, False)])
+def test_a_stalled_solve_is_a_start_only_if_it_came_near(gap, is_used):
+    cold = jaxpd.solve(make(1.0))
+    stalled = dataclasses.replace(cold, status=jaxpd.Status.STALLED, gap=gap)
+    assert jaxpd.solve(make(1.0), start=stalled).steps == (0 if is_used else cold.steps)
 
 
 def test_a_sweep_in_uneven_batches_keeps_its_order_and_shows_progress(capsys):
