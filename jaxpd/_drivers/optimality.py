@@ -135,14 +135,15 @@ def examine(problem: Packed, units: Units, point: Point, tol: Array) -> Report:
     )
 
     objective = problem.objective(positions)
-    resolution = jnp.where(jnp.abs(value.rest) <= value.rest_resolution, value.resolution, 0)
+    may_vanish = (jnp.abs(value.rest) <= value.rest_resolution) | (objective == 0)
+    resolution = jnp.where(may_vanish, value.resolution, 0)
     costs = _costs_of_feasibility(problem, positions, residual)
     primal_gap = _largest(
         net_worth, jnp.sqrt(worth_squares), *costs, *(cost - net_worth for cost in costs)
     )
     # Where y has reached a loss's target, the objective is zero but f(x) + g(Mx) need not be.
     size = _largest(objective, *(objective + cost for cost in costs))
-    settled = (primal_gap <= resolution + eps(tol) ** 0.7 * at_stake) | (value.resolution == 0)
+    settled = (primal_gap <= resolution + eps(tol) ** 0.7 * at_stake) | (resolution == 0)
     is_zero = (size <= resolution) & settled
     data = jnp.where(value.from_data > 0, value.from_data, units.primal * units.dual * terms.size)
     scale = jnp.where(is_zero | jnp.isinf(objective), data, jnp.maximum(size, resolution))
