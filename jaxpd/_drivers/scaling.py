@@ -67,6 +67,11 @@ def is_uniform(problem: Packed) -> bool:
     return all(isinstance(node, kinds) for node in walk(problem.operators))
 
 
+def _tied(f: Function, values: Array) -> Array:
+    """The values, made equal where f needs one weight. A zero counts as a typical value."""
+    return f._tie(jnp.where(values > 0, values, _typical([_Spread.of(values)], 1)))
+
+
 def equilibrate(problem: Packed) -> Metric:
     """Weights under which the operators' columns have unit norm and their rows equal norms."""
     one = jnp.ones((), problem.b.dtype)
@@ -79,9 +84,6 @@ def equilibrate(problem: Packed) -> Metric:
     followers = [(f, A) for f, A in blocks if A._diagonal() is not None]
     leaders = [(f, A) for f, A in blocks if A._diagonal() is None]
 
-    def column_weights(f: Function, squares: Array) -> Array:
-        return f._tie(jnp.where(squares > 0, squares, _typical([_Spread.of(squares)], 1)))
-
     # A loss's target counts as one more column, so that a row of tiny features is not blown up.
     passes, target = 5, jnp.zeros_like(problem.b)
     if is_soft(problem):
@@ -89,7 +91,7 @@ def equilibrate(problem: Packed) -> Metric:
         passes, target = 2, sum(marks, -problem.b) ** 2
 
     def balance_rows(_pass: Array, rows: Array) -> Array:
-        inverses = (1 / column_weights(f, A._squared_adjoint(rows)) for f, A in leaders)
+        inverses = (1 / _tied(f, A._squared_adjoint(rows)) for f, A in leaders)
         mass = rows * sum(A._squared_apply(v) for (_, A), v in zip(leaders, inverses, strict=True))
         mass += divide(rows * target, total(rows * target))
         rows *= divide(total(mass) / max(mass.size, 1), mass, 1)
@@ -100,7 +102,7 @@ def equilibrate(problem: Packed) -> Metric:
     rows = jnp.ones_like(problem.b)
     if leaders:
         rows = jax.lax.fori_loop(0, passes, balance_rows, rows)
-    return Metric(tuple(column_weights(f, A._squared_adjoint(rows)) for f, A in blocks), rows)
+    return Metric(tuple(_tied(f, A._squared_adjoint(rows)) for f, A in blocks), rows)
 
 
 def find_units(problem: Packed) -> Units:
@@ -148,8 +150,7 @@ def _tied_sizes(problem: Packed, sizes: Array) -> Array:
     """Among rows that are tied, as those of a cone are, one small entry says nothing."""
     for f, A in zip(problem.functions, problem.operators, strict=True):
         if A._diagonal() is not None and not f._entrywise:
-            filled = jnp.where(sizes > 0, sizes, _typical([_Spread.of(sizes)], 1))
-            sizes = jnp.where(sizes > 0, f._tie(filled), 0)
+            sizes = jnp.where(sizes > 0, _tied(f, sizes), 0)
     return sizes
 
 
