@@ -30,7 +30,8 @@ def test_nested_batches_over_penalties_and_matrices_match_highs():
     assert "14 CONVERGED in a batch of shape (2, 7)" in repr(grid)
 
 
-@pytest.mark.parametrize(("shape", "fill"), [((70, 300), "nan"), ((300, 70), "zero")])
+@pytest.mark.parametrize("fill", ["nan", "zero"])
+@pytest.mark.parametrize("shape", [(70, 300), (300, 70)])
 def test_a_matrix_that_a_batch_shares_is_never_batched(shape, fill):
     matrix, target = regression_data(shape=shape)
 
