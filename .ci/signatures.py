@@ -5,11 +5,13 @@ import inspect
 
 import griffe
 
+from jaxpd._core.node import Node
+
 
 class Signatures(griffe.Extension):
     def on_class_instance(self, *, cls, **_):
         kind = getattr(importlib.import_module(cls.module.path), cls.name, None)
-        if cls.docstring is None or not hasattr(kind, "_unflatten"):
+        if cls.docstring is None or not (isinstance(kind, type) and issubclass(kind, Node)):
             return
         parameters = inspect.signature(kind).parameters.values()
         bare = [parameter.replace(annotation=parameter.empty) for parameter in parameters]

@@ -8,31 +8,30 @@ from jax import Array
 
 from jaxpd._core.arrays import Numeric, PyTree, as_float, as_variable, cast, common_dtype
 from jaxpd._core.layout import Layout
-from jaxpd._core.node import Node, describe, is_built_in, static
-from jaxpd.functions import Box, Function, Linear, Quadratic
-from jaxpd.operators import Identity, Operator
-from jaxpd.operators._convert import as_operator
+from jaxpd._core.node import Node, assign, describe, is_built_in, static
+from jaxpd.functions import Box, Function, Linear, Quadratic, Structured, structured
+from jaxpd.operators import Identity, Operator, as_operator
 
 
 class Packed(NamedTuple):
     """A problem in one dtype, with each variable in one array: (f, g), (A, B) and b."""
 
-    functions: tuple[Function, ...]
+    functions: tuple[Structured, ...]
     operators: tuple[Operator, ...]
     b: Array
 
-    def images(self, positions: tuple[Array, ...]) -> tuple[Array, ...]:
-        return tuple(A._apply(x) for A, x in zip(self.operators, positions, strict=True))
+    def products(self, positions: tuple[Array, ...]) -> tuple[Array, ...]:
+        return tuple(A.apply(x) for A, x in zip(self.operators, positions, strict=True))
 
     def residual(self, positions: tuple[Array, ...]) -> Array:
-        return sum(self.images(positions), -self.b)
+        return sum(self.products(positions), -self.b)
 
     def objective(self, positions: tuple[Array, ...]) -> Array:
-        values = [f._value_on_domain(x) for f, x in zip(self.functions, positions, strict=True)]
+        values = [f.value_on_domain(x) for f, x in zip(self.functions, positions, strict=True)]
         return jnp.asarray(sum(values), self.b.dtype)
 
     def zeros(self) -> tuple[Array, ...]:
-        return tuple(A._source.zeros(self.b.dtype) for A in self.operators)
+        return tuple(A.source.zeros(self.b.dtype) for A in self.operators)
 
     def swapped(self) -> "Packed":
         return Packed(self.functions[::-1], self.operators[::-1], self.b)
@@ -46,6 +45,19 @@ class Point(NamedTuple):
 
     def swapped(self) -> "Point":
         return Point(self.positions[::-1], self.multiplier)
+
+
+class Metric(NamedTuple):
+    """Weights on the squares of each block's entries and of the constraint's rows.
+
+    A step in a metric is the plain step on a rescaled problem, without the rescaled copy.
+    """
+
+    blocks: tuple[Numeric, ...] = (1.0, 1.0)
+    rows: Numeric = 1.0
+
+    def times(self, factor: Array) -> "Metric":
+        return Metric(tuple(factor * weight for weight in self.blocks), factor * self.rows)
 
 
 class Problem(Node):
@@ -78,65 +90,15 @@ class Problem(Node):
             raise TypeError("g and B go together: give both or neither.")
         A, B = as_operator(A, "A"), None if B is None else as_operator(B, "B")
         b = as_variable(0.0 if b is None else b, "b")
-        _check_fit(f, "f", A._source, f"A {_inputs(A)}")
+        _check_fit(f, "f", A.source, f"A {_inputs(A)}")
         if B is not None:
-            _check_fit(g, "g", B._source, f"B {_inputs(B)}")
-            if B._target != A._target:
+            _check_fit(g, "g", B.source, f"B {_inputs(B)}")
+            if B.target != A.target:
                 raise ValueError(f"A {_outputs(A)} but B {_outputs(B)}.")
-        if Layout.of(b).shape != () and Layout.of(b) != A._target:
-            hint = _flatten_hint(b, A._target)
+        if Layout.of(b).shape != () and Layout.of(b) != A.target:
+            hint = _flatten_hint(b, A.target)
             raise ValueError(f"A {_outputs(A)} but b has shape {Layout.of(b).shape}.{hint}")
-        self._set(f=f, g=g, A=A, B=B, b=b, _y_is_hidden=False)
-
-    @property
-    def _dtype(self) -> Any:
-        return common_dtype(self)
-
-    @property
-    def _layouts(self) -> tuple[Layout, ...]:
-        return tuple(A._source for A in (self.A, self.B) if A is not None)
-
-    @property
-    def _shortest_side(self) -> int:
-        """About the side of the matrices that `solve` factorises."""
-        return min(layout.size for layout in (*self._layouts, self.A._target))
-
-    def _pack(self) -> Packed:
-        typed = cast(self, self._dtype)
-        pairs = [(f, A) for f, A in ((typed.f, typed.A), (typed.g, typed.B)) if A is not None]
-        rows = self.A._target
-        b = rows.pack(typed.b) if Layout.of(typed.b) == rows else typed.b
-        return Packed(
-            tuple(f._packed(A._source)._prepared(A._source.zeros(self._dtype)) for f, A in pairs),
-            tuple(A for _, A in pairs),
-            jnp.broadcast_to(b, rows.packed_shape),
-        )
-
-    def _pack_point(self, x: PyTree, y: PyTree, multiplier: PyTree, owner: str = "") -> Point:
-        """A user's variables, checked and packed. `None` stands for zeros."""
-        if self.g is None and y is not None:
-            raise ValueError(f"{owner}y was given, but the problem has no g.")
-
-        def pack(name: str, value: PyTree, layout: Layout) -> Array:
-            if value is None:
-                return layout.zeros(self._dtype)
-            value = as_variable(value, owner + name)
-            if Layout.of(value) != layout:
-                raise ValueError(
-                    f"{owner}{name} has shape {Layout.of(value).shape} but the problem needs "
-                    f"{layout.shape}."
-                )
-            return layout.pack(cast(value, self._dtype))
-
-        positions = tuple(map(pack, "xy", (x, y), self._layouts))
-        return Point(positions, pack("multiplier", multiplier, self.A._target))
-
-    def _unpack(self, positions: tuple[Array, ...]) -> tuple[PyTree, PyTree]:
-        x, *y = (layout.unpack(z) for layout, z in zip(self._layouts, positions, strict=True))
-        return x, y[0] if y else None
-
-    def _unpack_point(self, point: Point) -> tuple[PyTree, PyTree, PyTree]:
-        return *self._unpack(point.positions), self.A._target.unpack(point.multiplier)
+        assign(self, f=f, g=g, A=A, B=B, b=b, _y_is_hidden=False)
 
     def __repr__(self) -> str:
         if self._y_is_hidden:
@@ -155,9 +117,9 @@ def composite(f: Function, g: Function, M: Any) -> Problem:
     if isinstance(M, Function) and not isinstance(g, Function):
         raise TypeError("composite takes f, g and then M, but its last two arguments are swapped.")
     M = as_operator(M, "M")
-    _check_fit(f, "f", M._source, f"M {_inputs(M)}")
-    _check_fit(g, "g", M._target, f"M {_outputs(M)}")
-    return Problem(f, g, M, -Identity(M._target))._replace(_y_is_hidden=True)
+    _check_fit(f, "f", M.source, f"M {_inputs(M)}")
+    _check_fit(g, "g", M.target, f"M {_outputs(M)}")
+    return Problem(f, g, M, -Identity(M.target))._replace(_y_is_hidden=True)
 
 
 def qp(P: Any, q: Numeric, A: Any, lower: Numeric = None, upper: Numeric = None) -> Problem:
@@ -167,13 +129,74 @@ def qp(P: Any, q: Numeric, A: Any, lower: Numeric = None, upper: Numeric = None)
     y is Ax, kept within its bounds.
     """
     A, q = as_operator(A, "A"), as_float(q, "q")
-    if q.shape not in ((), A._source.packed_shape):
-        raise ValueError(f"A {_inputs(A)} but q has shape {q.shape}.{_flatten_hint(q, A._source)}")
+    if q.shape not in ((), A.source.packed_shape):
+        raise ValueError(f"A {_inputs(A)} but q has shape {q.shape}.{_flatten_hint(q, A.source)}")
     f = Linear(q) if P is None else Quadratic(P, q)
     g = Box(lower, upper)
-    _check_fit(f, "P", A._source, f"A {_inputs(A)}")
-    _check_fit(g, "the bounds", A._target, f"A {_outputs(A)}")
+    _check_fit(f, "P", A.source, f"A {_inputs(A)}")
+    _check_fit(g, "the bounds", A.target, f"A {_outputs(A)}")
     return composite(f, g, A)
+
+
+def is_composite(problem: Problem) -> bool:
+    """Whether y only stands for Ax, as in `composite` and `qp`."""
+    return problem._y_is_hidden
+
+
+def layouts(problem: Problem) -> tuple[Layout, ...]:
+    """Those of x, and of y if there is one."""
+    return tuple(A.source for A in (problem.A, problem.B) if A is not None)
+
+
+def shortest_side(problem: Problem) -> int:
+    """About the side of the dense matrices that `solve` factorises."""
+    return min(layout.size for layout in (*layouts(problem), problem.A.target))
+
+
+def pack(problem: Problem) -> Packed:
+    dtype = common_dtype(problem)
+    typed = cast(problem, dtype)
+    pairs = [(f, A) for f, A in ((typed.f, typed.A), (typed.g, typed.B)) if A is not None]
+    rows = problem.A.target
+    b = rows.pack(typed.b) if Layout.of(typed.b) == rows else typed.b
+    return Packed(
+        tuple(structured(f, A.source).precomputed(A.source.zeros(dtype)) for f, A in pairs),
+        tuple(A for _, A in pairs),
+        jnp.broadcast_to(b, rows.packed_shape),
+    )
+
+
+def pack_point(
+    problem: Problem, x: PyTree, y: PyTree, multiplier: PyTree, owner: str = ""
+) -> Point:
+    """A user's variables, checked and packed. `None` stands for zeros."""
+    if problem.g is None and y is not None:
+        raise ValueError(f"{owner}y was given, but the problem has no g.")
+
+    dtype = common_dtype(problem)
+
+    def packed(name: str, value: PyTree, layout: Layout) -> Array:
+        if value is None:
+            return layout.zeros(dtype)
+        value = as_variable(value, owner + name)
+        if Layout.of(value) != layout:
+            raise ValueError(
+                f"{owner}{name} has shape {Layout.of(value).shape} but the problem needs "
+                f"{layout.shape}."
+            )
+        return layout.pack(cast(value, dtype))
+
+    positions = tuple(map(packed, "xy", (x, y), layouts(problem)))
+    return Point(positions, packed("multiplier", multiplier, problem.A.target))
+
+
+def unpack(problem: Problem, positions: tuple[Array, ...]) -> tuple[PyTree, PyTree]:
+    x, *y = (layout.unpack(z) for layout, z in zip(layouts(problem), positions, strict=True))
+    return x, y[0] if y else None
+
+
+def unpack_point(problem: Problem, point: Point) -> tuple[PyTree, PyTree, PyTree]:
+    return *unpack(problem, point.positions), problem.A.target.unpack(point.multiplier)
 
 
 def check_problem(problem: Problem, name: str = "problem") -> None:
@@ -193,7 +216,7 @@ def _check_fit(function: Any, name: str, layout: Layout, fact: str) -> None:
             + cure
         )
     try:
-        function._packed(layout)
+        structured(function, layout)
     except ValueError as misfit:
         raise ValueError(f"{fact} but {misfit}.{_flatten_hint(function, layout)}") from None
     if not is_built_in(function):
@@ -218,11 +241,11 @@ def _check_own_function(function: Function, name: str, layout: Layout) -> None:
 
 
 def _inputs(A: Operator) -> str:
-    return _extent(A._source, "has {} columns", "takes shape {}")
+    return _extent(A.source, "has {} columns", "takes shape {}")
 
 
 def _outputs(A: Operator) -> str:
-    return _extent(A._target, "has {} rows", "gives shape {}")
+    return _extent(A.target, "has {} rows", "gives shape {}")
 
 
 def _extent(layout: Layout, of_vector: str, otherwise: str) -> str:

@@ -1,20 +1,25 @@
 """jaxpd as a CVXPY solver: `problem.solve(solver=JaxPD())`."""
 
 import time
+import warnings
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import scipy.sparse
 
+from jaxpd import ConvergenceWarning, Problem, Solution, Status, solve
 from jaxpd._core.extras import needs_extra
 from jaxpd._core.padding import padded, small_shape
-from jaxpd._drivers.options import Options, Start
-from jaxpd._drivers.solution import Solution, Status
-from jaxpd._drivers.solve import solve_checked
-from jaxpd._problem import Problem
-from jaxpd.functions import Box, Function, Linear, Quadratic, SecondOrderCone, SquaredL2
-from jaxpd.functions._separable import Concatenated
+from jaxpd.functions import (
+    Box,
+    Concatenated,
+    Function,
+    Linear,
+    Quadratic,
+    SecondOrderCone,
+    SquaredL2,
+)
 from jaxpd.operators import Identity
 
 with needs_extra("cvxpy"):
@@ -95,7 +100,8 @@ class JaxPD(ConicSolver):
             if last is not None and (last.x.shape, last.y.shape) != (A.input_shape, A.output_shape):
                 last = None
             # This gives no warning of ours: CVXPY reports a failure in its own way.
-            solution = jax.device_get(solve_checked(problem, options, Start.read(problem, last)))
+            with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+                solution = jax.device_get(solve(problem, start=last, **options))
         jax.effects_barrier()
         cache[self.name()] = solution
         return _Result(solution, data[settings.C].size, rows, time.perf_counter() - began)
@@ -131,12 +137,12 @@ class JaxPD(ConicSolver):
         )
 
 
-def _options(options: dict, verbose: bool) -> Options:
+def _options(options: dict, verbose: bool) -> dict:
     # CVXPY reads use_quad_obj itself, and passes it on all the same.
     options = {name: value for name, value in options.items() if name != "use_quad_obj"}
     if unknown := sorted(set(options) - {"tol", "max_steps"}):
         raise TypeError(f"JaxPD has no option {unknown[0]}; it takes tol and max_steps.")
-    return Options.read(np.dtype(float), progress=verbose, **options)
+    return {"progress": verbose, **options}
 
 
 def _problem(data: dict) -> tuple[Problem, np.ndarray]:

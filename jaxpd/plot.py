@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpd._core.coefficients import Coefficients
 from jaxpd._core.extras import needs_extra
 from jaxpd._drivers.solution import Solution
 from jaxpd._methods.methods import Method, check_method
@@ -49,7 +50,9 @@ def convergence(errors: Any, method: Method | None = None, *, ax: Axes | None = 
     if method is not None:
         # After j steps the state is at k = j + 1.
         k = jnp.asarray(steps + 1, float)
-        beta = _positive(np.asarray(jax.vmap(lambda k: method.schedule._at(k, k.dtype).beta)(k)))
+        beta = _positive(
+            np.asarray(jax.vmap(lambda k: Coefficients.at(method.schedule, k, k.dtype).beta)(k))
+        )
         constants = np.fmax.reduce(list(curves.values())) * beta
         constant = next(iter(constants[np.isfinite(constants) & (steps > 0)]), 1.0)
         ax.plot(steps, constant / beta, "k--", linewidth=1, label="proven rate 1/β")

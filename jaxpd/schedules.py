@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpd._core.arrays import Numeric, as_count, as_float, cast, is_concrete
+from jaxpd._core.arrays import Numeric, as_count, as_float, common_dtype, is_concrete
 from jaxpd._core.coefficients import Coefficients
 from jaxpd._core.layout import Layout
-from jaxpd._core.node import Node
+from jaxpd._core.node import Checked, Node, assign, fields_of, validate
+from jaxpd._core.traced import Traced
 from jaxpd._problem import Problem, check_problem
-from jaxpd.functions._traced import Traced
 
 __all__ = ["Schedule", "check", "convex", "geometric", "minimum_norm", "strongly_convex"]
 
 
-class Schedule(Node):
+class Schedule(Node, Checked):
     """The parameters of a method at each step k = 1, 2, ….
 
     `alpha`, `beta` and `epsilon` are numbers or callables of k, which arrives as a float of the
@@ -39,22 +39,18 @@ class Schedule(Node):
     delta: Numeric = 1.0
 
     def __post_init__(self) -> None:
-        for name, value in self._fields().items():
+        for name, value in fields_of(self).items():
             if name in ("gamma", "delta") or not callable(value):
-                self._set(**{name: _scalar(value, name)})
+                assign(self, **{name: _scalar(value, name)})
             elif jax.tree_util.all_leaves([value]):
-                self._set(**{name: _without_hidden_tracers(value)})
-        self._validate()
+                assign(self, **{name: _without_hidden_tracers(value)})
+        validate(self)
 
-    def _violations(self) -> dict[str, Any]:
-        numbers = {name: value for name, value in self._fields().items() if not callable(value)}
+    def broken_rules(self) -> dict[str, Any]:
+        numbers = {name: value for name, value in fields_of(self).items() if not callable(value)}
         epsilon = numbers.pop("epsilon", 0.0)
         rules = {f"{name} must be positive": value <= 0 for name, value in numbers.items()}
         return {**rules, "epsilon must not be negative": epsilon < 0}
-
-    def _at(self, k: Array, dtype: Any) -> Coefficients:
-        k, fields = k.astype(dtype), cast(self, dtype)._fields().values()
-        return Coefficients(*(jnp.asarray(v(k) if callable(v) else v, dtype) for v in fields))
 
 
 def _without_hidden_tracers(function: Callable[[Array], Numeric]) -> Callable[[Array], Numeric]:
@@ -135,7 +131,7 @@ class _Method(Protocol):
     @property
     def schedule(self) -> Schedule: ...
 
-    def _limits(self, problem: Problem) -> dict[str, tuple[Array, Array]]: ...
+    def growth_limits(self, problem: Problem) -> dict[str, tuple[Array, Array]]: ...
 
 
 def check(method: _Method, problem: Problem, num_steps: int) -> None:
@@ -148,10 +144,10 @@ def check(method: _Method, problem: Problem, num_steps: int) -> None:
         raise TypeError(f"method must be one such as Joint(schedule), not {method!r:.60}.")
     check_problem(problem)
     steps = jnp.arange(1, as_count(num_steps, "num_steps") + 2)
-    values = jax.vmap(lambda k: method.schedule._at(k, problem._dtype))(steps)
+    values = jax.vmap(lambda k: Coefficients.at(method.schedule, k, common_dtype(problem)))(steps)
     now = jax.tree.map(lambda value: np.asarray(value, float)[:-1], values)
     then = jax.tree.map(lambda value: np.asarray(value, float)[1:], values)
-    slack = 1 + 32 * float(jnp.finfo(problem._dtype).eps)
+    slack = 1 + 32 * float(jnp.finfo(common_dtype(problem)).eps)
     with np.errstate(all="ignore"):
         step, next_step = now.alpha * now.beta, then.alpha * then.beta
         finite = np.isfinite([*now[:3], *then[:3]]).all(axis=0)
@@ -166,7 +162,7 @@ def check(method: _Method, problem: Problem, num_steps: int) -> None:
             ),
             "epsilon is nonincreasing": then.epsilon <= now.epsilon * slack,
         }
-        for block, (norm, mu) in method._limits(problem).items():
+        for block, (norm, mu) in method.growth_limits(problem).items():
             name = (
                 "norm²·((alpha·beta)²(k+1) − (alpha·beta)²(k)) ≤ alpha·beta·mu, the splitting "
                 f"condition on {block} (norm = {float(norm):.6g}, strong convexity mu = "

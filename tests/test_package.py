@@ -11,13 +11,20 @@ import sys
 from pathlib import Path
 
 import jaxpd
-from jaxpd._drivers.solution import History, Variables
+from jaxpd import History, Variables, functions
+from jaxpd._core.node import Checked
+from jaxpd._methods.methods import Stepping
+from jaxpd.operators._structure import Structured as StructuredOperator
 
 MODULES = ["", ".cvxpy", ".functions", ".operators", ".optax", ".plot", ".schedules", ".sklearn"]
 LAYERS = [
-    ["_core"], ["operators"], ["functions"], ["_problem"], ["schedules"], ["_subproblems"],
-    ["_methods"], ["_drivers"], ["__init__"], ["cvxpy", "optax", "plot", "sklearn"],
+    ["_core"], ["operators"], ["functions"], ["_problem"], ["schedules"], ["_linalg"],
+    ["_subproblems"], ["_methods"], ["_scaling"], ["_termination"], ["_engines"], ["_solve"],
+    ["_drivers"], ["__init__"], ["cvxpy", "optax", "plot", "sklearn"],
 ]  # fmt: skip
+INTERNAL = {Checked, Stepping, functions.Structured, StructuredOperator}
+"""The names that these add to a public class are for jaxpd's own solvers."""
+NAMED_TUPLE = {"_asdict", "_fields", "_make", "_replace"}
 PINNED = Path(__file__).with_name("public_interface.txt")
 
 
@@ -32,6 +39,8 @@ def members(name, kind):
         return [f"{name}.{member.name} = {member.value}" for member in kind]
     ours = [base for base in kind.__mro__ if base.__module__.startswith("jaxpd")]
     names = {key for base in ours for key in vars(base)}
+    for base in INTERNAL.intersection(ours):
+        names -= set(dir(base)) - set(vars(functions.Function))
     names |= {f.name for f in dataclasses.fields(kind)} if dataclasses.is_dataclass(kind) else set()
     lines = []
     # scikit-learn adds the set_*_request methods, and they vary with its version.
@@ -106,6 +115,29 @@ def test_imports_run_down_the_layers():
 def test_no_modules_import_each_other_even_inside_a_function():
     order = list(graphlib.TopologicalSorter(import_graph()).static_order())  # raises for a cycle
     assert order.index("jaxpd._core.node") < order.index("jaxpd")
+
+
+def private_names(file):
+    """The underscored attributes and imports that a file uses, and those that it defines."""
+    used, defined = set(), set()
+    for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Attribute):
+            (defined if isinstance(node.ctx, ast.Store) else used).add(node.attr)
+        elif isinstance(node, ast.ImportFrom) and node.module.startswith("jaxpd."):
+            used.update([*node.module.split(".")[2:], *(alias.name for alias in node.names)])
+        elif isinstance(node, ast.FunctionDef | ast.ClassDef):
+            defined.add(node.name)
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            defined.add(node.id)
+    return {name for name in used if name.startswith("_") and not name.endswith("__")}, defined
+
+
+def test_no_package_uses_the_underscored_names_of_another():
+    for package in Path(jaxpd.__file__).parent.iterdir():
+        files = [package] if package.suffix == ".py" else list(package.glob("*.py"))
+        own = {file.stem for file in files}.union(*(private_names(file)[1] for file in files))
+        for file in files:
+            assert not private_names(file)[0] - own - NAMED_TUPLE, file
 
 
 def test_importing_changes_no_setting_and_loads_no_extra():

@@ -8,10 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import get_opaque_trace_state
 
 PyTree: TypeAlias = Any
 Numeric: TypeAlias = Any
 """A number, or anything that NumPy or JAX can read as an array of numbers."""
+LinearMap: TypeAlias = Callable[[Array], Array]
 
 
 def is_number_list(value: Any) -> bool:
@@ -104,6 +106,13 @@ def is_concrete(tree: PyTree) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_transformed() -> bool:
+    """Whether this code runs under `jit`, `vmap`, `grad` or any other JAX transformation."""
+    now = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return now != get_opaque_trace_state()
+
+
 def eps(x: Array) -> float:
     return float(jnp.finfo(x.dtype).eps)
 
@@ -142,6 +151,11 @@ def divide(numerator: Numeric, denominator: Array, otherwise: Numeric = 0) -> Ar
 def clip(x: Array, lower: Numeric, upper: Numeric) -> Array:
     """`jnp.clip`, but at a tie the whole derivative goes to the bound."""
     return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, x))
+
+
+def with_value(x: Array, value: Array) -> Array:
+    """`value` with the derivatives of x, for mending a result's rounding."""
+    return jax.lax.stop_gradient(value) + (x - jax.lax.stop_gradient(x))
 
 
 def select(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:

@@ -1,8 +1,12 @@
 """The numbers that one step of a method reads."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
+
+from jaxpd._core.arrays import cast
+from jaxpd._core.node import Node, fields_of
 
 
 class Coefficients(NamedTuple):
@@ -13,6 +17,11 @@ class Coefficients(NamedTuple):
     epsilon: Array
     gamma: Array
     delta: Array
+
+    @classmethod
+    def at(cls, schedule: Node, k: Array, dtype: Any) -> "Coefficients":
+        k, fields = k.astype(dtype), fields_of(cast(schedule, dtype)).values()
+        return cls(*(jnp.asarray(v(k) if callable(v) else v, dtype) for v in fields))
 
     @property
     def theta(self) -> Array:

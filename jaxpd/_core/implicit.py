@@ -8,11 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxpd._core.arrays import Numeric, PyTree, eps
+from jaxpd._core.arrays import LinearMap, Numeric, PyTree, eps
 from jaxpd._core.reductions import totals
 
 T = TypeVar("T")
-LinearMap = Callable[[PyTree], PyTree]
 
 MAX_REFINEMENTS = 200
 
@@ -26,7 +25,7 @@ def without_derivative(compute: Callable[[], T]) -> T:
 def as_root(
     equation: Callable[[T], T],
     root: T,
-    rough_inverse: LinearMap,
+    rough_inverse: Callable[[T], T],
     weights: PyTree,
     precision: Numeric,
 ) -> T:

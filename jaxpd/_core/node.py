@@ -2,12 +2,15 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, Self, dataclass_transform
+from functools import partial
+from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
 
 from jaxpd._core.arrays import PyTree, is_concrete
+
+N = TypeVar("N", bound="Node")
 
 
 def static(**options: Any) -> Any:
@@ -27,48 +30,56 @@ class Node:
         super().__init_subclass__(**options)
         own_init = "__init__" in cls.__dict__
         dataclasses.dataclass(frozen=True, eq=False, repr=False, init=not own_init)(cls)
-        jax.tree_util.register_pytree_with_keys(cls, _flatten, cls._unflatten)
-
-    @classmethod
-    def _unflatten(cls, structure: Any, children: Any) -> Self:
-        names, fixed = structure
-        return cls._build(**dict(fixed), **dict(zip(names, children, strict=True)))
-
-    @classmethod
-    def _build(cls, **fields: Any) -> Self:
-        """An instance with exactly these fields, unconverted and unchecked."""
-        node = object.__new__(cls)
-        node._set(**fields)
-        return node
-
-    def _set(self, **fields: Any) -> None:
-        """For constructors only."""
-        self.__dict__.update(fields)
+        jax.tree_util.register_pytree_with_keys(cls, _flatten, partial(_unflatten, cls))
 
     def _replace(self, **changes: Any) -> Self:
-        return self._build(**{**self._fields(), **changes})
+        """As for a named tuple."""
+        return build(type(self), **{**fields_of(self), **changes})
 
-    def _fields(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in _declared(self)}
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{name}={describe(value)}" for name, value in fields_of(self).items())
+        return f"{type(self).__name__}({fields})"
 
-    def _violations(self) -> dict[str, Any]:
+
+class Checked:
+    """A node whose parameters have rules, such as that a weight is not negative."""
+
+    def broken_rules(self) -> dict[str, Any]:
         """Each rule on this node's own parameters, with where it is broken. NaN breaks none."""
         return {}
 
-    def _validate(self) -> None:
-        """Raise for a broken rule. Under a trace `solve` reports it as a status instead."""
-        with jax.ensure_compile_time_eval():
-            for rule, broken in self._violations().items():
-                if is_concrete(broken) and np.any(broken):
-                    raise ValueError(f"{type(self).__name__}: {rule}.")
 
-    def __repr__(self) -> str:
-        fields = ", ".join(f"{name}={describe(value)}" for name, value in self._fields().items())
-        return f"{type(self).__name__}({fields})"
+def validate(node: Checked) -> None:
+    """Raise for a broken rule. Under a trace `solve` reports it as a status instead."""
+    with jax.ensure_compile_time_eval():
+        for rule, broken in node.broken_rules().items():
+            if is_concrete(broken) and np.any(np.asarray(broken)):
+                raise ValueError(f"{type(node).__name__}: {rule}.")
+
+
+def build(kind: type[N], /, **fields: Any) -> N:
+    """An instance with exactly these fields, unconverted and unchecked."""
+    node = object.__new__(kind)
+    assign(node, **fields)
+    return node
+
+
+def assign(node: Node, /, **fields: Any) -> None:
+    """Set fields of a frozen node. For constructors only."""
+    node.__dict__.update(fields)
+
+
+def fields_of(node: Node) -> dict[str, Any]:
+    return {field.name: getattr(node, field.name) for field in _declared(node)}
 
 
 def _declared(node: Any) -> tuple[dataclasses.Field, ...]:
     return dataclasses.fields(node)
+
+
+def _unflatten(kind: type[N], structure: Any, children: Any) -> N:
+    names, fixed = structure
+    return build(kind, **dict(fixed), **dict(zip(names, children, strict=True)))
 
 
 def _flatten(node: Node) -> tuple[list[Any], Any]:
@@ -86,6 +97,12 @@ def _flatten(node: Node) -> tuple[list[Any], Any]:
 def is_built_in(node: Any) -> bool:
     """Whether its class is ours and not a user's."""
     return type(node).__module__.startswith("jaxpd.")
+
+
+def holds_code(node: Node) -> bool:
+    """Whether it runs code of a user's, which may close over traced values."""
+    fixed = [value for name, value in fields_of(node).items() if name not in children(node)]
+    return not is_built_in(node) or any(map(callable, fixed))
 
 
 def walk(tree: PyTree) -> Iterator[Node]:

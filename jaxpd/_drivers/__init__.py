@@ -1,1 +1,1 @@
-"""Loops over the methods: `run`, `solve`, `path` and `sweep`."""
+"""The entry points. They check the arguments, call down, and word the warnings."""

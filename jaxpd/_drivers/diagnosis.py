@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from jaxpd._core.arrays import is_concrete
-from jaxpd._drivers.faults import non_finite_parameters
-from jaxpd._drivers.solution import ConvergenceWarning, Solution, Status
+from jaxpd._drivers.solution import ConvergenceWarning, Solution
 from jaxpd._problem import Problem
+from jaxpd._termination.faults import non_finite_parameters
+from jaxpd._termination.status import Status
 
 _X64 = 'call jax.config.update("jax_enable_x64", True) and pass float64 data'
 _CENTRE = "Centre any column or target that is far from zero for its spread."
@@ -25,7 +26,9 @@ def warn_of_failure(solution: Solution, problem: Problem | None, tol: Any) -> No
     if not failed.size:
         return
     first = np.unravel_index(failed[0], statuses.shape)
-    error = float(np.asarray(solution._error)[first])
+    error = float(
+        np.max([solution.primal_residual, solution.dual_residual, solution.gap], 0)[first]
+    )
     status, steps = Status(int(statuses[first])), int(np.asarray(solution.steps)[first])
     message = _explain(status, error, float(tol), steps, solution.gap.dtype, problem)
     if statuses.ndim:

@@ -8,10 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpd._core.arrays import PyTree, is_number_list
-from jaxpd._core.node import Node, children, is_built_in, static, walk
+from jaxpd._core.node import Node, holds_code, static, walk
+from jaxpd._core.program import Code
 from jaxpd._core.sharding import evaluate
+from jaxpd._drivers.solution import Solution
+from jaxpd._drivers.solve import solve_checked
 from jaxpd._problem import Problem, check_problem
-from jaxpd.operators._program import Code
+from jaxpd._solve.closures import hoist_closures
+from jaxpd._solve.plan import Context, make_plan
+from jaxpd._solve.request import Options, Start
 
 Family = Callable[[PyTree], Problem]
 
@@ -51,12 +56,15 @@ def read_family(make_problem: Family, values: PyTree) -> tuple[Family, PyTree, P
         values,
     )
     closed, shapes = jax.make_jaxpr(member, return_shape=True)(one)
-    if any(map(_holds_code, walk(shapes))):
+    if any(map(holds_code, walk(shapes))):
         # That code may close over the value, so the problem has to be made where it is solved.
         return jax.tree_util.Partial(member), values, shapes
     return _Traced(list(closed.consts), Code.of(closed), jax.tree.structure(shapes)), values, shapes
 
 
-def _holds_code(node: Node) -> bool:
-    fixed = [value for name, value in node._fields().items() if name not in children(node)]
-    return not is_built_in(node) or any(map(callable, fixed))
+def solve_member(problem: Problem, options: Options, start: Start) -> Solution:
+    """Solve one problem of a family, inside its jitted loop."""
+    problem = hoist_closures(problem)
+    return solve_checked(
+        problem, make_plan(problem, Context(True, options.linear_solver)), options, start
+    )

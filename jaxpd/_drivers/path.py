@@ -4,14 +4,15 @@ from typing import Any
 
 import jax
 
-from jaxpd._core.arrays import PyTree
+from jaxpd._core.arrays import PyTree, common_dtype
 from jaxpd._core.blas import launch
 from jaxpd._drivers.diagnosis import warn_of_failure
-from jaxpd._drivers.family import Family, read_family
-from jaxpd._drivers.options import Options, Start
+from jaxpd._drivers.family import Family, read_family, solve_member
+from jaxpd._drivers.options import read_options, read_start
 from jaxpd._drivers.solution import Solution
-from jaxpd._drivers.solve import solve_checked
 from jaxpd._methods.methods import Method
+from jaxpd._problem import shortest_side
+from jaxpd._solve.request import Options, Start
 
 
 def path(
@@ -37,9 +38,9 @@ def path(
         The solutions, stacked along a first axis.
     """
     family, values, shapes = read_family(make_problem, values)
-    checked = Options.read(shapes._dtype, method, **options)
-    begin = Start.read(shapes, start)
-    solutions = launch(lambda: _path(family, values, checked, begin), shapes._shortest_side)
+    checked = read_options(common_dtype(shapes), method, **options)
+    begin = read_start(shapes, start)
+    solutions = launch(lambda: _path(family, values, checked, begin), shortest_side(shapes))
     warn_of_failure(solutions, None, checked.tol)
     return solutions
 
@@ -48,7 +49,7 @@ def path(
 def _path(family: Family, values: PyTree, options: Options, start: Start) -> Solution:
     def solve_next(start: Start, value: PyTree) -> tuple[Start, Solution]:
         problem = family(value)
-        solution = solve_checked(problem, options, start)
-        return Start.read(problem, jax.lax.stop_gradient(solution)), solution
+        solution = solve_member(problem, options, start)
+        return read_start(problem, jax.lax.stop_gradient(solution)), solution
 
     return jax.lax.scan(solve_next, start, values)[1]

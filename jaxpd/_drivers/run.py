@@ -14,7 +14,7 @@ from jaxpd._core.blas import launch
 from jaxpd._core.sharding import automatic_axes
 from jaxpd._methods.methods import Linearized, Method, check_method
 from jaxpd._methods.state import State
-from jaxpd._problem import Problem, check_problem
+from jaxpd._problem import Problem, check_problem, shortest_side
 
 
 def run(
@@ -49,7 +49,7 @@ def run(
     if observe is not None and not callable(observe):
         raise TypeError(f"observe must be a function of the state, not {observe!r:.60}.")
     count = as_count(num_steps, "num_steps")
-    side = 0 if isinstance(method, Linearized) else problem._shortest_side
+    side = 0 if isinstance(method, Linearized) else shortest_side(problem)
     return launch(lambda: _run(problem, method, count, state, observe), side)
 
 
@@ -96,7 +96,7 @@ def _stretch_length(num_steps: int) -> int:
 
 def _resumed(problem: Problem, method: Method, state: State) -> State:
     """The state with products and factors for this problem, to the last bit if they were."""
-    fresh = method._prepared(problem, state)
+    fresh = method.prepared(problem, state)
     old, new = (state.products, state.factors), (fresh.products, fresh.factors)
     if jax.tree.map(jnp.shape, old) != jax.tree.map(jnp.shape, new):
         return fresh

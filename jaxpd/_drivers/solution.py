@@ -1,47 +1,15 @@
-"""What `solve` returns."""
+"""What `solve` returns. Pickles of format 1 name this module, so these classes stay in it."""
 
-import enum
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxpd._core.arrays import PyTree, is_concrete
 from jaxpd._core.node import describe
-
-
-class Status(enum.IntEnum):
-    """How a solve ended.
-
-    Attributes:
-        CONVERGED: Both residuals and the duality gap are within `tol`.
-        MAX_STEPS: The steps ran out.
-        STALLED: Progress stopped above `tol`.
-        INFEASIBLE: No point meets the constraints; see `certificate.multiplier`.
-        UNBOUNDED: The objective falls without limit; see `certificate.x` and `certificate.y`.
-        NON_FINITE: The data hold NaN or infinity, or a function gave one.
-        INVALID: A parameter is out of range, which a JAX transformation hid until now.
-    """
-
-    CONVERGED = 0
-    MAX_STEPS = 1
-    STALLED = 2
-    INFEASIBLE = 3
-    UNBOUNDED = 4
-    NON_FINITE = 5
-    INVALID = 6
-
-
-RUNNING = -1
-"""The status of a solve that has not ended."""
-
-
-def is_sound(status: Array) -> Array:
-    """Whether the solve ended near a solution or on its way to one."""
-    return status <= Status.STALLED.value
+from jaxpd._termination.status import Status
 
 
 class ConvergenceWarning(UserWarning):
@@ -113,15 +81,15 @@ class Solution:
         """Whether the status is `CONVERGED`."""
         return self.status == Status.CONVERGED.value
 
-    @property
-    def _error(self) -> Array:
-        """What is compared with `tol`."""
-        return jnp.maximum(jnp.maximum(self.primal_residual, self.dual_residual), self.gap)
-
     def __repr__(self) -> str:
         names = ["objective", "primal_residual", "dual_residual", "gap", "steps", "x", "y"]
         lines = [f"  {name:<16} {describe(getattr(self, name))}" for name in [*names, "multiplier"]]
         return "\n".join([f"Solution: {_summary(self.status)}", *lines])
+
+
+# A new pickle names no path that may move.
+for _record in Variables, History, Solution, ConvergenceWarning:
+    _record.__module__ = "jaxpd"
 
 
 def _summary(status: Array) -> str:

@@ -2,28 +2,19 @@
 
 from typing import Literal
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import Numeric, select
+from jaxpd._core.arrays import Numeric, common_dtype, is_transformed
 from jaxpd._core.blas import launch
-from jaxpd._core.implicit import without_derivative
-from jaxpd._core.sharding import automatic_axes
-from jaxpd._drivers.derivatives import differentiable
 from jaxpd._drivers.diagnosis import warn_of_failure
-from jaxpd._drivers.engine import Verbatim
-from jaxpd._drivers.failures import with_failed_derivative
-from jaxpd._drivers.faults import find_fault
-from jaxpd._drivers.loop import Outcome
-from jaxpd._drivers.minimum_norm import project, projection_problem, stage_tolerance
-from jaxpd._drivers.options import Options, Start
-from jaxpd._drivers.plan import Plan
-from jaxpd._drivers.scaling import Units
-from jaxpd._drivers.search import Found, search
-from jaxpd._drivers.solution import Solution, Status, Variables
+from jaxpd._drivers.options import read_options, read_start
+from jaxpd._drivers.solution import History, Solution, Variables
 from jaxpd._methods.methods import Method
-from jaxpd._problem import Packed, Point, Problem, check_problem
+from jaxpd._problem import Problem, check_problem, shortest_side
+from jaxpd._solve.closures import hoist_closures
+from jaxpd._solve.pipeline import solve_planned
+from jaxpd._solve.plan import Context, Plan, make_plan
+from jaxpd._solve.request import Options, Start
 
 
 def solve(
@@ -37,6 +28,7 @@ def solve(
     failed_derivative: Literal["nan", "zero"] = "nan",
     history: bool = False,
     progress: bool = False,
+    linear_solver: str | None = None,
 ) -> Solution:
     """Solve a problem. The call can be jitted, batched and differentiated.
 
@@ -53,14 +45,16 @@ def solve(
         failed_derivative: What the derivatives of a solve that did not converge are.
         history: Whether to record the residuals at each check in `Solution.history`.
         progress: Whether to print the residuals as the solve goes, also under `jax.jit`.
+        linear_solver: Overrides the plan's linear algebra: `"dense"`, or `"iterative"` for
+            first-order steps with no factorisation.
 
     Returns:
         The best point found, with its status. Outside a JAX transformation, any status but
         `CONVERGED` also gives a `ConvergenceWarning`.
     """
     check_problem(problem)
-    options = Options.read(
-        problem._dtype,
+    options = read_options(
+        common_dtype(problem),
         method,
         tol=tol,
         max_steps=max_steps,
@@ -68,64 +62,28 @@ def solve(
         failed_derivative=failed_derivative,
         history=history,
         progress=progress,
+        linear_solver=linear_solver,
     )
-    begin = Start.read(problem, start)
-    solution = launch(lambda: solve_checked(problem, options, begin), problem._shortest_side)
+    begin, transformed = read_start(problem, start), is_transformed()
+    if transformed:
+        problem = hoist_closures(problem)
+    plan = make_plan(problem, Context(transformed, linear_solver))
+    solution = launch(lambda: solve_checked(problem, plan, options, begin), shortest_side(problem))
     warn_of_failure(solution, problem, options.tol)
     return solution
 
 
-@jax.jit
-@automatic_axes
-def solve_checked(problem: Problem, options: Options, start: Start) -> Solution:
-    packed, tol = problem._pack(), jnp.asarray(options.tol, problem._dtype)
-
-    def first_stage() -> Found:
-        fault = find_fault(problem, options.method, tol)
-        engine = None if options.method is None else Verbatim(problem, options.method)
-        aim = stage_tolerance(tol) if options.minimum_norm else tol
-        return search(packed, options, aim, start.usable(), fault, engine)
-
-    def finish(problem: Packed, found: Found) -> Point:
-        return differentiable(problem, Plan.of(problem), found.units.metric, found.outcome.best)
-
-    first = without_derivative(first_stage)
-    units, outcome = first
-    if options.minimum_norm:
-        counted = 1 if problem._y_is_hidden else 2
-        second, outcome = without_derivative(lambda: project(packed, counted, options, first, tol))
-
-    succeeded = outcome.status == Status.CONVERGED.value
-
-    def answer() -> tuple[Point, Array]:
-        # Packing is arithmetic too, so it must happen under the rule for zero.
-        own = problem._pack() if options.failed_derivative == "zero" else packed
-        point = finish(own, first)
-        if options.minimum_norm:
-            projection = projection_problem(own, counted, units, first.outcome.best, point, tol)
-            positions = select(succeeded, finish(projection, second).positions, point.positions)
-            point = point._replace(positions=positions)
-        return point, own.objective(point.positions)
-
-    point, objective = with_failed_derivative(options.failed_derivative, answer, succeeded)
-    return _solution(problem, point, objective, units, outcome)
-
-
-def _solution(
-    problem: Problem, point: Point, objective: Array, units: Units, outcome: Outcome
-) -> Solution:
-    weights = Point(units.metric.blocks, units.metric.rows)
-    scaling = jax.tree.map(lambda w, z: jnp.broadcast_to(jnp.sqrt(w), z.shape), weights, point)
+def solve_checked(problem: Problem, plan: Plan, options: Options, start: Start) -> Solution:
+    """`solve`, for arguments that have been read."""
+    answer, details = solve_planned(problem, plan, options, start)
     return Solution(
-        *problem._unpack_point(point),
-        objective,
-        outcome.best.primal_residual,
-        outcome.best.dual_residual,
-        outcome.best.gap,
-        Variables(*problem._unpack_point(outcome.certificate)),
-        outcome.steps,
-        outcome.status,
-        Variables(*problem._unpack_point(scaling)),
-        *outcome.pace,
-        outcome.history,
+        *answer.point,
+        answer.objective,
+        *details.errors,
+        Variables(*details.certificate),
+        details.steps,
+        details.status,
+        Variables(*details.scaling),
+        *details.step_sizes,
+        None if details.history is None else History(*details.history),
     )

@@ -9,18 +9,18 @@ import numpy as np
 from jax import Array
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
-from jaxpd._core.arrays import PyTree, as_count, is_concrete
+from jaxpd._core.arrays import PyTree, as_count, common_dtype, is_concrete
 from jaxpd._core.blas import launch
 from jaxpd._core.sharding import automatic_axes, mesh_of
 from jaxpd._drivers.diagnosis import warn_of_failure
-from jaxpd._drivers.family import Family, read_family
-from jaxpd._drivers.options import Options, Start
-from jaxpd._drivers.plan import MAX_ENTRYWISE_SIZE
-from jaxpd._drivers.progress import show_count
+from jaxpd._drivers.family import Family, read_family, solve_member
+from jaxpd._drivers.options import read_options, read_start
 from jaxpd._drivers.solution import Solution
-from jaxpd._drivers.solve import solve_checked
 from jaxpd._methods.methods import Method
-from jaxpd._problem import Problem
+from jaxpd._problem import Problem, layouts, shortest_side
+from jaxpd._solve.plan import MAX_ENTRYWISE_SIZE
+from jaxpd._solve.progress import show_count
+from jaxpd._solve.request import Options, Start
 
 BATCH_ENTRIES = 2**27
 """About how many numbers an accelerator's batch may hold."""
@@ -59,22 +59,22 @@ def sweep(
     current = jax.sharding.get_abstract_mesh()
     with jax.sharding.use_abstract_mesh(current if current.manual_axes else AbstractMesh((), ())):
         family, values, shapes = read_family(make_problem, values)
-    checked = Options.read(shapes._dtype, method, **options)
+    checked = read_options(common_dtype(shapes), method, **options)
     if batch_size is None:
         batch_size = 1 if jax.default_backend() == "cpu" else _affordable(shapes)
     elif not as_count(batch_size, "batch_size"):
         raise ValueError("batch_size must be at least 1.")
-    mesh, arguments = _place((family, values, checked, Start.read(shapes, start)))
+    mesh, arguments = _place((family, values, checked, read_start(shapes, start)))
     solutions = launch(
-        lambda: _sweep(*arguments, mesh, batch_size, progress), shapes._shortest_side
+        lambda: _sweep(*arguments, mesh, batch_size, progress), shortest_side(shapes)
     )
     warn_of_failure(solutions, None, checked.tol)
     return solutions
 
 
 def _affordable(problem: Problem) -> int:
-    sizes = [layout.size for layout in (*problem._layouts, problem.A._target)]
-    factor = min(problem._shortest_side, MAX_ENTRYWISE_SIZE) ** 2
+    sizes = [layout.size for layout in (*layouts(problem), problem.A.target)]
+    factor = min(shortest_side(problem), MAX_ENTRYWISE_SIZE) ** 2
     data = sum(leaf.size for leaf in jax.tree.leaves(problem))
     return max(BATCH_ENTRIES // (40 * sum(sizes) + 4 * factor + data // 8), 1)
 
@@ -120,7 +120,7 @@ def _sweep(
 
     def work(values: PyTree, family: Family, options: Options, start: Start) -> Solution:
         def solve_one(value: PyTree) -> Solution:
-            return solve_checked(family(value), options, start)
+            return solve_member(family(value), options, start)
 
         def solve_batch(numbered: tuple[Array, PyTree]) -> Solution:
             number, batch = numbered

@@ -8,7 +8,7 @@ from jax import Array
 from jaxpd._core.arrays import dot, like
 from jaxpd._methods.methods import Joint, Linearized, Method, check_method
 from jaxpd._methods.state import State
-from jaxpd._problem import Problem, check_problem
+from jaxpd._problem import Problem, check_problem, pack, pack_point
 
 
 def energy(problem: Problem, method: Method, saddle_point: Any) -> Callable[[State], Array]:
@@ -23,9 +23,9 @@ def energy(problem: Problem, method: Method, saddle_point: Any) -> Callable[[Sta
     """
     check_problem(problem)
     check_method(method)
-    positions, multiplier = problem._pack_point(*_parts(problem, saddle_point), "saddle_point.")
+    positions, multiplier = pack_point(problem, *_parts(problem, saddle_point), "saddle_point.")
     optimum = method._ordered(positions)
-    norms = [A.norm_bound for A in method._ordered(problem._pack().operators)]
+    norms = [A.norm_bound for A in method._ordered(pack(problem).operators)]
 
     def squared(v: Array) -> Array:
         return dot(v, v)
@@ -43,10 +43,10 @@ def energy(problem: Problem, method: Method, saddle_point: Any) -> Callable[[Sta
             total += (c.delta * c.gamma - 1) / 2 * squared(block.position - optimum[i])
             coupling = c.delta * (c.alpha * c.beta) ** 2 / 2
             if i == 1 and not isinstance(method, Joint):
-                total += coupling * squared(A._apply(ahead))
+                total += coupling * squared(A.apply(ahead))
             if isinstance(method, Linearized):
                 bound = squared(like(norms[i], ahead) * ahead)
-                total += coupling * (bound - squared(A._apply(ahead)))
+                total += coupling * (bound - squared(A.apply(ahead)))
         return total
 
     return of

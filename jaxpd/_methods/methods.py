@@ -1,7 +1,6 @@
 """`Joint`, `Splitting` and `Linearized`: the steps, on the user's variables."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import ClassVar, TypeVar
 
 import jax
@@ -15,8 +14,8 @@ from jaxpd._core.sharding import automatic_axes
 from jaxpd._methods import steps
 from jaxpd._methods.state import State
 from jaxpd._methods.steps import Block, Iterate
-from jaxpd._problem import Packed, Problem, check_problem
-from jaxpd._subproblems.exact import decompose, solve_exactly
+from jaxpd._problem import Packed, Problem, check_problem, pack, pack_point, unpack, unpack_point
+from jaxpd._subproblems.exact import decompose, exact_solver
 from jaxpd.schedules import Schedule
 
 T = TypeVar("T")
@@ -24,7 +23,19 @@ Products = dict[str, Array]
 Factors = dict[str, PyTree]
 
 
-class Method(Node):
+class Stepping:
+    """What jaxpd's own drivers ask of a method. It is not public."""
+
+    def prepared(self, problem: Problem, state: State) -> State:
+        """The state with its products and factors made anew."""
+        raise NotImplementedError
+
+    def growth_limits(self, problem: Problem) -> dict[str, tuple[Array, Array]]:
+        """The norm and strong convexity of each block that limits the growth of αβ."""
+        return {}
+
+
+class Method(Node, Stepping):
     """What the three methods share. Each is exactly its formulas: no scaling, restart or cap."""
 
     schedule: Schedule
@@ -42,7 +53,7 @@ class Method(Node):
     ) -> State:
         """The state at k = 1. What is not given starts at zero."""
         check_problem(problem)
-        return _init(self, problem, problem._pack_point(x, y, multiplier))
+        return _init(self, problem, pack_point(problem, x, y, multiplier))
 
     def step(self, problem: Problem, state: State) -> State:
         """The state one step later."""
@@ -59,10 +70,6 @@ class Method(Node):
     def _products(self, problem: Packed, iterate: Iterate, c: Coefficients) -> Products:
         return {}
 
-    def _limits(self, problem: Problem) -> dict[str, tuple[Array, Array]]:
-        """The norm and strong convexity of each block that limits the growth of αβ."""
-        return {}
-
     def _ordered(self, items: Sequence[T]) -> tuple[T, ...]:
         """From (x, y) to the order of update, or back."""
         return tuple(items)
@@ -71,18 +78,17 @@ class Method(Node):
         return self._ordered("xy"[: len(problem.functions)])
 
     def _pack(self, problem: Problem, state: State) -> tuple[Packed, Iterate, Coefficients]:
-        functions, operators, b = problem._pack()
-        point = problem._pack_point(state.x, state.y, state.multiplier, "state.")
-        velocities = problem._pack_point(state.x_velocity, state.y_velocity, None).positions
+        functions, operators, b = pack(problem)
+        point = pack_point(problem, state.x, state.y, state.multiplier, "state.")
+        velocities = pack_point(problem, state.x_velocity, state.y_velocity, None).positions
         blocks = self._ordered(list(map(Block, point.positions, velocities)))
         return (
             Packed(self._ordered(functions), self._ordered(operators), b),
             Iterate(blocks, point.multiplier),
-            self.schedule._at(jnp.asarray(state.k), b.dtype),
+            Coefficients.at(self.schedule, jnp.asarray(state.k), b.dtype),
         )
 
-    def _prepared(self, problem: Problem, state: State) -> State:
-        """The state with its products and factors made anew."""
+    def prepared(self, problem: Problem, state: State) -> State:
         packed, iterate, c = self._pack(problem, state)
         products, factors = self._products(packed, iterate, c), self._factors(packed)
         return self._unpack(problem, iterate, jnp.asarray(state.k), products, factors)
@@ -91,8 +97,8 @@ class Method(Node):
         self, problem: Problem, iterate: Iterate, k: Array, products: Products, factors: Factors
     ) -> State:
         positions, velocities = zip(*self._ordered(iterate.blocks), strict=True)
-        multiplier = problem.A._target.unpack(iterate.multiplier)
-        variables, velocities = problem._unpack(positions), problem._unpack(velocities)
+        multiplier = problem.A.target.unpack(iterate.multiplier)
+        variables, velocities = unpack(problem, positions), unpack(problem, velocities)
         return State(*variables, multiplier, k, *velocities, products, factors)
 
 
@@ -107,15 +113,15 @@ def check_method(method: Method) -> None:
 @jax.jit
 @automatic_axes
 def _init(method: Method, problem: Problem, point: PyTree) -> State:
-    state = State(*problem._unpack_point(point), jnp.ones((), jnp.int32), None, None, {}, {})
-    return method._prepared(problem, state)
+    state = State(*unpack_point(problem, point), jnp.ones((), jnp.int32), None, None, {}, {})
+    return method.prepared(problem, state)
 
 
 @jax.jit
 @automatic_axes
 def _step(method: Method, problem: Problem, state: State) -> State:
     if not any(key.startswith(method._tag) for key in state.factors):
-        state = method._prepared(problem, state)
+        state = method.prepared(problem, state)
     iterate, products = method._advance(*method._pack(problem, state), state)
     return method._unpack(problem, iterate, state.k + 1, products, state.factors)
 
@@ -131,8 +137,8 @@ class Joint(Method):
     def _advance(
         self, problem: Packed, iterate: Iterate, c: Coefficients, state: State
     ) -> tuple[Iterate, Products]:
-        argmin = partial(solve_exactly, spectrum=state.factors["joint"])
-        return steps.joint_step(problem, iterate, c, argmin), {}
+        solver = exact_solver(problem, state.factors["joint"])
+        return steps.joint_step(problem, iterate, c, solver), {}
 
 
 class _Alternating(Method):
@@ -141,13 +147,13 @@ class _Alternating(Method):
     def _ordered(self, items: Sequence[T]) -> tuple[T, ...]:
         return tuple(items[::-1] if self.swap else items)
 
-    def _limits(self, problem: Problem) -> dict[str, tuple[Array, Array]]:
-        packed = problem._pack()
+    def growth_limits(self, problem: Problem) -> dict[str, tuple[Array, Array]]:
+        packed = pack(problem)
         blocks = self._ordered(list(zip("xy", packed.functions, packed.operators, strict=False)))
         return {
             name: (A.norm_bound, jnp.asarray(f.strong_convexity))
             for i, (name, f, A) in enumerate(blocks)
-            if i == 1 or self._is_inexact(A._gram_diagonal())
+            if i == 1 or self._is_inexact(A.gram_diagonal())
         }
 
     def _is_inexact(self, gram_diagonal: Array | None) -> bool:
@@ -171,9 +177,12 @@ class Splitting(_Alternating):
     def _advance(
         self, problem: Packed, iterate: Iterate, c: Coefficients, state: State
     ) -> tuple[Iterate, Products]:
-        spectra = [state.factors[f"spectrum_{z}"] for z in self._names(problem)]
-        argmins = [partial(solve_exactly, spectrum=spectrum) for spectrum in spectra]
-        return steps.splitting_step(problem, iterate, c, argmins), {}
+        blocks = zip(self._names(problem), problem.functions, problem.operators, strict=True)
+        solvers = [
+            exact_solver(Packed((f,), (A,), problem.b), state.factors[f"spectrum_{z}"])
+            for z, f, A in blocks
+        ]
+        return steps.splitting_step(problem, iterate, c, solvers), {}
 
 
 class Linearized(_Alternating):

@@ -27,6 +27,8 @@ class State:
         factors: Norm bounds and eigendecompositions, made once.
     """
 
+    __module__ = "jaxpd"  # a pickle then names no path that may move
+
     x: PyTree
     y: PyTree
     multiplier: PyTree

@@ -7,19 +7,17 @@ The paper's momentum Z is kept as the velocity Z − γx. In those terms each of
 over both blocks at once (joint) or over one with the other's lookahead held (splitting).
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import Numeric, like
+from jaxpd._core.arrays import like
 from jaxpd._core.coefficients import Coefficients
 from jaxpd._core.fusion import materialised
-from jaxpd._problem import Packed, Point
-from jaxpd._subproblems.subproblem import Part, Subproblem
-
-Argmin = Callable[[Subproblem], Point]
+from jaxpd._problem import Metric, Packed, Point
+from jaxpd._subproblems.protocol import Part, Subproblem, SubproblemSolver
 
 
 class Block(NamedTuple):
@@ -50,44 +48,39 @@ class Iterate(NamedTuple):
     def point(self) -> Point:
         return Point(tuple(block.position for block in self.blocks), self.multiplier)
 
-
-class Metric(NamedTuple):
-    """Weights on the squares of each block's entries and of the constraint's rows.
-
-    A step in a metric is the plain step on a rescaled problem, without the rescaled copy.
-    """
-
-    blocks: tuple[Numeric, ...] = (1.0, 1.0)
-    rows: Numeric = 1.0
-
-    def times(self, factor: Array) -> "Metric":
-        return Metric(tuple(factor * weight for weight in self.blocks), factor * self.rows)
+    def advance(self, point: Point, c: Coefficients) -> "Iterate":
+        blocks = zip(self.blocks, point.positions, strict=True)
+        return Iterate(tuple(block.advance(x, c) for block, x in blocks), point.multiplier)
 
 
 PLAIN = Metric()
 
 
 def joint_step(
-    problem: Packed, iterate: Iterate, c: Coefficients, argmin: Argmin, metric: Metric = PLAIN
+    problem: Packed, iterate: Iterate, c: Coefficients, solver: SubproblemSolver
 ) -> Iterate:
     """Algorithm 1, or Algorithm 3 if there is one block."""
+    return iterate.advance(solver.solve(joint_subproblem(problem, iterate, c)), c)
+
+
+def joint_subproblem(
+    problem: Packed, iterate: Iterate, c: Coefficients, metric: Metric = PLAIN
+) -> Subproblem:
     parts = tuple(_part(problem, iterate, i, c, metric) for i in range(len(iterate.blocks)))
     residual = problem.residual(iterate.point.positions)
-    positions, multiplier = argmin(_subproblem(parts, iterate.multiplier, residual, c, metric))
-    blocks = tuple(old.advance(x, c) for old, x in zip(iterate.blocks, positions, strict=True))
-    return Iterate(blocks, multiplier)
+    return _subproblem(parts, iterate.multiplier, residual, c, metric)
 
 
 def splitting_step(
-    problem: Packed, iterate: Iterate, c: Coefficients, argmins: Sequence[Argmin]
+    problem: Packed, iterate: Iterate, c: Coefficients, solvers: Sequence[SubproblemSolver]
 ) -> Iterate:
     """Algorithm 2."""
     blocks = list(iterate.blocks)
-    for i, argmin in enumerate(argmins):
+    for i, solver in enumerate(solvers):
         held = tuple(b.position if j == i else b.lookahead(c) for j, b in enumerate(blocks))
         parts = (_part(problem, iterate, i, c, PLAIN),)
         sub = _subproblem(parts, iterate.multiplier, problem.residual(held), c, PLAIN)
-        (position,), multiplier = argmin(sub)
+        (position,), multiplier = solver.solve(sub)
         blocks[i] = blocks[i].advance(position, c)
     return Iterate(tuple(blocks), multiplier)
 
@@ -106,7 +99,7 @@ def linearized_step(
     """
     blocks = list(iterate.blocks)
     ahead = [
-        A._apply(block.lookahead(c)) if product is None else product
+        A.apply(block.lookahead(c)) if product is None else product
         for A, block, product in zip(problem.operators, blocks, products, strict=True)
     ]
 
@@ -117,7 +110,7 @@ def linearized_step(
         blocks[i] = _linearized_block(
             problem, iterate, i, c, norm, materialised(multiplier()), metric
         )
-        ahead[i] = A._apply(blocks[i].lookahead(c))
+        ahead[i] = A.apply(blocks[i].lookahead(c))
     kept = tuple(None if old is None else new for old, new in zip(products, ahead, strict=True))
     return Iterate(tuple(blocks), multiplier()), kept
 
@@ -137,23 +130,23 @@ def eliminating_step(
     (y, velocity), (B, A), ahead = iterate.blocks[0], problem.operators, products[1]
     assert ahead is not None
     sigma, theta = c.alpha * c.beta * metric.rows, c.theta * metric.rows
-    held = iterate.multiplier + sigma * (ahead + B._apply(y) - problem.b)
-    factor = like(B._diagonal(), y)
+    held = iterate.multiplier + sigma * (ahead + B.apply(y) - problem.b)
+    factor = like(B.diagonal(), y)
     absent = factor == 0  # then the block is on its own, and takes proximal steps
     stiffness = jnp.where(absent, metric.blocks[0] / c.theta, theta * factor**2)
     # Written as one quotient, which XLA stores. It would recompute a sum for each of its uses.
-    centre = (stiffness * y - B._adjoint(held)) / stiffness
-    position = problem.functions[0]._prox_tied(centre, 1 / stiffness)
+    centre = (stiffness * y - B.apply_adjoint(held)) / stiffness
+    position = problem.functions[0].prox_in_metric(centre, 1 / stiffness)
     multiplier = materialised(jnp.where(absent, held, (position - centre) * (theta * factor)))
     second = _linearized_block(problem, iterate, 1, c, norms[1], multiplier, metric)
-    further = A._apply(second.lookahead(c))
+    further = A.apply(second.lookahead(c))
     blocks = Block(position, velocity), second
     return Iterate(blocks, multiplier + sigma * (further - ahead)), (None, further)
 
 
 def can_skip_velocity(problem: Packed) -> bool:
     """Whether the first operator is a multiple of the identity, and a second is not diagonal."""
-    first, *others = (A._diagonal() for A in problem.operators)
+    first, *others = (A.diagonal() for A in problem.operators)
     return first is not None and not first.ndim and [d is None for d in others] == [True]
 
 
@@ -166,11 +159,11 @@ def _linearized_block(
     multiplier: Array,
     metric: Metric,
 ) -> Block:
-    f, A, x, rho, pull = _part(problem, iterate, i, c, metric)
+    f, A, x, rho, linear = _part(problem, iterate, i, c, metric)
     q, block = c.theta * norm**2 * metric.blocks[i], iterate.blocks[i]
     to_centre = c.alpha * c.delta / (c.alpha + c.delta) * block.velocity  # x̂ − x
-    move = (pull + q * to_centre - A._adjoint(multiplier)) / (rho + q)
-    return block.advance(materialised(f._prox_tied(x + move, 1 / (rho + q))), c)
+    move = (linear + q * to_centre - A.apply_adjoint(multiplier)) / (rho + q)
+    return block.advance(materialised(f.prox_in_metric(x + move, 1 / (rho + q))), c)
 
 
 def lookahead_products(
@@ -178,7 +171,7 @@ def lookahead_products(
 ) -> tuple[Array | None, ...]:
     """Each A Zᵟ that is worth carrying from step to step."""
     return tuple(
-        A._apply(block.lookahead(c)) if A._diagonal() is None else None
+        A.apply(block.lookahead(c)) if A.diagonal() is None else None
         for A, block in zip(problem.operators, iterate.blocks, strict=True)
     )
 
@@ -187,8 +180,8 @@ def _part(problem: Packed, iterate: Iterate, i: int, c: Coefficients, metric: Me
     f, (x, velocity), weight = problem.functions[i], iterate.blocks[i], metric.blocks[i]
     eta = (c.gamma + 1 / c.alpha) * weight + like(f.strong_convexity, x) * c.delta * c.beta
     rho = eta / (c.alpha * c.beta)
-    pull = weight * velocity / (c.alpha * c.beta) - c.epsilon * x  # ρ(x̃ − x) − εx
-    return Part(f, problem.operators[i], x, rho + c.epsilon, pull)
+    linear = weight * velocity / (c.alpha * c.beta) - c.epsilon * x  # ρ(x̃ − x) − εx
+    return Part(f, problem.operators[i], x, rho + c.epsilon, linear)
 
 
 def _subproblem(

@@ -1,7 +1,7 @@
 """The exact argmin, by the cheapest means that the structure allows."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +9,17 @@ from jax import Array
 
 from jaxpd._core.arrays import like, matmul
 from jaxpd._core.sharding import may_be_spread
+from jaxpd._linalg.dense import DenseCholesky
+from jaxpd._linalg.gram import columns, in_panels, stored, times
+from jaxpd._linalg.iterative import ConjugateGradients
 from jaxpd._problem import Packed, Point
-from jaxpd._subproblems.coupled import MAX_FACTOR_SIZE, Newton, spaces
-from jaxpd._subproblems.gram import columns, in_panels, stored, times
-from jaxpd._subproblems.subproblem import Subproblem
+from jaxpd._subproblems.protocol import Subproblem, SubproblemSolver
+from jaxpd._subproblems.semismooth import Semismooth
+from jaxpd._subproblems.spaces import spaces
 from jaxpd.operators import Operator
 
+MAX_FACTOR_SIZE = 4000
+"""The side of the largest dense matrix that is ever factorised."""
 T = TypeVar("T")
 Eigenpairs = dict[str, Array]
 """An eigendecomposition, or an empty dictionary where none helps."""
@@ -27,49 +32,57 @@ def decompose(problem: Packed) -> Eigenpairs:
         return {}
     (f,), (A,), (x,) = problem.functions, problem.operators, problem.zeros()
     if kind == "spectrum of P":
-        matrix = _known(f._hessian(x))._matrix(x.dtype)
+        matrix = _known(f.constant_hessian(x)).to_dense(x.dtype)
     elif may_be_spread(A):
         K = stored(A.T if _is_wide(A) else A, x.dtype)
-        matrix = in_panels(lambda numbers: times(columns(K, numbers, x.dtype), K), K._source.size)
+        matrix = in_panels(lambda numbers: times(columns(K, numbers, x.dtype), K), K.source.size)
     else:
-        rows = A._matrix(x.dtype)
+        rows = A.to_dense(x.dtype)
         matrix = matmul(rows, rows.T) if _is_wide(A) else matmul(rows.T, rows)
     values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(matrix))
     return {"values": jnp.maximum(values, 0), "vectors": vectors}
 
 
-def solve_exactly(sub: Subproblem, spectrum: Eigenpairs) -> Point:
-    """The argmin, for scalar ρ and θ. `spectrum` is from `decompose`."""
-    functions, operators, *_ = zip(*sub.parts, strict=True)
-    problem = Packed(functions, operators, sub.offset)
+def exact_solver(problem: Packed, spectrum: Eigenpairs) -> SubproblemSolver:
+    """For subproblems with scalar ρ and θ. `spectrum` is from `decompose`."""
     kind = _structure(problem)
-    if kind == "newton":
-        factorise = all(A._can_be_factorised for A in problem.operators)
-        return Newton.of(problem, spaces(problem)[0].kept, factorise).exact(sub)
+    if kind != "newton":
+        return ClosedForm(kind, spectrum)
+    factorise = all(A.can_be_factorised for A in problem.operators)
+    linear_solver = DenseCholesky() if factorise else ConjugateGradients()
+    return Semismooth.of(problem, spaces(problem)[0].block, linear_solver)
 
-    ((f, A, x, rho, pull),) = sub.parts
-    force = pull - A._adjoint(sub.multiplier + sub.theta * sub.offset)
-    if kind == "prox":
-        stiffness = rho + sub.theta * like(A._gram_diagonal(), x)
-        position = f._prox_tied(x + force / stiffness, 1 / stiffness)
-    else:
-        position = x + _solve_quadratic(sub, force - jax.grad(f)(x), kind, spectrum)
-    return Point((position,), sub.multiplier + sub.theta * (sub.offset + A._apply(position - x)))
+
+class ClosedForm(NamedTuple):
+    """One block's argmin as one prox, or as one linear solve."""
+
+    kind: str
+    spectrum: Eigenpairs
+
+    def solve(self, sub: Subproblem) -> Point:
+        ((f, A, x, rho, linear),) = sub.parts
+        force = linear - A.apply_adjoint(sub.multiplier + sub.theta * sub.offset)
+        if self.kind == "prox":
+            stiffness = rho + sub.theta * like(A.gram_diagonal(), x)
+            position = f.prox_in_metric(x + force / stiffness, 1 / stiffness)
+        else:
+            position = x + _solve_quadratic(sub, force - jax.grad(f)(x), self.kind, self.spectrum)
+        return Point((position,), sub.multiplier + sub.theta * (sub.offset + A.apply(position - x)))
 
 
 def _structure(problem: Packed) -> str:
     if len(problem.functions) == 1:
         (f,), (A,), (x,) = problem.functions, problem.operators, problem.zeros()
-        gram, hessian, one = A._gram_diagonal(), f._hessian(x), jnp.ones((), x.dtype)
-        if gram is not None and not gram.ndim and hessian is not None and not f._entrywise:
+        gram, hessian, one = A.gram_diagonal(), f.constant_hessian(x), jnp.ones((), x.dtype)
+        if gram is not None and not gram.ndim and hessian is not None and not f.entrywise:
             return "spectrum of P" if x.size <= MAX_FACTOR_SIZE else "prox"
-        if gram is not None and (f._entrywise or not gram.ndim):
+        if gram is not None and (f.entrywise or not gram.ndim):
             return "prox"
-        curvature = None if hessian is None else hessian._diagonal()
+        curvature = None if hessian is None else hessian.diagonal()
         if curvature is not None and not curvature.ndim:
-            if jax.eval_shape(A._solve_gram, one, one, x) is not None:
+            if jax.eval_shape(A.solve_gram, one, one, x) is not None:
                 return "transform"
-            if A._can_be_dense and min(x.size, problem.b.size) <= MAX_FACTOR_SIZE:
+            if A.can_be_dense and min(x.size, problem.b.size) <= MAX_FACTOR_SIZE:
                 return "spectrum of A"
     if (size := spaces(problem)[0].size) > MAX_FACTOR_SIZE:
         raise ValueError(
@@ -82,7 +95,7 @@ def _structure(problem: Packed) -> str:
 def _solve_quadratic(sub: Subproblem, rhs: Array, kind: str, spectrum: Eigenpairs) -> Array:
     """(∇²f + ρ + θAᵀA)⁻¹ rhs."""
     ((f, A, x, rho, _),) = sub.parts
-    hessian, theta = _known(f._hessian(x)), sub.theta
+    hessian, theta = _known(f.constant_hessian(x)), sub.theta
 
     def shifted_inverse(shift: Array, scale: Array | float, v: Array) -> Array:
         vectors = spectrum["vectors"]
@@ -91,16 +104,16 @@ def _solve_quadratic(sub: Subproblem, rhs: Array, kind: str, spectrum: Eigenpair
 
     def inverse(v: Array) -> Array:
         if kind == "spectrum of P":
-            return shifted_inverse(rho + theta * like(A._gram_diagonal(), x), 1.0, v)
-        shift = rho + like(hessian._diagonal(), x)
+            return shifted_inverse(rho + theta * like(A.gram_diagonal(), x), 1.0, v)
+        shift = rho + like(hessian.diagonal(), x)
         if kind == "transform":
-            return _known(A._solve_gram(shift, theta, v))
+            return _known(A.solve_gram(shift, theta, v))
         if _is_wide(A):
-            return (v - theta * A._adjoint(shifted_inverse(shift, theta, A._apply(v)))) / shift
+            return (v - theta * A.apply_adjoint(shifted_inverse(shift, theta, A.apply(v)))) / shift
         return shifted_inverse(shift, theta, v)
 
     def multiply(d: Array) -> Array:
-        return hessian._apply(d) + rho * d + theta * A._adjoint(A._apply(d))
+        return hessian.apply(d) + rho * d + theta * A.apply_adjoint(A.apply(d))
 
     def refined(multiply: Callable[[Array], Array], v: Array) -> Array:
         d = inverse(v)
@@ -110,7 +123,7 @@ def _solve_quadratic(sub: Subproblem, rhs: Array, kind: str, spectrum: Eigenpair
 
 
 def _is_wide(A: Operator) -> bool:
-    return A._target.size < A._source.size
+    return A.target.size < A.source.size
 
 
 def _known(value: T | None) -> T:

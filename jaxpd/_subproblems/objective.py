@@ -3,24 +3,34 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import Numeric
+from jaxpd._linalg.protocol import System, Weight
 from jaxpd.operators import Operator
 
 
 class Term(NamedTuple):
-    """e(K w), known by its gradient `slope`, which costs one prox.
+    """e(K w), for an e that is known by its gradient, which costs one prox.
 
     Attributes:
-        entrywise: Whether the slope acts entry by entry.
+        entrywise: Whether that gradient acts entry by entry.
         noise: A curvature that is zero but for rounding.
     """
 
     operator: Operator
-    slope: Callable[[Array], Array]
+    gradient: Callable[[Array], Array]
     entrywise: bool
     noise: Numeric = 0.0
+
+    def hessian(self, z: Array) -> Weight:
+        """An element of e's generalised Hessian at z."""
+        if not self.entrywise:
+            return jax.linearize(self.gradient, z)[1]
+        curvature = jax.jvp(self.gradient, (z,), (jnp.ones_like(z),))[1]
+        return jnp.where(curvature <= self.noise, 0, curvature)
 
 
 class Objective(NamedTuple):
@@ -31,20 +41,32 @@ class Objective(NamedTuple):
     linear: Array
     terms: tuple[Term, ...]
 
-    def images(self, w: Array) -> tuple[Array, ...]:
-        return tuple(term.operator._apply(w) for term in self.terms)
+    @property
+    def system(self) -> System:
+        operators = tuple(term.operator for term in self.terms)
+        return System(jnp.zeros_like(self.linear), self.quadratic, operators)
 
-    def slopes(self, images: tuple[Array, ...]) -> tuple[Array, ...]:
-        return tuple(term.slope(z) for term, z in zip(self.terms, images, strict=True))
+    def products(self, w: Array) -> tuple[Array, ...]:
+        """Each term's K w."""
+        return tuple(term.operator.apply(w) for term in self.terms)
 
-    def curve(self, w: Array) -> Array:
+    def term_gradients(self, products: tuple[Array, ...]) -> tuple[Array, ...]:
+        return tuple(term.gradient(z) for term, z in zip(self.terms, products, strict=True))
+
+    def term_hessians(self, products: tuple[Array, ...]) -> tuple[Weight, ...]:
+        return tuple(term.hessian(z) for term, z in zip(self.terms, products, strict=True))
+
+    def quadratic_product(self, w: Array) -> Array:
         """The product with the constant part of the Hessian."""
-        curved = self.diagonal * w
-        return curved if self.quadratic is None else curved + self.quadratic._apply(w)
+        product = self.diagonal * w
+        return product if self.quadratic is None else product + self.quadratic.apply(w)
 
-    def pull_back(self, slopes: tuple[Array, ...]) -> Array:
-        first, *rest = (t.operator._adjoint(s) for t, s in zip(self.terms, slopes, strict=True))
+    def adjoint_sum(self, vectors: tuple[Array, ...]) -> Array:
+        """Σ Kᵀv, with one vector for each term."""
+        pairs = zip(self.terms, vectors, strict=True)
+        first, *rest = (term.operator.apply_adjoint(v) for term, v in pairs)
         return sum(rest, first)
 
     def gradient(self, w: Array) -> Array:
-        return self.curve(w) + self.linear + self.pull_back(self.slopes(self.images(w)))
+        from_terms = self.adjoint_sum(self.term_gradients(self.products(w)))
+        return self.quadratic_product(w) + self.linear + from_terms

@@ -9,10 +9,10 @@ from jax import Array
 
 from jaxpd._core.arrays import eps, like
 from jaxpd._core.reductions import total
-from jaxpd._problem import Point
+from jaxpd._problem import Packed, Point
 from jaxpd._subproblems.objective import Objective, Term
-from jaxpd._subproblems.subproblem import Part, Subproblem, prox_from
-from jaxpd.functions import Function
+from jaxpd._subproblems.protocol import Part, Subproblem, prox_from
+from jaxpd.functions import Structured
 from jaxpd.operators import Identity, Operator
 
 
@@ -21,82 +21,108 @@ class Reduced(NamedTuple):
 
     Attributes:
         objective: What w minimises.
-        recover: The subproblem's solution, from w and the terms' images of it.
-        travel: The squared length of the whole step, from w and the terms' slopes.
+        recover: The subproblem's solution, from w and each term's K w.
+        step_length: The squared length of the whole step, from w and the terms' gradients.
     """
 
     objective: Objective
     recover: Callable[[Array, tuple[Array, ...]], Point]
-    travel: Callable[[Array, tuple[Array, ...]], Array]
+    step_length: Callable[[Array, tuple[Array, ...]], Array]
 
 
 def in_multiplier(sub: Subproblem) -> Reduced:
     """w is the change of the multiplier. Each block follows from it by its prox."""
-    subgradients = [-part.operator._adjoint(sub.multiplier) for part in sub.parts]
+    subgradients = [-part.operator.apply_adjoint(sub.multiplier) for part in sub.parts]
 
     def prox_arguments(i: int, z: Array) -> tuple[Array, Array, Array, Array]:
         part = sub.parts[i]
-        return part.position, subgradients[i], (part.pull - z) / part.rho, 1 / part.rho
+        return part.position, subgradients[i], (part.linear - z) / part.rho, 1 / part.rho
 
     def term(i: int) -> Term:
         f, A = sub.parts[i][:2]
-        return Term(A.T, lambda z: -f._prox_near(*prox_arguments(i, z)), f._entrywise)
+        return Term(A.T, lambda z: -f.prox_increment(*prox_arguments(i, z)), f.entrywise)
 
-    def recover(w: Array, images: tuple[Array, ...]) -> Point:
+    def recover(w: Array, products: tuple[Array, ...]) -> Point:
         positions = tuple(
-            prox_from(sub.parts[i].function, *prox_arguments(i, z)) for i, z in enumerate(images)
+            prox_from(sub.parts[i].function, *prox_arguments(i, z)) for i, z in enumerate(products)
         )
         return Point(positions, sub.multiplier + w)
 
-    def travel(w: Array, slopes: tuple[Array, ...]) -> Array:
-        moves = (total(part.rho * d * d) for part, d in zip(sub.parts, slopes, strict=True))
+    def step_length(w: Array, gradients: tuple[Array, ...]) -> Array:
+        moves = (total(part.rho * d * d) for part, d in zip(sub.parts, gradients, strict=True))
         return sum(moves, total(w / sub.theta * w))
 
     diagonal = jnp.broadcast_to(1 / sub.theta, sub.offset.shape)
     terms = tuple(map(term, range(len(sub.parts))))
-    return Reduced(Objective(diagonal, None, -sub.offset, terms), recover, travel)
+    return Reduced(Objective(diagonal, None, -sub.offset, terms), recover, step_length)
 
 
 def in_variable(sub: Subproblem, hessian: Operator | None) -> Reduced:
     """w is the change of x. Needs `can_eliminate`; `hessian` is f's, if it is constant."""
-    (f, A, x, rho, pull), *others = sub.parts
+    (f, A, x, rho, momentum), *others = sub.parts
     second = others[0] if others else None
 
     def multiplier_change(z: Array) -> Array:
         e = sub.offset + z
         if second is not None:
-            e += second.operator._apply(second.function._prox_near(*_y_prox(sub, second, z)))
+            e += second.operator.apply(second.function.prox_increment(*_y_prox(sub, second, z)))
         return sub.theta * e
 
-    def recover(w: Array, images: tuple[Array, ...]) -> Point:
-        y = [prox_from(part.function, *_y_prox(sub, part, images[0])) for part in others]
-        return Point((x + w, *y), sub.multiplier + multiplier_change(images[0]))
+    def recover(w: Array, products: tuple[Array, ...]) -> Point:
+        y = [prox_from(part.function, *_y_prox(sub, part, products[0])) for part in others]
+        return Point((x + w, *y), sub.multiplier + multiplier_change(products[0]))
 
-    def travel(w: Array, slopes: tuple[Array, ...]) -> Array:
-        return total(rho * w * w) + total(slopes[0] / sub.theta * slopes[0])
+    def step_length(w: Array, gradients: tuple[Array, ...]) -> Array:
+        return total(rho * w * w) + total(gradients[0] / sub.theta * gradients[0])
 
-    entrywise = second is None or second.function._entrywise
+    entrywise = second is None or second.function.entrywise
     noise = (8 * eps(x) * sub.theta) if second is not None else 0.0
     terms = [Term(A, multiplier_change, entrywise, noise)]
-    gradient = jax.grad(f._value_on_domain)
+    gradient = jax.grad(f.value_on_domain)
     diagonal = jnp.broadcast_to(rho, x.shape)
     if hessian is None:
-        terms += [Term(Identity(x.shape), lambda z: gradient(x + z) - gradient(x), f._entrywise)]
-    elif (entries := hessian._diagonal()) is not None:
+        terms += [Term(Identity(x.shape), lambda z: gradient(x + z) - gradient(x), f.entrywise)]
+    elif (entries := hessian.diagonal()) is not None:
         diagonal, hessian = diagonal + like(entries, x), None
-    linear = gradient(x) + A._adjoint(sub.multiplier) - pull
-    return Reduced(Objective(diagonal, hessian, linear, tuple(terms)), recover, travel)
+    linear = gradient(x) + A.apply_adjoint(sub.multiplier) - momentum
+    return Reduced(Objective(diagonal, hessian, linear, tuple(terms)), recover, step_length)
 
 
 def _y_prox(sub: Subproblem, part: Part, z: Array) -> tuple[Array, Array, Array, Array]:
     """The arguments of the prox that gives y once A d = z."""
     B = part.operator
-    stiffness = part.rho + sub.theta * like(B._diagonal(), z) ** 2
-    nudge = (part.pull - B._adjoint(sub.theta * (sub.offset + z))) / stiffness
-    return part.position, -B._adjoint(sub.multiplier), nudge, 1 / stiffness
+    stiffness = part.rho + sub.theta * like(B.diagonal(), z) ** 2
+    shift = (part.linear - B.apply_adjoint(sub.theta * (sub.offset + z))) / stiffness
+    return part.position, -B.apply_adjoint(sub.multiplier), shift, 1 / stiffness
 
 
-def can_eliminate(g: Function, B: Operator) -> bool:
+def can_eliminate(g: Structured, B: Operator) -> bool:
     """Whether the block's own argmin is one prox."""
-    diagonal = B._diagonal()
-    return diagonal is not None and (g._entrywise or not diagonal.ndim)
+    diagonal = B.diagonal()
+    return diagonal is not None and (g.entrywise or not diagonal.ndim)
+
+
+class Space(NamedTuple):
+    """Where Newton's method works: in the variable of block `block`, or in the multiplier."""
+
+    block: int | None
+    size: int
+
+
+def spaces(problem: Packed, may_copy: bool = False) -> list[Space]:
+    """The spaces that the structure allows, the best first. See `Consensus` for `may_copy`."""
+    blocks = list(zip(problem.functions, problem.operators, strict=True))
+    options = [Space(None, problem.b.size)]
+    for i, (f, A) in enumerate(blocks):
+        others = blocks[:i] + blocks[i + 1 :]
+        if (f.traits.smooth or (may_copy and others)) and all(
+            can_eliminate(*other) for other in others
+        ):
+            options.append(Space(i, A.source.size))
+
+    def cost(space: Space) -> int:
+        # The prox of a coupled smooth function is a linear solve of its own.
+        inner = [A.source.size for f, A in blocks if f.traits.smooth and not f.entrywise]
+        return space.size + sum(inner) * (space.block is None)
+
+    return sorted(options, key=cost)

@@ -15,6 +15,18 @@ from jaxpd.functions._section import BoxSection
 from jaxpd.functions._separable import Separable
 from jaxpd.functions._smooth import Smooth
 
+# isort: split
+# For jaxpd's own solvers. Only the names in `__all__` are public.
+from jaxpd.functions._array_function import ConvexSet as ConvexSet
+from jaxpd.functions._modified import Modified as Modified
+from jaxpd.functions._pieces import Pieces as Pieces
+from jaxpd.functions._piecewise import Piecewise as Piecewise
+from jaxpd.functions._separable import Concatenated as Concatenated
+from jaxpd.functions._structure import Foreign as Foreign
+from jaxpd.functions._structure import Structured as Structured
+from jaxpd.functions._structure import structured as structured
+from jaxpd.functions._structure import traits_of as traits_of
+
 __all__ = [
     "L1",
     "L2",

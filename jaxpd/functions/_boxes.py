@@ -4,17 +4,19 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxpd.functions._piecewise import Interval, Pieces, Piecewise
+from jaxpd._core.node import assign
+from jaxpd.functions._pieces import Pieces
+from jaxpd.functions._piecewise import Interval, Piecewise
 
 
 class Box(Interval):
     """The set lower ≤ x ≤ upper. A bound, or an entry of one, may be infinite or `None`."""
 
     def __post_init__(self) -> None:
-        self._set(lower=_filled(self.lower, -jnp.inf), upper=_filled(self.upper, jnp.inf))
+        assign(self, lower=_filled(self.lower, -jnp.inf), upper=_filled(self.upper, jnp.inf))
         super().__post_init__()
 
-    def _violations(self) -> dict[str, Any]:
+    def broken_rules(self) -> dict[str, Any]:
         lower, upper = jnp.broadcast_arrays(self.lower, self.upper)
         return {
             "lower must not be above upper": lower > upper.astype(lower.dtype),

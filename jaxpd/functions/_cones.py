@@ -6,23 +6,23 @@ from jax import Array
 
 from jaxpd._core.arrays import divide, norm
 from jaxpd._core.layout import Layout
-from jaxpd._core.node import static
+from jaxpd._core.node import assign, static
 from jaxpd.functions._array_function import ConvexSet, rounding
 from jaxpd.functions._faces import Either, MatrixCone, Rays
-from jaxpd.functions._function import Function
 from jaxpd.functions._groups import Along, Grouping, Labelled
 from jaxpd.functions._spectral import map_eigenvalues, positive_part
-from jaxpd.operators._symmetric import symmetric_part
+from jaxpd.functions._structure import Structured
+from jaxpd.operators import symmetric_part
 
 
 class _Cone(ConvexSet):
     """A cone's conjugate is its polar cone, and its directions of recession are its points."""
 
-    def _domain_support(self, v: Array) -> tuple[Array, Array]:
+    def domain_support(self, v: Array) -> tuple[Array, Array]:
         zero = jnp.zeros((), v.dtype)
-        return zero, self._conjugate_prox(v, zero)
+        return zero, self.conjugate_prox(v, zero)
 
-    def _recession(self, d: Array) -> tuple[Array, Array]:
+    def recession(self, d: Array) -> tuple[Array, Array]:
         return jnp.zeros((), d.dtype), self._project(d)
 
 
@@ -47,13 +47,13 @@ class SecondOrderCone(_Cone):
         sizes = np.asarray(self.sizes)
         if sizes.ndim != 1 or sizes.dtype.kind not in "iu" or np.any(sizes < 1):
             raise ValueError(f"{self._label('sizes')} must be a list of positive integers.")
-        self._set(sizes=tuple(sizes.tolist()))
+        assign(self, sizes=tuple(sizes.tolist()))
 
     @property
     def jacobian(self) -> str:
         return "low_rank" if self.sizes is None and self.axis is None else "blocks"
 
-    def _packed(self, layout: Layout) -> Function:
+    def for_layout(self, layout: Layout) -> Structured:
         shape = layout.packed_shape
         if self.axis is not None:
             if not (layout.is_array and -len(shape) <= self.axis < len(shape)):
@@ -87,25 +87,27 @@ class SecondOrderCone(_Cone):
         height, radius = self._height_and_radius(x)
         return jnp.all(radius <= height * (1 + rounding(x)))
 
-    def _tie(self, weights: Array) -> Array:
-        return self._cones(weights)[0].tie(weights)
+    def shared_steps(self, weights: Array) -> Array:
+        return self._cones(weights)[0].equalised(weights)
 
-    def _conjugate_prox(self, v: Array, step: Array) -> Array:
+    def conjugate_prox(self, v: Array, step: Array) -> Array:
         return -self._project(-v)
 
-    def _face(self, x: Array, slope: Array, slack: Array) -> Function:
+    def optimal_face(self, x: Array, subgradient: Array, slack: Array) -> Structured:
         cones, is_head = self._cones(x)
-        height, radius = self._height_and_radius(slope)
+        height, radius = self._height_and_radius(subgradient)
         slack = cones.own_norm(slack)
-        opening = jnp.where(radius + height >= -2 * slack, jnp.where(is_head, radius, slope), 0)
+        opening = jnp.where(
+            radius + height >= -2 * slack, jnp.where(is_head, radius, subgradient), 0
+        )
         rays = Rays(jnp.where(cones.own_norm(x) > 0, x, opening), cones)
-        return Either(cones.own_norm(slope) <= slack, self, rays)
+        return Either(cones.own_norm(subgradient) <= slack, self, rays)
 
 
 class PSDCone(_Cone):
     """The symmetric positive semidefinite matrices. Leading axes hold a stack of matrices."""
 
-    def _packed(self, layout: Layout) -> Function:
+    def for_layout(self, layout: Layout) -> Structured:
         shape = layout.packed_shape
         if len(shape) < 2 or shape[-1] != shape[-2]:
             raise ValueError("PSDCone takes a square matrix")
@@ -119,9 +121,9 @@ class PSDCone(_Cone):
         lowest = jnp.linalg.eigvalsh(symmetric_part(x))[..., 0]
         return jnp.all((lowest >= -slack) & (norm(x - x.mT, axis=(-2, -1)) <= slack))
 
-    def _conjugate_prox(self, v: Array, step: Array) -> Array:
+    def conjugate_prox(self, v: Array, step: Array) -> Array:
         return (v - v.mT) / 2 - positive_part(-v)
 
-    def _face(self, x: Array, slope: Array, slack: Array) -> Function:
+    def optimal_face(self, x: Array, subgradient: Array, slack: Array) -> Structured:
         cut = -norm(slack, axis=(-2, -1))[..., None] - jnp.finfo(x.dtype).tiny
-        return MatrixCone(map_eigenvalues(symmetric_part(slope), cut, 0, 1))
+        return MatrixCone(map_eigenvalues(symmetric_part(subgradient), cut, 0, 1))

@@ -11,6 +11,7 @@ from jaxpd._core.layout import Layout
 from jaxpd.functions._array_function import ArrayFunction
 from jaxpd.functions._function import Function
 from jaxpd.functions._modified import Modified
+from jaxpd.functions._structure import Structured, Traits, structured, traits_of
 
 
 def _require_function(value: Any, label: str) -> None:
@@ -19,7 +20,7 @@ def _require_function(value: Any, label: str) -> None:
 
 
 class _Derived(ArrayFunction):
-    f: Function
+    f: Structured
 
     def __post_init__(self) -> None:
         _require_function(self.f, self._label("f"))
@@ -29,14 +30,14 @@ class _Derived(ArrayFunction):
     def jacobian(self) -> str | None:
         return self.f.jacobian
 
-    def _packed(self, layout: Layout) -> Function:
-        return self._replace(f=self.f._packed(layout))
+    def for_layout(self, layout: Layout) -> Structured:
+        return self._replace(f=structured(self.f, layout))
 
-    def _prepared(self, x: Array) -> Function:
-        return self._replace(f=self.f._prepared(x))
+    def precomputed(self, x: Array) -> Structured:
+        return self._replace(f=self.f.precomputed(x))
 
-    def _tie(self, weights: Array) -> Array:
-        return self.f._tie(weights)
+    def shared_steps(self, weights: Array) -> Array:
+        return self.f.shared_steps(weights)
 
 
 class Conjugate(_Derived):
@@ -49,28 +50,28 @@ class Conjugate(_Derived):
 
     def _value(self, y: Array) -> Array:
         held = jax.lax.stop_gradient(y)
-        nearest = self.f._conjugate_prox(held, jnp.zeros((), y.dtype))
+        nearest = self.f.conjugate_prox(held, jnp.zeros((), y.dtype))
         # The domain may be known only through Moreau's identity, which cancels.
-        slack = eps(y) ** 0.5 * (norm(held) + eps(y) ** 0.5 * norm(self.f._landmark(held)))
-        return jnp.where(norm(held - nearest) > slack, jnp.inf, self.f._conjugate_value(y))
+        slack = eps(y) ** 0.5 * (norm(held) + eps(y) ** 0.5 * norm(self.f.typical_point(held)))
+        return jnp.where(norm(held - nearest) > slack, jnp.inf, self.f.conjugate_value(y))
 
-    def _value_on_domain(self, y: Array) -> Array:
-        return self.f._conjugate_value(y)
+    def value_on_domain(self, y: Array) -> Array:
+        return self.f.conjugate_value(y)
 
-    def _prox_tied(self, v: Array, step: Array) -> Array:
-        return self.f._conjugate_prox(v, step)
+    def prox_in_metric(self, v: Array, step: Array) -> Array:
+        return self.f.conjugate_prox(v, step)
 
-    def _domain_support(self, v: Array) -> tuple[Array, Array]:
-        return self.f._recession(v)
+    def domain_support(self, v: Array) -> tuple[Array, Array]:
+        return self.f.recession(v)
 
-    def _recession(self, d: Array) -> tuple[Array, Array]:
-        return self.f._domain_support(d)
+    def recession(self, d: Array) -> tuple[Array, Array]:
+        return self.f.domain_support(d)
 
-    def _conjugate_prox(self, v: Array, step: Array) -> Array:
-        return self.f._prox_tied(v, step)
+    def conjugate_prox(self, v: Array, step: Array) -> Array:
+        return self.f.prox_in_metric(v, step)
 
-    def _conjugate_value(self, y: Array) -> Array:
-        return self.f._value_on_domain(y)
+    def conjugate_value(self, y: Array) -> Array:
+        return self.f.value_on_domain(y)
 
 
 class MoreauEnvelope(_Derived):
@@ -79,10 +80,9 @@ class MoreauEnvelope(_Derived):
     smoothing: Numeric = 1.0
 
     _scalars = ("smoothing",)
-    _finite = True
-    _smooth = True
+    traits = Traits(finite=True, smooth=True)
 
-    def _violations(self) -> dict[str, Any]:
+    def broken_rules(self) -> dict[str, Any]:
         return {"smoothing must be positive": self.smoothing <= 0}
 
     @property
@@ -91,54 +91,58 @@ class MoreauEnvelope(_Derived):
 
     def _value(self, x: Array) -> Array:
         smoothing = like(self.smoothing, x)
-        z = self.f._prox_tied(x, smoothing)
-        return self.f._value_on_domain(z) + dot(x - z, x - z) / (2 * smoothing)
+        z = self.f.prox_in_metric(x, smoothing)
+        return self.f.value_on_domain(z) + dot(x - z, x - z) / (2 * smoothing)
 
-    def _prox_tied(self, v: Array, step: Array) -> Array:
+    def prox_in_metric(self, v: Array, step: Array) -> Array:
         smoothing = like(self.smoothing, v)
-        return (smoothing * v + step * self.f._prox_tied(v, step + smoothing)) / (step + smoothing)
+        return (smoothing * v + step * self.f.prox_in_metric(v, step + smoothing)) / (
+            step + smoothing
+        )
 
-    def _prox_near(self, x: Array, slope: Array, nudge: Array, step: Array) -> Array:
+    def prox_increment(self, x: Array, subgradient: Array, shift: Array, step: Array) -> Array:
         smoothing = like(self.smoothing, x)
-        inner = self.f._prox_near(x - smoothing * slope, slope, nudge, step + smoothing)
-        return (smoothing * nudge + step * inner) / (step + smoothing)
+        inner = self.f.prox_increment(
+            x - smoothing * subgradient, subgradient, shift, step + smoothing
+        )
+        return (smoothing * shift + step * inner) / (step + smoothing)
 
-    def _landmark(self, x: Array) -> Array:
-        return self.f._landmark(x)
+    def typical_point(self, x: Array) -> Array:
+        return self.f.typical_point(x)
 
-    def _curvature(self, x: Array) -> Array:
-        smoothing, inner = like(self.smoothing, x), self.f._curvature(x)
+    def hessian_diagonal(self, x: Array) -> Array:
+        smoothing, inner = like(self.smoothing, x), self.f.hessian_diagonal(x)
         return jnp.where(inner > 0, inner / (1 + smoothing * inner), 1 / smoothing)
 
-    def _recession(self, d: Array) -> tuple[Array, Array]:
-        return self.f._recession(d)
+    def recession(self, d: Array) -> tuple[Array, Array]:
+        return self.f.recession(d)
 
-    def _face(self, x: Array, slope: Array, slack: Array) -> Function | None:
-        z = self.f._prox_tied(x, like(self.smoothing, x))
-        face = self.f._face(z, slope, slack)
+    def optimal_face(self, x: Array, subgradient: Array, slack: Array) -> Structured | None:
+        z = self.f.prox_in_metric(x, like(self.smoothing, x))
+        face = self.f.optimal_face(z, subgradient, slack)
         return None if face is None else Modified(face, offset=x - z)
 
-    def _conjugate_prox(self, v: Array, step: Array) -> Array:
+    def conjugate_prox(self, v: Array, step: Array) -> Array:
         shrink = 1 + step * like(self.smoothing, v)
-        return self.f._conjugate_prox(v / shrink, step / shrink)
+        return self.f.conjugate_prox(v / shrink, step / shrink)
 
-    def _conjugate_value(self, y: Array) -> Array:
-        return self.f._conjugate_value(y) + like(self.smoothing, y) / 2 * dot(y, y)
+    def conjugate_value(self, y: Array) -> Array:
+        return self.f.conjugate_value(y) + like(self.smoothing, y) / 2 * dot(y, y)
 
 
 class Distance(ArrayFunction):
     """weight times the Euclidean distance to a set. `MoreauEnvelope(set)` is half its square."""
 
-    set: Function
+    set: Structured
     weight: Numeric = 1.0
 
     _scalars = ("weight",)
     _nonnegative = ("weight",)
-    _finite = True
+    traits = Traits(finite=True)
 
     def __post_init__(self) -> None:
         _require_function(self.set, self._label("set"))
-        if self.set._finite:
+        if traits_of(self.set).finite:
             raise TypeError(f"Distance takes a set, which {type(self.set).__name__} is not.")
         super().__post_init__()
 
@@ -146,14 +150,14 @@ class Distance(ArrayFunction):
     def jacobian(self) -> str | None:
         return "low_rank" if self.set.jacobian in ("diagonal", "low_rank") else None
 
-    def _packed(self, layout: Layout) -> Function:
-        return self._replace(set=self.set._packed(layout))
+    def for_layout(self, layout: Layout) -> Structured:
+        return self._replace(set=structured(self.set, layout))
 
-    def _prepared(self, x: Array) -> Function:
-        return self._replace(set=self.set._prepared(x))
+    def precomputed(self, x: Array) -> Structured:
+        return self._replace(set=self.set.precomputed(x))
 
     def _nearest(self, x: Array) -> Array:
-        return self.set._prox_tied(x, jnp.zeros((), x.dtype))
+        return self.set.prox_in_metric(x, jnp.zeros((), x.dtype))
 
     def _value(self, x: Array) -> Array:
         return like(self.weight, x) * norm(x - self._nearest(x))
@@ -165,17 +169,17 @@ class Distance(ArrayFunction):
         partway = v + reach / jnp.where(arrives, 1, distance) * (nearest - v)
         return jnp.where(arrives & (reach > 0), nearest, partway)
 
-    def _landmark(self, x: Array) -> Array:
-        return self.set._landmark(x)
+    def typical_point(self, x: Array) -> Array:
+        return self.set.typical_point(x)
 
-    def _recession(self, d: Array) -> tuple[Array, Array]:
+    def recession(self, d: Array) -> tuple[Array, Array]:
         # A set's hook projects on its cone of recession. One that knows less gives an upper bound.
-        return like(self.weight, d) * norm(d - self.set._recession(d)[1]), d
+        return like(self.weight, d) * norm(d - self.set.recession(d)[1]), d
 
-    def _conjugate_prox(self, v: Array, step: Array) -> Array:
-        y, weight = self.set._conjugate_prox(v, step.ravel()[0]), like(self.weight, v)
+    def conjugate_prox(self, v: Array, step: Array) -> Array:
+        y, weight = self.set.conjugate_prox(v, step.ravel()[0]), like(self.weight, v)
         inside = norm(y) <= weight
         return jnp.where(inside, y, weight / jnp.where(inside, 1, norm(y)) * y)
 
-    def _conjugate_value(self, y: Array) -> Array:
-        return self.set._conjugate_value(y)
+    def conjugate_value(self, y: Array) -> Array:
+        return self.set.conjugate_value(y)

@@ -1,23 +1,24 @@
-"""The sets that `_face` returns and the catalogue does not offer."""
+"""The sets that `optimal_face` returns and the catalogue does not offer."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import divide, dot, matmul
+from jaxpd._core.node import build
 from jaxpd.functions._array_function import ConvexSet
-from jaxpd.functions._function import Function
 from jaxpd.functions._groups import Grouping
 from jaxpd.functions._piecewise import Interval
 from jaxpd.functions._spectral import positive_part
+from jaxpd.functions._structure import Structured
 
 
 class Either(ConvexSet):
     """One set where `condition` holds and another elsewhere. It may vary only between blocks."""
 
     condition: Array
-    chosen: Function
-    otherwise: Function
+    chosen: Structured
+    otherwise: Structured
 
     @property
     def jacobian(self) -> str | None:
@@ -25,30 +26,33 @@ class Either(ConvexSet):
         return next(kind for kind in (None, "blocks", "low_rank", "diagonal") if kind in kinds)
 
     def _project(self, v: Array) -> Array:
-        return self._prox_tied(v, jnp.ones((), v.dtype))
+        return self.prox_in_metric(v, jnp.ones((), v.dtype))
 
-    def _tie(self, weights: Array) -> Array:
-        return self.chosen._tie(self.otherwise._tie(weights))
+    def shared_steps(self, weights: Array) -> Array:
+        return self.chosen.shared_steps(self.otherwise.shared_steps(weights))
 
-    def _prox_tied(self, v: Array, step: Array) -> Array:
+    def prox_in_metric(self, v: Array, step: Array) -> Array:
         return jnp.where(
-            self.condition, self.chosen._prox_tied(v, step), self.otherwise._prox_tied(v, step)
+            self.condition,
+            self.chosen.prox_in_metric(v, step),
+            self.otherwise.prox_in_metric(v, step),
         )
 
-    def _prox_near(self, x: Array, slope: Array, nudge: Array, step: Array) -> Array:
+    def prox_increment(self, x: Array, subgradient: Array, shift: Array, step: Array) -> Array:
         chosen, otherwise = (
-            part._prox_near(x, slope, nudge, step) for part in (self.chosen, self.otherwise)
+            part.prox_increment(x, subgradient, shift, step)
+            for part in (self.chosen, self.otherwise)
         )
         return jnp.where(self.condition, chosen, otherwise)
 
 
-def everything() -> Function:
-    return Interval._build(lower=-jnp.inf, upper=jnp.inf)
+def everything() -> Structured:
+    return build(Interval, lower=-jnp.inf, upper=jnp.inf)
 
 
-def pinned(face: Function, point: Array, fixed: Array) -> Function:
+def pinned(face: Structured, point: Array, fixed: Array) -> Structured:
     """A set, except that the entries marked `fixed` are held at `point`."""
-    return Either(fixed, Interval._build(lower=point, upper=point), face)
+    return Either(fixed, build(Interval, lower=point, upper=point), face)
 
 
 class Rays(ConvexSet):
@@ -64,8 +68,8 @@ class Rays(ConvexSet):
         length = divide(jnp.where(along <= 0, 0, along), self.grouping.own_sum(self.direction**2))
         return length * self.direction
 
-    def _tie(self, weights: Array) -> Array:
-        return self.grouping.tie(weights)
+    def shared_steps(self, weights: Array) -> Array:
+        return self.grouping.equalised(weights)
 
 
 class Peaks(ConvexSet):

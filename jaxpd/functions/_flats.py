@@ -18,14 +18,16 @@ from jaxpd._core.arrays import (
     like,
     matmul,
     norm,
+    with_value,
 )
 from jaxpd._core.layout import Layout
+from jaxpd._core.node import assign, build, validate
 from jaxpd._core.sharding import automatic_axes
-from jaxpd.functions._array_function import ConvexSet, rounding, with_value
+from jaxpd.functions._array_function import ConvexSet, rounding
 from jaxpd.functions._faces import Either
-from jaxpd.functions._function import Function
 from jaxpd.functions._piecewise import finite_part
-from jaxpd.operators._convert import as_operator
+from jaxpd.functions._structure import Structured
+from jaxpd.operators import as_operator
 
 
 def _without(component: Callable[[Array], Array], v: Array) -> Array:
@@ -69,21 +71,21 @@ class _Plane(ConvexSet):
         size = norm(normal) * norm(jnp.where(normal == 0, 0, x))
         return dot(normal, x) - like(self.offset, x), rounding(x) * size
 
-    def _landmark(self, x: Array) -> Array:
+    def typical_point(self, x: Array) -> Array:
         return self._multiple(self._offset(x), x)
 
-    def _domain_support(self, v: Array) -> tuple[Array, Array]:
-        w = self._conjugate_prox(v, jnp.zeros((), v.dtype))
-        return dot(w, self._landmark(v)), w
+    def domain_support(self, v: Array) -> tuple[Array, Array]:
+        w = self.conjugate_prox(v, jnp.zeros((), v.dtype))
+        return dot(w, self.typical_point(v)), w
 
-    def _conjugate_prox(self, v: Array, step: Array) -> Array:
+    def conjugate_prox(self, v: Array, step: Array) -> Array:
         return self._multiple(dot(self._normal(v), v) - step.ravel()[0] * self._offset(v), v)
 
 
 class Hyperplane(_Plane):
     """The set ⟨normal, x⟩ = offset."""
 
-    def _violations(self) -> dict[str, Any]:
+    def broken_rules(self) -> dict[str, Any]:
         return {
             "a zero normal needs a zero offset": jnp.all(self.normal == 0) & (abs(self.offset) > 0),
             "offset must be finite": jnp.isinf(self.offset),
@@ -96,17 +98,17 @@ class Hyperplane(_Plane):
         excess, slack = self._excess(x)
         return jnp.abs(excess) <= slack
 
-    def _recession(self, d: Array) -> tuple[Array, Array]:
+    def recession(self, d: Array) -> tuple[Array, Array]:
         return jnp.zeros((), d.dtype), self._replace(offset=0.0)._project(d)
 
-    def _face(self, x: Array, slope: Array, slack: Array) -> Function:
+    def optimal_face(self, x: Array, subgradient: Array, slack: Array) -> Structured:
         return self
 
 
 class Halfspace(_Plane):
     """The set ⟨normal, x⟩ ≤ offset."""
 
-    def _violations(self) -> dict[str, Any]:
+    def broken_rules(self) -> dict[str, Any]:
         return {
             "a zero normal needs offset >= 0": jnp.all(self.normal == 0) & (self.offset < 0),
             "offset must not be -inf": self.offset == -jnp.inf,
@@ -119,17 +121,17 @@ class Halfspace(_Plane):
         excess, slack = self._excess(x)
         return excess <= slack
 
-    def _recession(self, d: Array) -> tuple[Array, Array]:
+    def recession(self, d: Array) -> tuple[Array, Array]:
         cone = self._replace(offset=jnp.where(jnp.isinf(self.offset), self.offset, 0))
         return jnp.zeros((), d.dtype), cone._project(d)
 
-    def _conjugate_prox(self, v: Array, step: Array) -> Array:
-        y = super()._conjugate_prox(v, step)
+    def conjugate_prox(self, v: Array, step: Array) -> Array:
+        y = super().conjugate_prox(v, step)
         return jnp.where((dot(self._normal(v), y) <= 0) | jnp.isinf(self.offset), 0, y)
 
-    def _face(self, x: Array, slope: Array, slack: Array) -> Function:
-        plane = Hyperplane._build(normal=self.normal, offset=self._offset(x))
-        return Either(jnp.all(jnp.abs(slope) <= slack), self, plane)
+    def optimal_face(self, x: Array, subgradient: Array, slack: Array) -> Structured:
+        plane = build(Hyperplane, normal=self.normal, offset=self._offset(x))
+        return Either(jnp.all(jnp.abs(subgradient) <= slack), self, plane)
 
 
 class Flat(ConvexSet):
@@ -152,20 +154,20 @@ class Flat(ConvexSet):
         miss = norm(matmul(self.rows, (x - self.point).ravel()))
         return miss <= rounding(x) * norm(self.rows) * norm(x)
 
-    def _landmark(self, x: Array) -> Array:
+    def typical_point(self, x: Array) -> Array:
         return self.point
 
-    def _domain_support(self, v: Array) -> tuple[Array, Array]:
+    def domain_support(self, v: Array) -> tuple[Array, Array]:
         w = self._across(v)
         return dot(w, self.point), w
 
-    def _recession(self, d: Array) -> tuple[Array, Array]:
+    def recession(self, d: Array) -> tuple[Array, Array]:
         return jnp.zeros((), d.dtype), _without(self._across, d)
 
-    def _conjugate_prox(self, v: Array, step: Array) -> Array:
+    def conjugate_prox(self, v: Array, step: Array) -> Array:
         return self._across(v) - step * self.point
 
-    def _face(self, x: Array, slope: Array, slack: Array) -> Function:
+    def optimal_face(self, x: Array, subgradient: Array, slack: Array) -> Structured:
         return self
 
 
@@ -183,32 +185,32 @@ class Affine(ConvexSet):
 
     def __post_init__(self) -> None:
         A, b = as_operator(self.A, "the A of Affine"), as_variable(self.b, "the b of Affine")
-        if Layout.of(b) == A._target:
-            b = A._target.pack(b)
+        if Layout.of(b) == A.target:
+            b = A.target.pack(b)
         elif (shape := Layout.of(b).shape) != ():
             raise ValueError(f"Affine: A gives shape {A.output_shape} but b has shape {shape}.")
-        if not A._can_be_dense:
+        if not A.can_be_dense:
             raise ValueError(
                 "Affine: A is too large to factorise. Pass A and b to jaxpd.Problem instead."
             )
-        self._set(A=A, b=b)
-        self._validate()
+        assign(self, A=A, b=b)
+        validate(self)
 
-    def _violations(self) -> dict[str, Any]:
+    def broken_rules(self) -> dict[str, Any]:
         return {"A x = b must have a solution": _is_inconsistent(self)}
 
-    def _packed(self, layout: Layout) -> Function:
-        if layout != self.A._source:
+    def for_layout(self, layout: Layout) -> Structured:
+        if layout != self.A.source:
             raise ValueError(f"the A of Affine takes shape {self.A.input_shape}")
         return self
 
     def _equations(self, dtype: Any) -> tuple[Array, Array]:
         """A and b with rows of unit length, so that a row's units do not decide the rank."""
-        matrix = self.A._matrix(dtype)
+        matrix = self.A.to_dense(dtype)
         scales = divide(1, norm(jax.lax.stop_gradient(matrix), axis=1), 1)
         return scales[:, None] * matrix, scales * cast(self.b, dtype).ravel()
 
-    def _prepared(self, x: Array) -> Flat:
+    def precomputed(self, x: Array) -> Flat:
         rows, b = self._equations(x.dtype)
         inverse = jnp.linalg.pinv(rows, rtol=rounding(x) / 4)
         point = matmul(inverse, b)
@@ -216,32 +218,32 @@ class Affine(ConvexSet):
         return Flat(rows, inverse, point.reshape(x.shape))
 
     def _project(self, v: Array) -> Array:
-        return self._prepared(v)._project(v)
+        return self.precomputed(v)._project(v)
 
     def _contains(self, x: Array) -> Array:
-        return self._prepared(x)._contains(x)
+        return self.precomputed(x)._contains(x)
 
-    def _landmark(self, x: Array) -> Array:
-        return self._prepared(x).point
+    def typical_point(self, x: Array) -> Array:
+        return self.precomputed(x).point
 
-    def _domain_support(self, v: Array) -> tuple[Array, Array]:
-        return self._prepared(v)._domain_support(v)
+    def domain_support(self, v: Array) -> tuple[Array, Array]:
+        return self.precomputed(v).domain_support(v)
 
-    def _recession(self, d: Array) -> tuple[Array, Array]:
-        return self._prepared(d)._recession(d)
+    def recession(self, d: Array) -> tuple[Array, Array]:
+        return self.precomputed(d).recession(d)
 
-    def _conjugate_prox(self, v: Array, step: Array) -> Array:
-        return self._prepared(v)._conjugate_prox(v, step)
+    def conjugate_prox(self, v: Array, step: Array) -> Array:
+        return self.precomputed(v).conjugate_prox(v, step)
 
-    def _face(self, x: Array, slope: Array, slack: Array) -> Function:
-        return self._prepared(x)
+    def optimal_face(self, x: Array, subgradient: Array, slack: Array) -> Structured:
+        return self.precomputed(x)
 
 
 @jax.jit
 @automatic_axes
 def _is_inconsistent(affine: Affine) -> Array:
-    x = affine.A._source.zeros(common_dtype(affine))
+    x = affine.A.source.zeros(common_dtype(affine))
     rows, b = affine._equations(x.dtype)
-    point = affine._prepared(x).point.ravel()
+    point = affine.precomputed(x).point.ravel()
     slack = eps(x) ** 0.5 * norm(b) + rounding(x) * norm(rows) * norm(point)
     return norm(matmul(rows, point) - b) > slack

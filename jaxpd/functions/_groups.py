@@ -32,7 +32,7 @@ class Grouping(Node):
     def own_norm(self, x: Array) -> Array:
         return self.spread(self.norms(x), x)
 
-    def tie(self, weights: Array) -> Array:
+    def equalised(self, weights: Array) -> Array:
         """The geometric mean of each group."""
         return jnp.exp(self.own_sum(jnp.log(weights)) / self.own_sum(jnp.ones_like(weights)))
 

@@ -9,28 +9,28 @@ import numpy as np
 from jax import Array
 
 from jaxpd._core.arrays import Numeric, divide, dot, like
+from jaxpd._core.node import build, fields_of
 from jaxpd.functions._array_function import ArrayFunction
-from jaxpd.functions._function import Function
 from jaxpd.functions._losses import bad_labels
 from jaxpd.functions._piecewise import Interval
+from jaxpd.functions._structure import Structured, Traits
 
 
 class _Likelihood(ArrayFunction):
     """A smooth sum over entries, strictly convex wherever its weight is positive."""
 
     jacobian = "diagonal"
-    _finite = True
-    _smooth = True
+    traits = Traits(finite=True, smooth=True)
 
     def _weight(self, x: Array) -> Array:
-        return jnp.zeros_like(x) + like(self._fields()["weight"], x)
+        return jnp.zeros_like(x) + like(fields_of(self)["weight"], x)
 
     def _prox(self, v: Array, step: Array) -> Array:
-        return self._prox_near(jnp.zeros_like(v), jnp.zeros_like(v), v, step)
+        return self.prox_increment(jnp.zeros_like(v), jnp.zeros_like(v), v, step)
 
-    def _face(self, x: Array, slope: Array, slack: Array) -> Function:
+    def optimal_face(self, x: Array, subgradient: Array, slack: Array) -> Structured:
         width = jnp.where(self._weight(x) == 0, jnp.inf, jnp.zeros_like(x))
-        return Interval._build(lower=x - width, upper=x + width)
+        return build(Interval, lower=x - width, upper=x + width)
 
 
 class Logistic(_Likelihood):
@@ -42,20 +42,20 @@ class Logistic(_Likelihood):
     _per_entry = ("labels", "weight")
     _nonnegative = ("weight",)
 
-    def _violations(self) -> dict[str, Any]:
-        return {**bad_labels(self.labels), **super()._violations()}
+    def broken_rules(self) -> dict[str, Any]:
+        return {**bad_labels(self.labels), **super().broken_rules()}
 
     def _value(self, x: Array) -> Array:
         return dot(self._weight(x), _softplus(-like(self.labels, x) * x))
 
-    def _prox_near(self, x: Array, slope: Array, nudge: Array, step: Array) -> Array:
+    def prox_increment(self, x: Array, subgradient: Array, shift: Array, step: Array) -> Array:
         weight, sign = self._weight(x), -like(self.labels, x)
         # By σ(t) = 1 − σ(−t), reflect so that the root lies where σ is convex and accurate.
-        pull = sign * slope
-        reflect = sign * (x + nudge) + step * (pull - weight / 2) > 0
+        pull = sign * subgradient
+        reflect = sign * (x + shift) + step * (pull - weight / 2) > 0
         sign, pull = jnp.where(reflect, -sign, sign), jnp.where(reflect, weight - pull, pull)
-        x, nudge = sign * x, sign * nudge
-        start = jnp.minimum(_exponential_root(x + nudge + step * pull, step * weight / 2), 0)
+        x, shift = sign * x, sign * shift
+        start = jnp.minimum(_exponential_root(x + shift + step * pull, step * weight / 2), 0)
 
         def link(t: Array) -> tuple[Array, Array]:
             value = jax.nn.sigmoid(t)
@@ -64,24 +64,24 @@ class Logistic(_Likelihood):
         def rise(d: Array) -> Array:
             return jax.nn.sigmoid(x) * jax.nn.sigmoid(-x - d) * jnp.expm1(d)
 
-        return sign * _increment(link, rise, x, start, weight, pull, nudge, step)
+        return sign * _increment(link, rise, x, start, weight, pull, shift, step)
 
-    def _landmark(self, x: Array) -> Array:
+    def typical_point(self, x: Array) -> Array:
         return jnp.zeros_like(x) + like(self.labels, x)
 
-    def _curvature(self, x: Array) -> Array:
+    def hessian_diagonal(self, x: Array) -> Array:
         return self._weight(x) / 4
 
-    def _recession(self, d: Array) -> tuple[Array, Array]:
+    def recession(self, d: Array) -> tuple[Array, Array]:
         return dot(self._weight(d), jnp.maximum(-like(self.labels, d) * d, 0)), d
 
-    def _conjugate_prox(self, v: Array, step: Array) -> Array:
+    def conjugate_prox(self, v: Array, step: Array) -> Array:
         weight, sign = self._weight(v), -like(self.labels, v)
         positive = jnp.where(step == 0, 1, step)
         share = jax.nn.sigmoid(sign * self._prox(v / positive, 1 / positive))
         return sign * jnp.where(step == 0, jnp.clip(sign * v, 0, weight), weight * share)
 
-    def _conjugate_value(self, y: Array) -> Array:
+    def conjugate_value(self, y: Array) -> Array:
         share = divide(-like(self.labels, y) * y, self._weight(y))
         return dot(self._weight(y), _entropy(share) + _entropy(1 - share))
 
@@ -100,10 +100,10 @@ class Poisson(_Likelihood):
         rate = jnp.where(weight == 0, _capped_exp(x), jnp.exp(jnp.where(weight == 0, 0, x)))
         return dot(weight, rate - like(self.counts, x) * x)
 
-    def _prox_near(self, x: Array, slope: Array, nudge: Array, step: Array) -> Array:
+    def prox_increment(self, x: Array, subgradient: Array, shift: Array, step: Array) -> Array:
         weight = self._weight(x)
-        pull = slope + weight * like(self.counts, x)
-        start = _exponential_root(x + nudge + step * pull, step * weight)
+        pull = subgradient + weight * like(self.counts, x)
+        start = _exponential_root(x + shift + step * pull, step * weight)
 
         def link(t: Array) -> tuple[Array, Array]:
             return (_capped_exp(t),) * 2
@@ -111,26 +111,26 @@ class Poisson(_Likelihood):
         def rise(d: Array) -> Array:
             return _capped_exp(x) * jnp.expm1(d)
 
-        return _increment(link, rise, x, start, weight, pull, nudge, step)
+        return _increment(link, rise, x, start, weight, pull, shift, step)
 
-    def _landmark(self, x: Array) -> Array:
+    def typical_point(self, x: Array) -> Array:
         return jnp.ones_like(x)
 
-    def _curvature(self, x: Array) -> Array:
+    def hessian_diagonal(self, x: Array) -> Array:
         return self._weight(x) * jnp.maximum(like(self.counts, x), 1)
 
-    def _recession(self, d: Array) -> tuple[Array, Array]:
+    def recession(self, d: Array) -> tuple[Array, Array]:
         e = jnp.where((d > 0) & (self._weight(d) > 0), 0, d)
         return -dot(self._weight(d) * like(self.counts, d), e), e
 
-    def _conjugate_prox(self, v: Array, step: Array) -> Array:
+    def conjugate_prox(self, v: Array, step: Array) -> Array:
         weight, counts = self._weight(v), like(self.counts, v)
         positive = jnp.where(step == 0, 1, step)
         rate = _capped_exp(self._prox(v / positive, 1 / positive))
         nearest = jnp.where(weight == 0, 0, jnp.maximum(v, -weight * counts))
         return jnp.where(step == 0, nearest, weight * (rate - counts))
 
-    def _conjugate_value(self, y: Array) -> Array:
+    def conjugate_value(self, y: Array) -> Array:
         rate = divide(y, self._weight(y)) + like(self.counts, y)
         return dot(self._weight(y), _entropy(rate) - rate)
 
@@ -165,10 +165,10 @@ def _increment(
     start: Array,
     weight: Array,
     pull: Array,
-    nudge: Array,
+    shift: Array,
     step: Array,
 ) -> Array:
-    """The d with d + step·(weight·link(x + d) − pull) = nudge, by Newton's method.
+    """The d with d + step·(weight·link(x + d) − pull) = shift, by Newton's method.
 
     `link` gives a value and its derivative, and `rise(d)` is link(x + d) − link(x) without
     cancellation. The root x + d must be within log 2 of `start`, where six steps reach it.
@@ -178,8 +178,8 @@ def _increment(
     def newton(d: Array) -> Array:
         value, derivative = link(x + d)
         small = jnp.abs(d) < 1
-        near = step * (imbalance + weight * rise(jnp.where(small, d, 0))) - nudge
-        far = step * weight * value - (nudge + step * pull)
+        near = step * (imbalance + weight * rise(jnp.where(small, d, 0))) - shift
+        far = step * weight * value - (shift + step * pull)
         return d - (d + jnp.where(small, near, far)) / (1 + step * weight * derivative)
 
     d = jax.lax.fori_loop(0, 4, lambda _, d: newton(d), start - x)

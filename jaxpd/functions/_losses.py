@@ -6,9 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import Numeric, clip, divide, dot, like
+from jaxpd._core.node import build
 from jaxpd.functions._array_function import ArrayFunction
-from jaxpd.functions._function import Function
-from jaxpd.functions._piecewise import Interval, Pieces, Piecewise, finite_part
+from jaxpd.functions._pieces import Pieces
+from jaxpd.functions._piecewise import Interval, Piecewise, finite_part
+from jaxpd.functions._structure import Structured, Traits
 
 
 class AbsoluteError(Piecewise):
@@ -51,9 +53,9 @@ class Pinball(Piecewise):
     _per_entry = ("target", "quantile", "weight")
     _nonnegative = ("weight",)
 
-    def _violations(self) -> dict[str, Any]:
+    def broken_rules(self) -> dict[str, Any]:
         outside = (self.quantile <= 0) | (self.quantile >= 1)
-        return {"quantile must be strictly between 0 and 1": outside, **super()._violations()}
+        return {"quantile must be strictly between 0 and 1": outside, **super().broken_rules()}
 
     def _describe(self) -> Pieces:
         return Pieces(self.target, -self.quantile * self.weight, (1 - self.quantile) * self.weight)
@@ -73,8 +75,8 @@ class Hinge(Piecewise):
     _per_entry = ("labels", "weight")
     _nonnegative = ("weight",)
 
-    def _violations(self) -> dict[str, Any]:
-        return {**bad_labels(self.labels), **super()._violations()}
+    def broken_rules(self) -> dict[str, Any]:
+        return {**bad_labels(self.labels), **super().broken_rules()}
 
     def _describe(self) -> Pieces:
         half = self.weight / 2
@@ -91,12 +93,10 @@ class Huber(ArrayFunction):
     _per_entry = ("target", "delta", "weight")
     _nonnegative = ("weight",)
     jacobian = "diagonal"
-    _finite = True
-    _bounded_below = True
-    _smooth = True
+    traits = Traits(finite=True, bounded_below=True, smooth=True)
 
-    def _violations(self) -> dict[str, Any]:
-        return {"delta must be positive": self.delta <= 0, **super()._violations()}
+    def broken_rules(self) -> dict[str, Any]:
+        return {"delta must be positive": self.delta <= 0, **super().broken_rules()}
 
     def _parameters(self, x: Array) -> tuple[Array, Array, Array]:
         return like(self.target, x), like(self.delta, x), like(self.weight, x)
@@ -112,43 +112,43 @@ class Huber(ArrayFunction):
         return dot(weight * within, x - target - within / 2)
 
     def _prox(self, v: Array, step: Array) -> Array:
-        return self._prox_near(jnp.zeros_like(v), jnp.zeros_like(v), v, step)
+        return self.prox_increment(jnp.zeros_like(v), jnp.zeros_like(v), v, step)
 
-    def _prox_near(self, x: Array, slope: Array, nudge: Array, step: Array) -> Array:
+    def prox_increment(self, x: Array, subgradient: Array, shift: Array, step: Array) -> Array:
         target, delta, weight = self._parameters(x)
         error, steepest = x - target, weight * finite_part(delta)
-        within = (nudge - step * (weight * error - slope)) / (1 + step * weight)
-        above = nudge - step * (steepest - slope)
-        below = nudge + step * (steepest + slope)
+        within = (shift - step * (weight * error - subgradient)) / (1 + step * weight)
+        above = shift - step * (steepest - subgradient)
+        below = shift + step * (steepest + subgradient)
         return jnp.where(
             error + above > delta, above, jnp.where(error + below < -delta, below, within)
         )
 
-    def _landmark(self, x: Array) -> Array:
+    def typical_point(self, x: Array) -> Array:
         return jnp.zeros_like(x) + like(self.target, x)
 
-    def _curvature(self, x: Array) -> Array:
+    def hessian_diagonal(self, x: Array) -> Array:
         return jnp.zeros_like(x) + like(self.weight, x)
 
-    def _recession(self, d: Array) -> tuple[Array, Array]:
+    def recession(self, d: Array) -> tuple[Array, Array]:
         steepest = self._steepest(d)
         e = jnp.where(jnp.isinf(steepest), 0, d)
         return dot(finite_part(steepest), jnp.abs(e)), e
 
-    def _face(self, x: Array, slope: Array, slack: Array) -> Function:
+    def optimal_face(self, x: Array, subgradient: Array, slack: Array) -> Structured:
         target, delta, weight = self._parameters(x)
         steepest = self._steepest(x)
-        above = (slope >= steepest - slack) | (weight == 0)
-        below = (slope <= slack - steepest) | (weight == 0)
+        above = (subgradient >= steepest - slack) | (weight == 0)
+        below = (subgradient <= slack - steepest) | (weight == 0)
         lower = jnp.where(below, -jnp.inf, jnp.where(above, target + delta, x))
         upper = jnp.where(above, jnp.inf, jnp.where(below, target - delta, x))
-        return Interval._build(lower=lower, upper=upper)
+        return build(Interval, lower=lower, upper=upper)
 
-    def _conjugate_prox(self, v: Array, step: Array) -> Array:
+    def conjugate_prox(self, v: Array, step: Array) -> Array:
         target, _, weight = self._parameters(v)
         steepest = self._steepest(v)
         return clip(divide(weight, weight + step) * (v - step * target), -steepest, steepest)
 
-    def _conjugate_value(self, y: Array) -> Array:
+    def conjugate_value(self, y: Array) -> Array:
         target, _, weight = self._parameters(y)
         return dot(y, target + divide(y, 2 * weight))

@@ -9,13 +9,13 @@ from jax import Array
 
 from jaxpd._core.arrays import Numeric, as_float, dot, is_concrete, largest, like, norm
 from jaxpd._core.layout import Layout
-from jaxpd._core.node import static
+from jaxpd._core.node import assign, static, validate
 from jaxpd.functions._array_function import ArrayFunction
 from jaxpd.functions._faces import Either, MatrixCone, Peaks, Rays, everything, pinned
 from jaxpd.functions._fields import fits
-from jaxpd.functions._function import Function
 from jaxpd.functions._groups import Along, Grouping, Labelled
 from jaxpd.functions._spectral import isometry_above, map_singular_values, nuclear_norm
+from jaxpd.functions._structure import Structured, Traits
 from jaxpd.functions._thresholds import excess_over_level, onto_l1_ball, signs_of
 
 
@@ -23,13 +23,12 @@ class _Norm(ArrayFunction):
     weight: Numeric = 1.0
 
     _nonnegative = ("weight",)
-    _finite = True
-    _bounded_below = True
+    traits = Traits(finite=True, bounded_below=True)
 
-    def _recession(self, d: Array) -> tuple[Array, Array]:
+    def recession(self, d: Array) -> tuple[Array, Array]:
         return self._value(d), d
 
-    def _conjugate_value(self, y: Array) -> Array:
+    def conjugate_value(self, y: Array) -> Array:
         return jnp.zeros((), y.dtype)
 
 
@@ -51,10 +50,10 @@ class _SumOfNorms(_Norm):
         spread = self._grouping.spread
         return spread(norms, x), spread(weight, x) if weight.ndim else weight
 
-    def _tie(self, weights: Array) -> Array:
-        return self._grouping.tie(weights)
+    def shared_steps(self, weights: Array) -> Array:
+        return self._grouping.equalised(weights)
 
-    def _prox_tied(self, v: Array, step: Array) -> Array:
+    def prox_in_metric(self, v: Array, step: Array) -> Array:
         def share_kept(size: Array, weight: Array) -> Array:
             threshold = step * weight
             vanishes = size <= threshold
@@ -66,15 +65,15 @@ class _SumOfNorms(_Norm):
         norms = self._grouping.norms(v)
         return v * self._grouping.spread(share_kept(norms, like(self.weight, norms)), v)
 
-    def _conjugate_prox(self, v: Array, step: Array) -> Array:
+    def conjugate_prox(self, v: Array, step: Array) -> Array:
         size, weight = self._norms_and_weights(v)
         inside = size <= weight
         return jnp.where(inside & (weight > 0), v, v * (weight / jnp.where(inside, 1, size)))
 
-    def _face(self, x: Array, slope: Array, slack: Array) -> Function:
-        steepness, weight = self._norms_and_weights(slope)
+    def optimal_face(self, x: Array, subgradient: Array, slack: Array) -> Structured:
+        steepness, weight = self._norms_and_weights(subgradient)
         slack = self._grouping.own_norm(slack)
-        opening = jnp.where(steepness >= weight - slack, slope, 0)
+        opening = jnp.where(steepness >= weight - slack, subgradient, 0)
         direction = jnp.where(self._grouping.own_norm(x) > 0, x, opening)
         return Either(weight == 0, everything(), Rays(direction, self._grouping))
 
@@ -107,9 +106,9 @@ class L21(_SumOfNorms):
         if not axes or not all(isinstance(axis, int | np.integer) for axis in axes):
             raise TypeError(f"{self._label('axis')} must be an integer or a tuple of them.")
         axes = tuple(map(operator.index, axes))
-        self._set(weight=as_float(self.weight, self._label("weight")))
-        self._set(axis=axes if len(axes) > 1 else axes[0])
-        self._validate()
+        assign(self, weight=as_float(self.weight, self._label("weight")))
+        assign(self, axis=axes if len(axes) > 1 else axes[0])
+        validate(self)
 
     @property
     def _axes(self) -> tuple[int, ...]:
@@ -119,7 +118,7 @@ class L21(_SumOfNorms):
     def _grouping(self) -> Grouping:
         return Along(self._axes)
 
-    def _packed(self, layout: Layout) -> Function:
+    def for_layout(self, layout: Layout) -> Structured:
         shape = layout.packed_shape
         axes = {axis % len(shape) for axis in self._axes if -len(shape) <= axis < len(shape)}
         if len(axes) < len(self._axes) or not layout.is_array:
@@ -161,17 +160,19 @@ class GroupL2(_SumOfNorms):
             raise ValueError(
                 f"{self._label('weight')} has shape {weight.shape} but there are {count} groups."
             )
-        self._set(weight=weight, groups=ranks.reshape(groups.shape).astype(np.int32), _count=count)
-        self._validate()
+        assign(
+            self, weight=weight, groups=ranks.reshape(groups.shape).astype(np.int32), _count=count
+        )
+        validate(self)
 
-    def _violations(self) -> dict[str, Any]:
-        return {**super()._violations(), "each group needs a weight": self.groups >= self._count}
+    def broken_rules(self) -> dict[str, Any]:
+        return {**super().broken_rules(), "each group needs a weight": self.groups >= self._count}
 
     @property
     def _grouping(self) -> Grouping:
         return Labelled(self.groups, self._count)
 
-    def _packed(self, layout: Layout) -> Function:
+    def for_layout(self, layout: Layout) -> Structured:
         if self.groups.shape != layout.packed_shape:
             raise ValueError(f"the groups of GroupL2 have shape {self.groups.shape}")
         return self
@@ -191,12 +192,12 @@ class LInf(_Norm):
         _, level, above = excess_over_level(signs * v, budget)
         return jnp.where((level <= 0) & (budget > 0), 0, jnp.where(above, signs * level, v))
 
-    def _conjugate_prox(self, v: Array, step: Array) -> Array:
+    def conjugate_prox(self, v: Array, step: Array) -> Array:
         return onto_l1_ball(v, like(self.weight, v))
 
-    def _face(self, x: Array, slope: Array, slack: Array) -> Function:
-        signs = jnp.where(jnp.abs(slope) > slack, jnp.sign(slope), 0)
-        is_short = jnp.sum(jnp.abs(slope) + slack) < like(self.weight, x)
+    def optimal_face(self, x: Array, subgradient: Array, slack: Array) -> Structured:
+        signs = jnp.where(jnp.abs(subgradient) > slack, jnp.sign(subgradient), 0)
+        is_short = jnp.sum(jnp.abs(subgradient) + slack) < like(self.weight, x)
         return pinned(Peaks(signs), x, is_short & (largest(x) == 0))
 
 
@@ -205,7 +206,7 @@ class Nuclear(_Norm):
 
     _scalars = ("weight",)
 
-    def _packed(self, layout: Layout) -> Function:
+    def for_layout(self, layout: Layout) -> Structured:
         if len(layout.packed_shape) != 2:
             raise ValueError("Nuclear takes a matrix")
         return self
@@ -217,13 +218,15 @@ class Nuclear(_Norm):
         threshold = step * like(self.weight, v)
         return map_singular_values(v, jnp.where(threshold == 0, -1, threshold), 1, -threshold)
 
-    def _conjugate_prox(self, v: Array, step: Array) -> Array:
+    def conjugate_prox(self, v: Array, step: Array) -> Array:
         # The second pass takes out rounding of the size of v, which may dwarf the ball.
         for _ in range(2):
             v = v - self._prox(v, jnp.ones((), v.dtype))
         return jnp.where(self.weight == 0, 0, v)
 
-    def _face(self, x: Array, slope: Array, slack: Array) -> Function:
+    def optimal_face(self, x: Array, subgradient: Array, slack: Array) -> Structured:
         weight = like(self.weight, x)
-        cone = MatrixCone(isometry_above(slope, jnp.maximum(weight - norm(slack), weight / 2)))
+        cone = MatrixCone(
+            isometry_above(subgradient, jnp.maximum(weight - norm(slack), weight / 2))
+        )
         return Either(weight == 0, everything(), cone)

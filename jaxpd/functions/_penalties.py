@@ -3,7 +3,9 @@
 import jax.numpy as jnp
 
 from jaxpd._core.arrays import Numeric
-from jaxpd.functions._piecewise import Pieces, Piecewise
+from jaxpd.functions._pieces import Pieces
+from jaxpd.functions._piecewise import Piecewise
+from jaxpd.functions._structure import Traits
 
 
 class Zero(Piecewise):
@@ -22,7 +24,7 @@ class Linear(Piecewise):
     c: Numeric
 
     _per_entry = ("c",)
-    _bounded_below = False
+    traits = Traits(finite=True, smooth=True)
 
     def _describe(self) -> Pieces:
         return Pieces(left=self.c)

@@ -19,11 +19,11 @@ from jaxpd._core.arrays import (
     when,
 )
 from jaxpd._core.layout import Layout
+from jaxpd._core.node import assign, build
 from jaxpd._core.sharding import automatic_axes
 from jaxpd.functions._array_function import ArrayFunction, rounding
 from jaxpd.functions._faces import everything, pinned
 from jaxpd.functions._flats import Flat
-from jaxpd.functions._function import Function
 from jaxpd.functions._resolvent import (
     by_cholesky,
     by_conjugate_gradients,
@@ -31,11 +31,8 @@ from jaxpd.functions._resolvent import (
     range_projector,
     solve_shifted,
 )
-from jaxpd.operators._base import Operator
-from jaxpd.operators._basic import Dense
-from jaxpd.operators._convert import as_operator
-from jaxpd.operators._lanczos import ritz_pairs
-from jaxpd.operators._symmetric import Symmetrised, symmetric_part
+from jaxpd.functions._structure import Structured, Traits
+from jaxpd.operators import Dense, Operator, Symmetrised, as_operator, ritz_pairs, symmetric_part
 
 _LARGEST_FACTORISED = 500
 """With more variables than this, the prox uses conjugate gradients."""
@@ -54,81 +51,80 @@ class Quadratic(ArrayFunction):
     q: Numeric = 0.0
 
     _per_entry = ("q",)
-    _finite = True
-    _smooth = True
+    traits = Traits(finite=True, smooth=True)
 
     def __post_init__(self) -> None:
-        self._set(P=as_operator(self.P, "P"))
-        if self.P._source != self.P._target:
+        assign(self, P=as_operator(self.P, "P"))
+        if self.P.source != self.P.target:
             raise ValueError(
                 f"P must be square, but maps {self.P.input_shape} to {self.P.output_shape}."
             )
         super().__post_init__()
         try:
-            self._packed(self.P._source)
+            self.for_layout(self.P.source)
         except ValueError as misfit:
             raise ValueError(f"P takes shape {self.P.input_shape} but {misfit}.") from None
 
-    def _violations(self) -> dict[str, Any]:
+    def broken_rules(self) -> dict[str, Any]:
         return {"P must be positive semidefinite": _is_indefinite(self._replace(q=0.0))}
 
-    def _packed(self, layout: Layout) -> Function:
-        if layout != self.P._source:
+    def for_layout(self, layout: Layout) -> Structured:
+        if layout != self.P.source:
             raise ValueError(f"the P of Quadratic takes shape {self.P.input_shape}")
-        return super()._packed(layout)
+        return super().for_layout(layout)
 
     def _is_within(self, size: int) -> bool:
-        return self.P._can_be_dense and self.P._source.size <= size
+        return self.P.can_be_dense and self.P.source.size <= size
 
     def _symmetric_matrix(self, x: Array) -> Array:
-        return symmetric_part(self.P._matrix(x.dtype))
+        return symmetric_part(self.P.to_dense(x.dtype))
 
-    def _hessian(self, x: Array) -> Operator:
-        if self.P._diagonal() is not None:
+    def constant_hessian(self, x: Array) -> Operator:
+        if self.P.diagonal() is not None:
             return self.P
-        if self.P._is_stored_dense and self.P._source == Layout.from_shape(x.size):
-            return Dense._build(M=self._symmetric_matrix(x))
+        if self.P.traits.dense and self.P.source == Layout.from_shape(x.size):
+            return build(Dense, M=self._symmetric_matrix(x))
         return Symmetrised(self.P)
 
     def _value(self, x: Array) -> Array:
-        return dot(self.P._apply(x) / 2 + like(self.q, x), x)
+        return dot(self.P.apply(x) / 2 + like(self.q, x), x)
 
     def _solve(self, step: Array, rhs: Array) -> Array:
         """(I + step·P)⁻¹ rhs."""
-        if (diagonal := self.P._diagonal()) is not None:
+        if (diagonal := self.P.diagonal()) is not None:
             return rhs / (1 + step * like(diagonal, rhs))
-        hessian = self._hessian(rhs)._apply
+        hessian = self.constant_hessian(rhs).apply
         if self._is_within(_LARGEST_FACTORISED):
             return solve_shifted(hessian, step, rhs, by_cholesky(self._symmetric_matrix(rhs)))
-        inverse = by_conjugate_gradients(hessian, jnp.abs(self._curvature(rhs)))
+        inverse = by_conjugate_gradients(hessian, jnp.abs(self.hessian_diagonal(rhs)))
         return solve_shifted(hessian, step, rhs, inverse)
 
-    def _tie(self, weights: Array) -> Array:
+    def shared_steps(self, weights: Array) -> Array:
         return weights
 
-    def _prox_tied(self, v: Array, step: Array) -> Array:
+    def prox_in_metric(self, v: Array, step: Array) -> Array:
         return self._solve(step, v - step * like(self.q, v))
 
-    def _prox_near(self, x: Array, slope: Array, nudge: Array, step: Array) -> Array:
-        gradient = self._hessian(x)._apply(x) + like(self.q, x)
-        return self._solve(step, nudge + step * (slope - gradient))
+    def prox_increment(self, x: Array, subgradient: Array, shift: Array, step: Array) -> Array:
+        gradient = self.constant_hessian(x).apply(x) + like(self.q, x)
+        return self._solve(step, shift + step * (subgradient - gradient))
 
-    def _curvature(self, x: Array) -> Array:
-        if (diagonal := self.P._diagonal()) is not None:
+    def hessian_diagonal(self, x: Array) -> Array:
+        if (diagonal := self.P.diagonal()) is not None:
             return jnp.zeros_like(x) + like(diagonal, x)
-        if self.P._is_stored_dense or self._is_within(_LARGEST_DECOMPOSED):
-            return jnp.diag(self.P._matrix(x.dtype)).reshape(x.shape)
-        return sqrt(Symmetrised(self.P)._squared_apply(jnp.ones_like(x)))
+        if self.P.traits.dense or self._is_within(_LARGEST_DECOMPOSED):
+            return jnp.diag(self.P.to_dense(x.dtype)).reshape(x.shape)
+        return sqrt(Symmetrised(self.P).squared_apply(jnp.ones_like(x)))
 
-    def _landmark(self, x: Array) -> Array:
-        return divide(-like(self.q, x), self._curvature(x))
+    def typical_point(self, x: Array) -> Array:
+        return divide(-like(self.q, x), self.hessian_diagonal(x))
 
-    def _recession(self, d: Array) -> tuple[Array, Array]:
-        hessian = self._hessian(d)._apply
+    def recession(self, d: Array) -> tuple[Array, Array]:
+        hessian = self.constant_hessian(d).apply
 
         def along_zero_rows() -> Array:
             if self._is_within(_LARGEST_DECOMPOSED):
-                return jnp.where(self._curvature(d) == 0, d, 0)
+                return jnp.where(self.hessian_diagonal(d) == 0, d, 0)
             images = [hessian(_probe(d, seed)) for seed in range(2)]
             return jnp.where((images[0] == 0) & (images[1] == 0), d, 0)
 
@@ -139,17 +135,17 @@ class Quadratic(ArrayFunction):
             coordinates = jnp.where(values == 0, matmul(scales * d.ravel(), vectors), 0)
             return (matmul(vectors, coordinates) / scales).reshape(d.shape)
 
-        if self._is_within(_LARGEST_DECOMPOSED) and self.P._diagonal() is None:
+        if self._is_within(_LARGEST_DECOMPOSED) and self.P.diagonal() is None:
             # The decomposition is dear, so it waits for a direction that is nearly flat.
-            is_flat = dot(d, hessian(d)) < 1e-4 * dot(d, self._curvature(d) * d)
+            is_flat = dot(d, hessian(d)) < 1e-4 * dot(d, self.hessian_diagonal(d) * d)
             e = when(is_flat, along_null_space, along_zero_rows())
         else:
             e = along_zero_rows()
         return dot(like(self.q, d), e), e
 
-    def _face(self, x: Array, slope: Array, slack: Array) -> Function | None:
-        if self.P._diagonal() is not None:
-            return pinned(everything(), x, self._curvature(x) != 0)
+    def optimal_face(self, x: Array, subgradient: Array, slack: Array) -> Structured | None:
+        if self.P.diagonal() is not None:
+            return pinned(everything(), x, self.hessian_diagonal(x) != 0)
         if not self._is_within(_LARGEST_DECOMPOSED):
             return None
         projector = range_projector(self._symmetric_matrix(x))
@@ -164,17 +160,17 @@ def _probe(x: Array, seed: int) -> Array:
 @automatic_axes
 def _is_indefinite(f: Quadratic) -> Array:
     f = jax.lax.stop_gradient(f)
-    x = f.P._source.zeros(common_dtype(f))
-    diagonal = f._curvature(x)
+    x = f.P.source.zeros(common_dtype(f))
+    diagonal = f.hessian_diagonal(x)
     # Rounding is relative to an entry's own row and column, unless it came from a cancellation.
     margin = eps(x) ** 0.5 * jnp.abs(diagonal) + rounding(x) / 8 * largest(diagonal)
-    if f.P._diagonal() is not None:
+    if f.P.diagonal() is not None:
         return jnp.any(diagonal < -margin)
     if f._is_within(_LARGEST_DECOMPOSED):
         matrix = f._symmetric_matrix(x)
         margin = jnp.where(margin == 0, jnp.finfo(x.dtype).tiny ** 0.5, margin)
         factor = jnp.linalg.cholesky(matrix + jnp.diag(margin.ravel()))
         return jnp.isnan(factor).any() & jnp.isfinite(matrix).all()
-    balance, hessian = divide(1, jnp.sqrt(margin), 1), f._hessian(x)._apply
+    balance, hessian = divide(1, jnp.sqrt(margin), 1), f.constant_hessian(x).apply
     values, _ = ritz_pairs(lambda u: balance * hessian(balance * u), _probe(x, 0), steps=60)
     return values[0] < -1 - 100 * eps(x) * values[-1]

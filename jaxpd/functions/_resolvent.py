@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import divide, eps, largest, matmul, sqrt
+from jaxpd._core.arrays import LinearMap, divide, eps, largest, matmul, sqrt
 from jaxpd.functions._array_function import rounding
-from jaxpd.operators._probing import LinearMap
 
 
 def solve_shifted(

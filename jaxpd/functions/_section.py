@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import Numeric, clip, common_dtype, divide, dot, like
+from jaxpd._core.arrays import Numeric, clip, common_dtype, divide, dot, like, with_value
 from jaxpd._core.layout import Layout
-from jaxpd._core.node import static
-from jaxpd.functions._array_function import ConvexSet, rounding, with_value
+from jaxpd._core.node import build, static, validate
+from jaxpd.functions._array_function import ConvexSet, rounding
 from jaxpd.functions._boxes import Box
-from jaxpd.functions._function import Function
 from jaxpd.functions._piecewise import finite_part
+from jaxpd.functions._structure import Structured
 
 
 class BoxSection(ConvexSet):
@@ -30,10 +30,10 @@ class BoxSection(ConvexSet):
 
     @property
     def _box(self) -> Box:
-        return Box._build(lower=self.lower, upper=self.upper)
+        return build(Box, lower=self.lower, upper=self.upper)
 
-    def _violations(self) -> dict[str, Any]:
-        return {**self._box._violations(), "the hyperplane must meet the box": self._is_empty()}
+    def broken_rules(self) -> dict[str, Any]:
+        return {**self._box.broken_rules(), "the hyperplane must meet the box": self._is_empty()}
 
     def _is_empty(self) -> Array | bool:
         if self._shape is None:
@@ -44,10 +44,10 @@ class BoxSection(ConvexSet):
         offset = like(self.offset, x)
         return (offset > jnp.sum(most) + slack) | (offset < jnp.sum(least) - slack)
 
-    def _packed(self, layout: Layout) -> Function:
-        super()._packed(layout)
+    def for_layout(self, layout: Layout) -> Structured:
+        super().for_layout(layout)
         packed = self._replace(_shape=layout.packed_shape)
-        packed._validate()
+        validate(packed)
         return packed
 
     def _parameters(self, x: Array) -> tuple[Array, ...]:
@@ -119,9 +119,9 @@ class BoxSection(ConvexSet):
         miss = jnp.abs(jnp.sum(terms) - like(self.offset, x))
         return (self._box._value(x) == 0) & (miss <= rounding(x) * jnp.sum(jnp.abs(terms)))
 
-    def _landmark(self, x: Array) -> Array:
+    def typical_point(self, x: Array) -> Array:
         nearest = self._project(jnp.zeros_like(x))
-        return jnp.where(nearest == 0, self._box._landmark(x), nearest)
+        return jnp.where(nearest == 0, self._box.typical_point(x), nearest)
 
     def _price(self, v: Array) -> Array:
         """The plane's multiplier when ⟨v, x⟩ is maximised: a continuous knapsack problem."""
@@ -134,20 +134,20 @@ class BoxSection(ConvexSet):
         last = jnp.maximum(jnp.sum(normal != 0) - 1, 0)
         return finite_part(ratios[order[jnp.minimum(jnp.sum(too_small), last)]])
 
-    def _domain_support(self, v: Array) -> tuple[Array, Array]:
+    def domain_support(self, v: Array) -> tuple[Array, Array]:
         price, normal = self._price(v), like(self.normal, v)
-        value, w = self._box._domain_support(v - price * normal)
+        value, w = self._box.domain_support(v - price * normal)
         return value + price * like(self.offset, v), w + price * normal
 
-    def _recession(self, d: Array) -> tuple[Array, Array]:
+    def recession(self, d: Array) -> tuple[Array, Array]:
         lower, upper = (jnp.where(jnp.isinf(b), b, 0) for b in self._parameters(d)[:2])
         cone = self._replace(lower=lower, upper=upper, offset=0.0)
         return jnp.zeros((), d.dtype), cone._project(d)
 
-    def _face(self, x: Array, slope: Array, slack: Array) -> Function:
+    def optimal_face(self, x: Array, subgradient: Array, slack: Array) -> Structured:
         lower, upper, normal = self._parameters(x)
-        rest = slope - self._price(slope) * normal
-        # The price comes from one entry's slope, and so has an error of its own.
+        rest = subgradient - self._price(subgradient) * normal
+        # The price comes from one entry's subgradient, and so has an error of its own.
         held = jnp.abs(rest) > 2 * slack
         lower, upper = jnp.where(held, x, lower), jnp.where(held, x, upper)
         return self._replace(lower=lower, upper=upper, _shape=None)

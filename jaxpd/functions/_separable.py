@@ -11,15 +11,16 @@ from jaxpd._core.arrays import Numeric, PyTree, as_variable, like
 from jaxpd._core.layout import Layout, concatenate, split
 from jaxpd._core.node import static
 from jaxpd.functions._function import Function
-from jaxpd.operators._base import Operator
-from jaxpd.operators._basic import Diagonal
+from jaxpd.functions._pieces import Pieces
+from jaxpd.functions._structure import Structured, Traits, structured
+from jaxpd.operators import Diagonal, Operator
 
 
 def _is_function(value: Any) -> bool:
     return isinstance(value, Function)
 
 
-class Separable(Function):
+class Separable(Structured):
     """Σ fᵢ(xᵢ), for a pytree of functions and a variable of the same structure."""
 
     functions: PyTree
@@ -29,7 +30,7 @@ class Separable(Function):
             raise TypeError(f"Separable takes a pytree of functions, not {self.functions!r:.80}.")
 
     @property
-    def _parts(self) -> list[Function]:
+    def _parts(self) -> list[Structured]:
         return jax.tree.leaves(self.functions, is_leaf=_is_function)
 
     def __call__(self, x: PyTree) -> Array:
@@ -63,12 +64,12 @@ class Separable(Function):
     def strong_convexity(self) -> Numeric:
         return jnp.min(jnp.array([part.strong_convexity for part in self._parts]))
 
-    def _packed(self, layout: Layout) -> Function:
+    def for_layout(self, layout: Layout) -> Structured:
         try:
             layouts = layout.split(self._structure)
         except (ValueError, TypeError):
             raise ValueError(f"Separable has the structure {self._structure}") from None
-        parts = [part._packed(inner) for part, inner in zip(self._parts, layouts, strict=True)]
+        parts = [structured(part, inner) for part, inner in zip(self._parts, layouts, strict=True)]
         if layout.is_array:
             return parts[0]
         return Concatenated(parts, tuple(inner.packed_shape for inner in layouts))
@@ -94,60 +95,70 @@ class Concatenated(Separable):
         return jnp.asarray(sum(self._each(lambda f, part: f(part), x)))
 
     def prox(self, v: Array, step: Numeric) -> Array:
-        return self._prox_tied(v, like(step, v))
+        return self.prox_in_metric(v, like(step, v))
 
-    def _packed(self, layout: Layout) -> Function:
+    def for_layout(self, layout: Layout) -> Structured:
         return self
 
-    def _prepared(self, x: Array) -> Function:
-        return Concatenated(self._each(lambda f, part: f._prepared(part), x), self.shapes)
+    def precomputed(self, x: Array) -> Structured:
+        return Concatenated(self._each(lambda f, part: f.precomputed(part), x), self.shapes)
 
     @property
-    def _finite(self) -> bool:
-        return all(part._finite for part in self._parts)
+    def traits(self) -> Traits:
+        return Traits(*map(all, zip(*(part.traits for part in self._parts), strict=True)))
 
-    @property
-    def _bounded_below(self) -> bool:
-        return all(part._bounded_below for part in self._parts)
+    def pieces(self, x: Array) -> Pieces | None:
+        parts = self._each(lambda f, part: f.pieces(part), x)
+        if any(pieces is None for pieces in parts):
+            return None
+        fields = zip(
+            zip(*parts, strict=True), zip(*map(Pieces.filled, parts), strict=True), strict=True
+        )
+        return Pieces(
+            *(
+                None if all(value is None for value in given) else self._laid_out(filled, x)
+                for given, filled in fields
+            )
+        )
 
-    @property
-    def _smooth(self) -> bool:
-        return all(part._smooth for part in self._parts)
+    def _laid_out(self, values: tuple[Numeric, ...], x: Array) -> Array:
+        pairs = zip(values, self.shapes, strict=True)
+        return concatenate([jnp.broadcast_to(jnp.asarray(v, x.dtype), shape) for v, shape in pairs])
 
-    def _hessian(self, x: Array) -> Operator | None:
-        quadratic = None not in self._each(lambda f, part: f._hessian(part), x)
-        return Diagonal(self._curvature(x)) if quadratic and self._entrywise else None
+    def constant_hessian(self, x: Array) -> Operator | None:
+        quadratic = None not in self._each(lambda f, part: f.constant_hessian(part), x)
+        return Diagonal(self.hessian_diagonal(x)) if quadratic and self.entrywise else None
 
-    def _value_on_domain(self, x: Array) -> Array:
-        return jnp.asarray(sum(self._each(lambda f, part: f._value_on_domain(part), x)))
+    def value_on_domain(self, x: Array) -> Array:
+        return jnp.asarray(sum(self._each(lambda f, part: f.value_on_domain(part), x)))
 
-    def _tie(self, weights: Array) -> Array:
-        return self._joined("_tie", weights)
+    def shared_steps(self, weights: Array) -> Array:
+        return self._joined("shared_steps", weights)
 
-    def _prox_tied(self, v: Array, step: Array) -> Array:
-        return self._joined("_prox_tied", v, step)
+    def prox_in_metric(self, v: Array, step: Array) -> Array:
+        return self._joined("prox_in_metric", v, step)
 
-    def _prox_near(self, x: Array, slope: Array, nudge: Array, step: Array) -> Array:
-        return self._joined("_prox_near", x, slope, nudge, step)
+    def prox_increment(self, x: Array, subgradient: Array, shift: Array, step: Array) -> Array:
+        return self._joined("prox_increment", x, subgradient, shift, step)
 
-    def _landmark(self, x: Array) -> Array:
-        return self._joined("_landmark", x)
+    def typical_point(self, x: Array) -> Array:
+        return self._joined("typical_point", x)
 
-    def _curvature(self, x: Array) -> Array:
-        return self._joined("_curvature", x)
+    def hessian_diagonal(self, x: Array) -> Array:
+        return self._joined("hessian_diagonal", x)
 
-    def _domain_support(self, v: Array) -> tuple[Array, Array]:
-        return self._summed_and_joined("_domain_support", v)
+    def domain_support(self, v: Array) -> tuple[Array, Array]:
+        return self._summed_and_joined("domain_support", v)
 
-    def _recession(self, d: Array) -> tuple[Array, Array]:
-        return self._summed_and_joined("_recession", d)
+    def recession(self, d: Array) -> tuple[Array, Array]:
+        return self._summed_and_joined("recession", d)
 
-    def _face(self, x: Array, slope: Array, slack: Array) -> Function | None:
-        faces = self._each(lambda f, *pieces: f._face(*pieces), x, slope, slack)
+    def optimal_face(self, x: Array, subgradient: Array, slack: Array) -> Structured | None:
+        faces = self._each(lambda f, *pieces: f.optimal_face(*pieces), x, subgradient, slack)
         return None if None in faces else Concatenated(faces, self.shapes)
 
-    def _conjugate_prox(self, v: Array, step: Array) -> Array:
-        return self._joined("_conjugate_prox", v, step)
+    def conjugate_prox(self, v: Array, step: Array) -> Array:
+        return self._joined("conjugate_prox", v, step)
 
-    def _conjugate_value(self, y: Array) -> Array:
-        return jnp.asarray(sum(self._each(lambda f, part: f._conjugate_value(part), y)))
+    def conjugate_value(self, y: Array) -> Array:
+        return jnp.asarray(sum(self._each(lambda f, part: f.conjugate_value(part), y)))

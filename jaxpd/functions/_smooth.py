@@ -7,13 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import Numeric, PyTree, divide, dot, eps, largest
+from jaxpd._core.arrays import LinearMap, Numeric, PyTree, divide, dot, eps, largest
 from jaxpd._core.layout import Layout
+from jaxpd._core.traced import Traced
 from jaxpd.functions._array_function import ArrayFunction
-from jaxpd.functions._function import Function
 from jaxpd.functions._resolvent import by_conjugate_gradients, solve_shifted
-from jaxpd.functions._traced import Traced
-from jaxpd.operators._probing import LinearMap
+from jaxpd.functions._structure import Structured, Traits
 
 _MOST_NEWTON_STEPS = 1000
 _MOST_HALVINGS = 200
@@ -35,15 +34,14 @@ class Smooth(ArrayFunction):
 
     _scalars = ("strong_convexity",)
     _nonnegative = ("strong_convexity",)
-    _finite = True
-    _smooth = True
+    traits = Traits(finite=True, smooth=True)
 
     def __post_init__(self) -> None:
         if not callable(self.callable):
             raise TypeError(f"Smooth needs a callable, not {type(self.callable).__name__}.")
         super().__post_init__()
 
-    def _packed(self, layout: Layout) -> Function:
+    def for_layout(self, layout: Layout) -> Structured:
         if isinstance(self.callable, Traced):
             return self
         return self._replace(callable=Traced.of(self.callable, layout))
@@ -51,24 +49,24 @@ class Smooth(ArrayFunction):
     def _value(self, x: Array) -> Array:
         return self.callable(x)
 
-    def _tie(self, weights: Array) -> Array:
+    def shared_steps(self, weights: Array) -> Array:
         return weights
 
-    def _prox_tied(self, v: Array, step: Array) -> Array:
-        return self._prox_near(jnp.zeros_like(v), jnp.zeros_like(v), v, step)
+    def prox_in_metric(self, v: Array, step: Array) -> Array:
+        return self.prox_increment(jnp.zeros_like(v), jnp.zeros_like(v), v, step)
 
-    def _prox_near(self, x: Array, slope: Array, nudge: Array, step: Array) -> Array:
-        equation = _Equation(self.callable, x, slope, nudge, step)
+    def prox_increment(self, x: Array, subgradient: Array, shift: Array, step: Array) -> Array:
+        equation = _Equation(self.callable, x, subgradient, shift, step)
         z, last_step = _root(equation)
         # The last step is added to the difference, in which it is not lost to rounding.
         return (z - x) + jax.lax.stop_gradient(last_step)
 
-    def _curvature(self, x: Array) -> Array:
+    def hessian_diagonal(self, x: Array) -> Array:
         return _diagonal(_hessian_at(self.callable, x), x)
 
-    def _landmark(self, x: Array) -> Array:
+    def typical_point(self, x: Array) -> Array:
         zeros = jnp.zeros_like(x)
-        return jnp.nan_to_num(divide(-jax.grad(self.callable)(zeros), self._curvature(zeros)))
+        return jnp.nan_to_num(divide(-jax.grad(self.callable)(zeros), self.hessian_diagonal(zeros)))
 
 
 def _hessian_at(function: Callable[[Array], Array], x: Array) -> LinearMap:
@@ -89,16 +87,16 @@ def _diagonal(hessian: LinearMap, x: Array) -> Array:
 
 
 class _Equation(NamedTuple):
-    """z − x − nudge + step·(∇f(z) − slope) = 0, whose root z is the prox."""
+    """z − x − shift + step·(∇f(z) − slope) = 0, whose root z is the prox."""
 
     function: Any
     x: Array
     slope: Array
-    nudge: Array
+    shift: Array
     step: Array
 
     def residual(self, z: Array) -> Array:
-        return (z - self.x) - self.nudge + self.step * (jax.grad(self.function)(z) - self.slope)
+        return (z - self.x) - self.shift + self.step * (jax.grad(self.function)(z) - self.slope)
 
     def _is_settled(self, z: Array) -> Array:
         """Whether the residual is below the gradient's rounding, so that iterating is futile."""
@@ -142,7 +140,7 @@ class _Equation(NamedTuple):
             return jnp.where(is_done, z, moved), direction, is_done, count + 1
 
         # The centre of the prox is the better start unless f is steep there.
-        centre = self.x + self.nudge
+        centre = self.x + self.shift
         is_nearer = largest(self.residual(centre)) <= largest(self.residual(self.x))
         is_nearer |= ~jnp.isfinite(self.residual(self.x)).all()
         start = jnp.where(is_nearer & ~self._is_settled(self.x), centre, self.x)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import divide, dot, eps, matmul
-from jaxpd.operators._symmetric import symmetric_part
+from jaxpd.operators import symmetric_part
 
 
 def positive_part(matrix: Array) -> Array:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd.functions._array_function import with_value
+from jaxpd._core.arrays import with_value
 
 
 def excess_over_level(values: Array, total: Array) -> tuple[Array, Array, Array]:

@@ -7,6 +7,16 @@ from jaxpd.operators._grids import Convolution, Gradient
 from jaxpd.operators._sparse import Sparse
 from jaxpd.operators._stacks import hstack, vstack
 
+# isort: split
+# For jaxpd's own solvers. Only the names in `__all__` are public.
+from jaxpd.operators._algebra import Adjoint as Adjoint
+from jaxpd.operators._convert import as_operator as as_operator
+from jaxpd.operators._lanczos import ritz_pairs as ritz_pairs
+from jaxpd.operators._norms import spectral_norm_bound as spectral_norm_bound
+from jaxpd.operators._stacks import Stack as Stack
+from jaxpd.operators._symmetric import Symmetrised as Symmetrised
+from jaxpd.operators._symmetric import symmetric_part as symmetric_part
+
 __all__ = [
     "Convolution",
     "Dense",

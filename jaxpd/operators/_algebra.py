@@ -8,10 +8,12 @@ from jax import Array
 
 from jaxpd._core.arrays import Numeric, as_float, like, matmul
 from jaxpd._core.layout import Layout
+from jaxpd._core.node import assign
 from jaxpd.operators._base import Algebra, Operator
 from jaxpd.operators._convert import as_operator
 from jaxpd.operators._sparse import is_sparse
 from jaxpd.operators._spectrum import Spectrum, combine, entries
+from jaxpd.operators._structure import Traits
 
 
 class Combination(Operator):
@@ -24,10 +26,10 @@ class Combination(Operator):
         spectrum = self._spectrum()
         return None if spectrum is None else spectrum.gram()
 
-    def _diagonal(self) -> Array | None:
+    def diagonal(self) -> Array | None:
         return entries(self._spectrum())
 
-    def _gram_diagonal(self) -> Array | None:
+    def gram_diagonal(self) -> Array | None:
         return entries(self._gram_spectrum())
 
 
@@ -35,32 +37,24 @@ class _Unary(Combination):
     operator: Operator
 
     @property
-    def _is_zero(self) -> bool:
-        return self.operator._is_zero
-
-    @property
-    def _is_stored_dense(self) -> bool:
-        return self.operator._is_stored_dense
-
-    @property
-    def _implicit_entries(self) -> int:
-        return self.operator._implicit_entries
+    def traits(self) -> Traits:
+        return self.operator.traits
 
 
 class Adjoint(_Unary):
     @property
-    def _source(self) -> Layout:
-        return self.operator._target
+    def source(self) -> Layout:
+        return self.operator.target
 
     @property
-    def _target(self) -> Layout:
-        return self.operator._source
+    def target(self) -> Layout:
+        return self.operator.source
 
-    def _apply(self, x: Array) -> Array:
-        return self.operator._adjoint(x)
+    def apply(self, x: Array) -> Array:
+        return self.operator.apply_adjoint(x)
 
-    def _adjoint(self, u: Array) -> Array:
-        return self.operator._apply(u)
+    def apply_adjoint(self, u: Array) -> Array:
+        return self.operator.apply(u)
 
     @property
     def norm_bound(self) -> Array:
@@ -80,40 +74,40 @@ class Adjoint(_Unary):
     def _adjoint_gram_spectrum(self) -> Spectrum | None:
         return self.operator._gram_spectrum()
 
-    def _matrix(self, dtype: Any) -> Array:
-        return self.operator._matrix(dtype).T
+    def to_dense(self, dtype: Any) -> Array:
+        return self.operator.to_dense(dtype).T
 
-    def _squared_apply(self, x: Array) -> Array:
-        return self.operator._squared_adjoint(x)
+    def squared_apply(self, x: Array) -> Array:
+        return self.operator.squared_adjoint(x)
 
-    def _squared_adjoint(self, u: Array) -> Array:
-        return self.operator._squared_apply(u)
+    def squared_adjoint(self, u: Array) -> Array:
+        return self.operator.squared_apply(u)
 
 
 class Scaled(_Unary):
     factor: Numeric
 
     def __post_init__(self) -> None:
-        self._set(factor=as_float(self.factor, "an operator's factor"))
+        assign(self, factor=as_float(self.factor, "an operator's factor"))
         if self.factor.ndim:
             raise ValueError("An operator's factor must be a scalar; use Diagonal(d) @ A for rows.")
 
     @property
-    def _source(self) -> Layout:
-        return self.operator._source
+    def source(self) -> Layout:
+        return self.operator.source
 
     @property
-    def _target(self) -> Layout:
-        return self.operator._target
+    def target(self) -> Layout:
+        return self.operator.target
 
     def _times(self, value: Array, power: int = 1) -> Array:
         return like(self.factor, value) ** power * value
 
-    def _apply(self, x: Array) -> Array:
-        return self._times(self.operator._apply(x))
+    def apply(self, x: Array) -> Array:
+        return self._times(self.operator.apply(x))
 
-    def _adjoint(self, u: Array) -> Array:
-        return self._times(self.operator._adjoint(u))
+    def apply_adjoint(self, u: Array) -> Array:
+        return self._times(self.operator.apply_adjoint(u))
 
     @property
     def norm_bound(self) -> Array:
@@ -131,17 +125,17 @@ class Scaled(_Unary):
         inner = self.operator._adjoint_gram_spectrum()
         return combine(jnp.multiply, Spectrum(self.factor**2), inner)
 
-    def _matrix(self, dtype: Any) -> Array:
-        return self._times(self.operator._matrix(dtype))
+    def to_dense(self, dtype: Any) -> Array:
+        return self._times(self.operator.to_dense(dtype))
 
-    def _row_blocks(self) -> list[Operator]:
-        return [self._replace(operator=block) for block in self.operator._row_blocks()]
+    def row_blocks(self) -> list[Operator]:
+        return [self._replace(operator=block) for block in self.operator.row_blocks()]
 
-    def _squared_apply(self, x: Array) -> Array:
-        return self._times(self.operator._squared_apply(x), 2)
+    def squared_apply(self, x: Array) -> Array:
+        return self._times(self.operator.squared_apply(x), 2)
 
-    def _squared_adjoint(self, u: Array) -> Array:
-        return self._times(self.operator._squared_adjoint(u), 2)
+    def squared_adjoint(self, u: Array) -> Array:
+        return self._times(self.operator.squared_adjoint(u), 2)
 
 
 class _Binary(Combination):
@@ -149,26 +143,27 @@ class _Binary(Combination):
     right: Operator
 
     @property
-    def _source(self) -> Layout:
-        return self.right._source
+    def source(self) -> Layout:
+        return self.right.source
 
     @property
-    def _target(self) -> Layout:
-        return self.left._target
+    def target(self) -> Layout:
+        return self.left.target
 
     @property
-    def _is_stored_dense(self) -> bool:
-        """Whether it is made of dense and diagonal parts, and no larger than one that is stored."""
+    def traits(self) -> Traits:
+        # Dense if it is made of dense and diagonal parts, and no larger than one that is stored.
         full = [part for part in (self.left, self.right) if not _is_diagonal(part)]
-        return all(part._implicit_entries == 0 for part in full) and any(
+        dense = all(part.traits.implicit_entries == 0 for part in full) and any(
             part._entries >= self._entries for part in full
         )
+        return Traits(0 if dense else self._entries, dense)
 
-    def _squared_apply(self, x: Array) -> Array:
+    def squared_apply(self, x: Array) -> Array:
         known = self._squared_by_structure(x)
         return self._squared_by_parts(x) if known is None else known
 
-    def _squared_adjoint(self, u: Array) -> Array:
+    def squared_adjoint(self, u: Array) -> Array:
         known = self._squared_by_structure(u)
         return self._transposed()._squared_by_parts(u) if known is None else known
 
@@ -179,7 +174,7 @@ class _Binary(Combination):
             return None
         if spectrum.basis == "entries":
             return like(spectrum.values, x) ** 2 * x
-        column = self._apply(jnp.zeros_like(x).at[(0,) * x.ndim].set(1))
+        column = self.apply(jnp.zeros_like(x).at[(0,) * x.ndim].set(1))
         return jnp.full(x.shape, jnp.sum(column**2) * jnp.mean(x))
 
     def _squared_by_parts(self, x: Array) -> Array:
@@ -190,23 +185,23 @@ class _Binary(Combination):
 
 
 def _is_diagonal(operator: Operator) -> bool:
-    return not operator._is_stored_dense and operator._diagonal() is not None
+    return not operator.traits.dense and operator.diagonal() is not None
 
 
 class Sum(_Binary):
     def __post_init__(self) -> None:
         left, right = self.left, self.right
-        if (left._source, left._target) != (right._source, right._target):
+        if (left.source, left.target) != (right.source, right.target):
             raise ValueError(
                 f"Cannot add an operator from {left.input_shape} to {left.output_shape} and one "
                 f"from {right.input_shape} to {right.output_shape}."
             )
 
-    def _apply(self, x: Array) -> Array:
-        return self.left._apply(x) + self.right._apply(x)
+    def apply(self, x: Array) -> Array:
+        return self.left.apply(x) + self.right.apply(x)
 
-    def _adjoint(self, u: Array) -> Array:
-        return self.left._adjoint(u) + self.right._adjoint(u)
+    def apply_adjoint(self, u: Array) -> Array:
+        return self.left.apply_adjoint(u) + self.right.apply_adjoint(u)
 
     @property
     def norm_bound(self) -> Array:
@@ -217,12 +212,12 @@ class Sum(_Binary):
     def _spectrum(self) -> Spectrum | None:
         return combine(jnp.add, self.left._spectrum(), self.right._spectrum())
 
-    def _matrix(self, dtype: Any) -> Array:
-        return self.left._matrix(dtype) + self.right._matrix(dtype)
+    def to_dense(self, dtype: Any) -> Array:
+        return self.left.to_dense(dtype) + self.right.to_dense(dtype)
 
     def _squared_by_parts(self, x: Array) -> Array:
         # Exact where the two terms have no entry in common.
-        return self.left._squared_apply(x) + self.right._squared_apply(x)
+        return self.left.squared_apply(x) + self.right.squared_apply(x)
 
     def _transposed(self) -> "Sum":
         return Sum(self.left.T, self.right.T)
@@ -230,17 +225,17 @@ class Sum(_Binary):
 
 class Product(_Binary):
     def __post_init__(self) -> None:
-        if self.left._source != self.right._target:
+        if self.left.source != self.right.target:
             raise ValueError(
                 f"The left operator takes shape {self.left.input_shape} but the right one gives "
                 f"{self.right.output_shape}."
             )
 
-    def _apply(self, x: Array) -> Array:
-        return self.left._apply(self.right._apply(x))
+    def apply(self, x: Array) -> Array:
+        return self.left.apply(self.right.apply(x))
 
-    def _adjoint(self, u: Array) -> Array:
-        return self.right._adjoint(self.left._adjoint(u))
+    def apply_adjoint(self, u: Array) -> Array:
+        return self.right.apply_adjoint(self.left.apply_adjoint(u))
 
     def _spectrum(self) -> Spectrum | None:
         return combine(jnp.multiply, self.left._spectrum(), self.right._spectrum())
@@ -257,19 +252,19 @@ class Product(_Binary):
     def _adjoint_gram_spectrum(self) -> Spectrum | None:
         return self._transposed()._gram_spectrum()
 
-    def _matrix(self, dtype: Any) -> Array:
+    def to_dense(self, dtype: Any) -> Array:
         left, right = self.left, self.right
-        if (rows := left._diagonal()) is not None:
-            return jnp.asarray(rows, dtype).reshape(-1, 1) * right._matrix(dtype)
-        if (columns := right._diagonal()) is not None:
-            return left._matrix(dtype) * jnp.asarray(columns, dtype).reshape(1, -1)
-        if left._is_stored_dense and right._is_stored_dense:
-            return matmul(left._matrix(dtype), right._matrix(dtype))
-        return super()._matrix(dtype)
+        if (rows := left.diagonal()) is not None:
+            return jnp.asarray(rows, dtype).reshape(-1, 1) * right.to_dense(dtype)
+        if (columns := right.diagonal()) is not None:
+            return left.to_dense(dtype) * jnp.asarray(columns, dtype).reshape(1, -1)
+        if left.traits.dense and right.traits.dense:
+            return matmul(left.to_dense(dtype), right.to_dense(dtype))
+        return super().to_dense(dtype)
 
     def _squared_by_parts(self, x: Array) -> Array:
         # Exact where either factor is diagonal.
-        return self.left._squared_apply(self.right._squared_apply(x))
+        return self.left.squared_apply(self.right.squared_apply(x))
 
     def _transposed(self) -> "Product":
         return Product(self.right.T, self.left.T)

@@ -12,11 +12,7 @@ from jaxpd._core.layout import Layout
 from jaxpd._core.node import Node
 from jaxpd._core.sharding import automatic_axes
 from jaxpd.operators._norms import spectral_norm_bound
-from jaxpd.operators._probing import basis_images, squared_product
-from jaxpd.operators._spectrum import Spectrum
-
-MAX_DENSE_ENTRIES = 25_000_000
-"""A sparse or matrix-free operator with more entries than this is never made dense."""
+from jaxpd.operators._structure import Structured
 
 
 class Algebra(NamedTuple):
@@ -30,15 +26,12 @@ class Algebra(NamedTuple):
     is_sparse: Callable[[Any], bool]
 
 
-class Operator(Node):
+class Operator(Node, Structured):
     """A linear map, as a pytree. `A @ x` applies it and `A.T` is its adjoint.
 
     `-A`, `2 * A`, `A + B` and `A @ B` are operators too. A matrix may stand on either side of a
     sum, and on the left of a product. To add an operator of your own, use `FromFunction`.
     """
-
-    # Underscored methods are for jaxpd's own use. They take and return packed arrays (see
-    # `Layout`), in the dtype of their argument.
 
     __array_ufunc__ = None  # so that NumPy leaves `scalar * A` and `matrix @ A` to this class
     __pandas_priority__ = 5000  # and pandas `frame + A`
@@ -47,28 +40,14 @@ class Operator(Node):
     """It builds subclasses, so `_algebra.py` sets this and is not imported here."""
 
     @property
-    def _source(self) -> Layout:
-        raise NotImplementedError
-
-    @property
-    def _target(self) -> Layout:
-        raise NotImplementedError
-
-    def _apply(self, x: Array) -> Array:
-        raise NotImplementedError
-
-    def _adjoint(self, u: Array) -> Array:
-        raise NotImplementedError
-
-    @property
     def input_shape(self) -> PyTree:
         """The shape of x, or a pytree of shapes."""
-        return self._source.shape
+        return self.source.shape
 
     @property
     def output_shape(self) -> PyTree:
         """The shape of `A @ x`, or a pytree of shapes."""
-        return self._target.shape
+        return self.target.shape
 
     @property
     def norm_bound(self) -> Array:
@@ -84,13 +63,13 @@ class Operator(Node):
         if isinstance(other, Operator) or self._algebra.is_sparse(other):
             return self._algebra.product(self, self._algebra.as_operator(other, "the right factor"))
         x = as_variable(other)
-        if Layout.of(x) != self._source:
+        if Layout.of(x) != self.source:
             hint = " To compose with a matrix, wrap it in Dense." * (getattr(x, "ndim", 0) == 2)
             raise ValueError(
                 f"The operator takes shape {self.input_shape}, not {Layout.of(x).shape}.{hint}"
             )
         x = cast(x, common_dtype((self, x)))
-        return self._target.unpack(self._apply(self._source.pack(x)))
+        return self.target.unpack(self.apply(self.source.pack(x)))
 
     def __rmatmul__(self, other: Any) -> Any:
         if np.ndim(other) == 1:
@@ -129,85 +108,11 @@ class Operator(Node):
     def _dtype(self) -> Any:
         return common_dtype(self)
 
-    def _diagonal(self) -> Array | None:
-        """d, a scalar or one per entry, if this operator is x ↦ d * x."""
-        return None
-
-    def _gram_diagonal(self) -> Array | None:
-        """d, a scalar or one per entry of x, if AᵀA is x ↦ d * x."""
-        diagonal = self._diagonal()
-        return None if diagonal is None else diagonal**2
-
-    def _spectrum(self) -> Spectrum | None:
-        """The eigenvalues of A, if a fast transform makes it diagonal."""
-        diagonal = self._diagonal()
-        return None if diagonal is None else Spectrum(diagonal)
-
-    def _gram_spectrum(self) -> Spectrum | None:
-        """The same for AᵀA."""
-        if (diagonal := self._gram_diagonal()) is not None:
-            return Spectrum(diagonal)
-        return self._adjoint_gram_spectrum() if self._spectrum() is not None else None
-
-    def _adjoint_gram_spectrum(self) -> Spectrum | None:
-        """The same for AAᵀ."""
-        spectrum = self._spectrum()
-        return None if spectrum is None else spectrum.gram()
-
-    def _solve_gram(self, shift: Array, scale: Array, rhs: Array) -> Array | None:
-        """(shift + scale AᵀA)⁻¹ rhs for scalars, if a fast transform gives it exactly."""
-        spectrum = self._gram_spectrum()
-        return None if spectrum is None else spectrum.solve(shift, scale, rhs)
-
-    @property
-    def _is_zero(self) -> bool:
-        """Whether this is zero by its structure, whatever its numbers."""
-        return False
-
-    @property
-    def _is_stored_dense(self) -> bool:
-        return False
-
-    @property
-    def _entries(self) -> int:
-        return self._source.size * self._target.size
-
-    @property
-    def _implicit_entries(self) -> int:
-        """How many entries of the matrix belong to sparse or matrix-free parts."""
-        return 0 if self._is_stored_dense else self._entries
-
-    @property
-    def _can_be_dense(self) -> bool:
-        return self._implicit_entries <= MAX_DENSE_ENTRIES
-
-    @property
-    def _can_be_factorised(self) -> bool:
-        return self._can_be_dense or self._diagonal() is not None
-
-    def _matrix(self, dtype: Any) -> Array:
-        """The matrix that acts on flattened variables. Ask only if `_can_be_dense`."""
-        # In batches, since a product may pass through a far larger space.
-        if self._source.size <= self._target.size:
-            return basis_images(self._apply, self._source.zeros(dtype), batch=32).T
-        return basis_images(self._adjoint, self._target.zeros(dtype), batch=32)
-
-    def _row_blocks(self) -> "list[Operator]":
-        """Operators whose flattened outputs, joined, are this one's."""
-        return [self]
-
-    def _squared_apply(self, x: Array) -> Array:
-        """The product with the entries squared, which equilibration needs. It may be rough."""
-        return squared_product(self._apply, x)
-
-    def _squared_adjoint(self, u: Array) -> Array:
-        return squared_product(self._adjoint, u)
-
     def _from_narrow_side(self) -> tuple[Any, Any, Array]:
         """The two products and a zero input, of A or of Aᵀ: whichever takes fewer entries."""
-        if self._source.size <= self._target.size:
-            return self._apply, self._adjoint, self._source.zeros(self._dtype)
-        return self._adjoint, self._apply, self._target.zeros(self._dtype)
+        if self.source.size <= self.target.size:
+            return self.apply, self.apply_adjoint, self.source.zeros(self._dtype)
+        return self.apply_adjoint, self.apply, self.target.zeros(self._dtype)
 
 
 @jax.jit

@@ -8,11 +8,12 @@ from jax import Array
 
 from jaxpd._core.arrays import Numeric, PyTree, as_float, eps, largest, like, matmul
 from jaxpd._core.layout import Layout
-from jaxpd._core.node import static
+from jaxpd._core.node import assign, static
 from jaxpd._core.sharding import automatic_axes
 from jaxpd.operators._base import Operator
 from jaxpd.operators._norms import MARGIN, exact_norm
 from jaxpd.operators._spectrum import Spectrum
+from jaxpd.operators._structure import Traits
 
 
 class Zero(Operator):
@@ -27,43 +28,45 @@ class Zero(Operator):
     _inputs: Layout = static()
 
     def __init__(self, output_shape: PyTree, input_shape: PyTree) -> None:
-        self._set(_outputs=Layout.from_shape(output_shape), _inputs=Layout.from_shape(input_shape))
+        assign(
+            self, _outputs=Layout.from_shape(output_shape), _inputs=Layout.from_shape(input_shape)
+        )
 
     @property
-    def _source(self) -> Layout:
+    def source(self) -> Layout:
         return self._inputs
 
     @property
-    def _target(self) -> Layout:
+    def target(self) -> Layout:
         return self._outputs
 
-    def _apply(self, x: Array) -> Array:
+    def apply(self, x: Array) -> Array:
         return self._outputs.zeros(x.dtype)
 
-    def _adjoint(self, u: Array) -> Array:
+    def apply_adjoint(self, u: Array) -> Array:
         return self._inputs.zeros(u.dtype)
 
-    _squared_apply = _apply
-    _squared_adjoint = _adjoint
+    squared_apply = apply
+    squared_adjoint = apply_adjoint
 
     @property
     def norm_bound(self) -> Array:
         return jnp.asarray(0.0)
 
     @property
-    def _is_zero(self) -> bool:
-        return True
+    def traits(self) -> Traits:
+        return Traits(self._entries, zero=True)
 
-    def _diagonal(self) -> Array | None:
+    def diagonal(self) -> Array | None:
         return jnp.asarray(0.0) if self._inputs == self._outputs else None
 
-    def _gram_diagonal(self) -> Array:
+    def gram_diagonal(self) -> Array:
         return jnp.asarray(0.0)
 
     def _adjoint_gram_spectrum(self) -> Spectrum:
         return Spectrum(jnp.asarray(0.0))
 
-    def _matrix(self, dtype: Any) -> Array:
+    def to_dense(self, dtype: Any) -> Array:
         return jnp.zeros((self._outputs.size, self._inputs.size), dtype)
 
     def __repr__(self) -> str:
@@ -73,35 +76,35 @@ class Zero(Operator):
 class _Entrywise(Operator):
     """x ↦ d * x."""
 
-    def _diagonal(self) -> Array:
+    def diagonal(self) -> Array:
         raise NotImplementedError
 
     @property
-    def _target(self) -> Layout:
-        return self._source
+    def target(self) -> Layout:
+        return self.source
 
-    def _apply(self, x: Array) -> Array:
-        return like(self._diagonal(), x) * x
+    def apply(self, x: Array) -> Array:
+        return like(self.diagonal(), x) * x
 
-    def _adjoint(self, u: Array) -> Array:
-        return self._apply(u)
+    def apply_adjoint(self, u: Array) -> Array:
+        return self.apply(u)
 
     @property
     def norm_bound(self) -> Array:
-        return largest(self._diagonal())
+        return largest(self.diagonal())
 
     @property
     def T(self) -> Operator:
         return self
 
-    def _matrix(self, dtype: Any) -> Array:
-        return jnp.diag(self._apply(self._source.zeros(dtype) + 1).ravel())
+    def to_dense(self, dtype: Any) -> Array:
+        return jnp.diag(self.apply(self.source.zeros(dtype) + 1).ravel())
 
-    def _squared_apply(self, x: Array) -> Array:
-        return like(self._diagonal(), x) ** 2 * x
+    def squared_apply(self, x: Array) -> Array:
+        return like(self.diagonal(), x) ** 2 * x
 
-    def _squared_adjoint(self, u: Array) -> Array:
-        return self._squared_apply(u)
+    def squared_adjoint(self, u: Array) -> Array:
+        return self.squared_apply(u)
 
 
 class Identity(_Entrywise):
@@ -110,13 +113,17 @@ class Identity(_Entrywise):
     _layout: Layout = static()
 
     def __init__(self, shape: PyTree) -> None:
-        self._set(_layout=Layout.from_shape(shape))
+        assign(self, _layout=Layout.from_shape(shape))
 
     @property
-    def _source(self) -> Layout:
+    def source(self) -> Layout:
         return self._layout
 
-    def _diagonal(self) -> Array:
+    @property
+    def traits(self) -> Traits:
+        return Traits(self._entries, uniform=True)
+
+    def diagonal(self) -> Array:
         return jnp.asarray(1.0)
 
     def __repr__(self) -> str:
@@ -129,13 +136,13 @@ class Diagonal(_Entrywise):
     d: Numeric
 
     def __post_init__(self) -> None:
-        self._set(d=as_float(self.d, "d"))
+        assign(self, d=as_float(self.d, "d"))
 
     @property
-    def _source(self) -> Layout:
+    def source(self) -> Layout:
         return Layout.of(self.d)
 
-    def _diagonal(self) -> Array:
+    def diagonal(self) -> Array:
         return self.d
 
 
@@ -152,24 +159,24 @@ class Dense(Operator):
     def __post_init__(self) -> None:
         if hasattr(self.M, "todense"):
             raise TypeError("M is sparse; use Sparse(M).")
-        self._set(M=as_float(self.M, "M"))
+        assign(self, M=as_float(self.M, "M"))
         if self.M.ndim != 2:
             raise ValueError(f"M must be a matrix, but has shape {self.M.shape}.")
 
     @property
-    def _source(self) -> Layout:
+    def source(self) -> Layout:
         return Layout.from_shape(self.M.shape[1])
 
     @property
-    def _target(self) -> Layout:
+    def target(self) -> Layout:
         return Layout.from_shape(self.M.shape[0])
 
-    def _apply(self, x: Array) -> Array:
-        return matmul(self._matrix(x.dtype), x)
+    def apply(self, x: Array) -> Array:
+        return matmul(self.to_dense(x.dtype), x)
 
-    def _adjoint(self, u: Array) -> Array:
+    def apply_adjoint(self, u: Array) -> Array:
         # On the CPU this is several times faster than M.T @ u.
-        return matmul(u, self._matrix(u.dtype))
+        return matmul(u, self.to_dense(u.dtype))
 
     @property
     def norm_bound(self) -> Array:
@@ -179,17 +186,17 @@ class Dense(Operator):
         return super().norm_bound
 
     @property
-    def _is_stored_dense(self) -> bool:
-        return True
+    def traits(self) -> Traits:
+        return Traits(0, dense=True)
 
-    def _matrix(self, dtype: Any) -> Array:
+    def to_dense(self, dtype: Any) -> Array:
         return jnp.asarray(self.M, dtype)
 
-    def _squared_apply(self, x: Array) -> Array:
-        return matmul(self._matrix(x.dtype) ** 2, x)
+    def squared_apply(self, x: Array) -> Array:
+        return matmul(self.to_dense(x.dtype) ** 2, x)
 
-    def _squared_adjoint(self, u: Array) -> Array:
-        return matmul(u, self._matrix(u.dtype) ** 2)
+    def squared_adjoint(self, u: Array) -> Array:
+        return matmul(u, self.to_dense(u.dtype) ** 2)
 
 
 @jax.jit

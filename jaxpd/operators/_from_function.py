@@ -11,9 +11,9 @@ from jax import Array
 
 from jaxpd._core.arrays import PyTree, is_concrete
 from jaxpd._core.layout import Layout
-from jaxpd._core.node import static
+from jaxpd._core.node import assign, static
+from jaxpd._core.program import Program, follow_data
 from jaxpd.operators._base import Operator
-from jaxpd.operators._program import Program, follow_data
 
 
 class FromFunction(Operator):
@@ -48,28 +48,28 @@ class FromFunction(Operator):
             _, linear = jax.linearize(functools.partial(_evaluate, traced, traced.consts), zeros)
             program, constants = Program.of(jax.make_jaxpr(linear)(zeros))
         constants = [follow_data(constant) for constant in constants]
-        self._set(_constants=constants, _program=program, _inputs=source, _outputs=target)
+        assign(self, _constants=constants, _program=program, _inputs=source, _outputs=target)
         try:
-            jax.eval_shape(self._adjoint, target.zeros(dtype))
+            jax.eval_shape(self.apply_adjoint, target.zeros(dtype))
         except (NotImplementedError, ValueError) as error:
             raise ValueError(
                 f"JAX cannot transpose the callable given to FromFunction: {error}"
             ) from error
 
     @property
-    def _source(self) -> Layout:
+    def source(self) -> Layout:
         return self._inputs
 
     @property
-    def _target(self) -> Layout:
+    def target(self) -> Layout:
         return self._outputs
 
-    def _apply(self, x: Array) -> Array:
+    def apply(self, x: Array) -> Array:
         return self._program.run(self._constants, [x], x.dtype)[0]
 
-    def _adjoint(self, u: Array) -> Array:
+    def apply_adjoint(self, u: Array) -> Array:
         x = jax.ShapeDtypeStruct(self._inputs.packed_shape, u.dtype)
-        return jax.linear_transpose(self._apply, x)(u)[0]
+        return jax.linear_transpose(self.apply, x)(u)[0]
 
     def __repr__(self) -> str:
         return f"FromFunction({self.input_shape} → {self.output_shape})"

@@ -10,9 +10,10 @@ from jax import Array
 
 from jaxpd._core.arrays import Numeric, PyTree, as_float, eps
 from jaxpd._core.layout import Layout
-from jaxpd._core.node import static
+from jaxpd._core.node import assign, static
 from jaxpd.operators._base import Operator
 from jaxpd.operators._spectrum import Spectrum, fourier_multiply
+from jaxpd.operators._structure import Traits
 
 MAX_DIRECT_TAPS = 25
 """A larger kernel is applied by FFT."""
@@ -42,15 +43,19 @@ class Gradient(Operator):
     shape: tuple[int, ...] = static()
 
     def __post_init__(self) -> None:
-        self._set(shape=_grid(self.shape))
+        assign(self, shape=_grid(self.shape))
 
     @property
-    def _source(self) -> Layout:
+    def source(self) -> Layout:
         return Layout.from_shape(self.shape)
 
     @property
-    def _target(self) -> Layout:
+    def target(self) -> Layout:
         return Layout.from_shape((len(self.shape), *self.shape))
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(self._entries, uniform=True)
 
     def _without_edge(self, x: Array, axis: int) -> Array:
         position = jax.lax.broadcasted_iota(np.int32, self.shape, axis)
@@ -58,11 +63,11 @@ class Gradient(Operator):
 
     # Shifts of the whole array and a mask fuse with their neighbours better than slices do.
 
-    def _apply(self, x: Array) -> Array:
+    def apply(self, x: Array) -> Array:
         axes = range(x.ndim)
         return jnp.stack([self._without_edge(_shifted(x, -1, axis) - x, axis) for axis in axes])
 
-    def _adjoint(self, u: Array) -> Array:
+    def apply_adjoint(self, u: Array) -> Array:
         total = jnp.zeros(self.shape, u.dtype)
         for axis in range(total.ndim):
             flow = self._without_edge(u[axis], axis)
@@ -88,10 +93,10 @@ class Gradient(Operator):
     def _entries_per_column(self) -> float:
         return sum(2 * (n - 1) / n for n in self.shape)
 
-    def _squared_apply(self, x: Array) -> Array:
-        return jnp.full(self._target.shape, self._entries_per_column / x.ndim * jnp.mean(x))
+    def squared_apply(self, x: Array) -> Array:
+        return jnp.full(self.target.shape, self._entries_per_column / x.ndim * jnp.mean(x))
 
-    def _squared_adjoint(self, u: Array) -> Array:
+    def squared_adjoint(self, u: Array) -> Array:
         return jnp.full(self.shape, self._entries_per_column * jnp.mean(u))
 
 
@@ -108,7 +113,7 @@ class Convolution(Operator):
     shape: tuple[int, ...] = static()
 
     def __post_init__(self) -> None:
-        self._set(kernel=as_float(self.kernel, "kernel"), shape=_grid(self.shape))
+        assign(self, kernel=as_float(self.kernel, "kernel"), shape=_grid(self.shape))
         if self.kernel.ndim != len(self.shape) or not self.kernel.size:
             raise ValueError(
                 f"kernel has shape {self.kernel.shape} but needs a positive length for each axis "
@@ -116,10 +121,14 @@ class Convolution(Operator):
             )
 
     @property
-    def _source(self) -> Layout:
+    def source(self) -> Layout:
         return Layout.from_shape(self.shape)
 
-    _target = _source
+    target = source
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(self._entries, uniform=True)
 
     def _wrapped(self, dtype: np.dtype) -> Array:
         """The kernel wrapped around the grid, with its centre at the origin."""
@@ -130,13 +139,13 @@ class Convolution(Operator):
     def _multiplier(self, dtype: np.dtype) -> Array:
         return jnp.fft.rfftn(self._wrapped(dtype))
 
-    def _apply(self, x: Array) -> Array:
+    def apply(self, x: Array) -> Array:
         if self.kernel.size > MAX_DIRECT_TAPS:
             return fourier_multiply(self._multiplier(x.dtype), x)
         centre = tuple((k - 1) // 2 for k in self.kernel.shape)
         return _correlate(x, jnp.flip(self.kernel), centre)
 
-    def _adjoint(self, u: Array) -> Array:
+    def apply_adjoint(self, u: Array) -> Array:
         if self.kernel.size > MAX_DIRECT_TAPS:
             return fourier_multiply(jnp.conj(self._multiplier(u.dtype)), u)
         return _correlate(u, self.kernel, tuple(k // 2 for k in self.kernel.shape))
@@ -149,11 +158,11 @@ class Convolution(Operator):
     def _spectrum(self) -> Spectrum:
         return Spectrum(self._multiplier(self._dtype), "fourier")
 
-    def _squared_apply(self, x: Array) -> Array:
+    def squared_apply(self, x: Array) -> Array:
         return jnp.full(self.shape, jnp.sum(self._wrapped(x.dtype) ** 2) * jnp.mean(x))
 
-    def _squared_adjoint(self, u: Array) -> Array:
-        return self._squared_apply(u)
+    def squared_adjoint(self, u: Array) -> Array:
+        return self.squared_apply(u)
 
 
 @functools.partial(jax.jit, static_argnames="centre")

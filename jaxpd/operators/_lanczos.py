@@ -4,8 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import PyTree, divide, dot, norm
-from jaxpd.operators._probing import LinearMap
+from jaxpd._core.arrays import LinearMap, PyTree, divide, dot, norm
 
 
 def ritz_pairs(product: LinearMap, start: Array, steps: int) -> tuple[Array, Array]:

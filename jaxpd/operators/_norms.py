@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxpd._core.arrays import divide, eps, largest, matmul, norm
+from jaxpd._core.arrays import LinearMap, divide, eps, largest, matmul, norm
 from jaxpd.operators._lanczos import checked_eigh, lanczos, ritz_pairs
-from jaxpd.operators._probing import LinearMap, basis_images, gaussian
+from jaxpd.operators._probing import basis_images, gaussian
 
 MARGIN = 1.02
 FAILURE_PROBABILITY = 1e-6

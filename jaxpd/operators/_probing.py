@@ -1,17 +1,14 @@
 """Learning about a linear map from its products alone."""
 
 import math
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpd._core.arrays import eps, sqrt
-
-LinearMap: TypeAlias = Callable[[Array], Array]
+from jaxpd._core.arrays import LinearMap, eps, sqrt
 
 PROBES = 8
 

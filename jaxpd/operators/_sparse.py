@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxpd._core.arrays import as_float, is_concrete
 from jaxpd._core.layout import Layout
+from jaxpd._core.node import assign, build, fields_of
 from jaxpd.operators._base import Operator
 from jaxpd.operators._chunks import Chunks, namespace
 
@@ -49,7 +50,7 @@ class Sparse(Operator):
     _by_columns: Chunks
 
     def __init__(self, M: Any) -> None:
-        self._set(**self._from_matrix(M, "M")._fields())
+        assign(self, **fields_of(self._from_matrix(M, "M")))
 
     @classmethod
     def _from_matrix(cls, M: Any, name: str) -> "Sparse":
@@ -69,35 +70,35 @@ class Sparse(Operator):
         else:
             by_rows = _compress_traced(values, rows, columns, m)
             by_columns = _compress_traced(values, columns, rows, n)
-        return cls._build(
-            _by_rows=Chunks.of(*by_rows, (m, n)), _by_columns=Chunks.of(*by_columns, (n, m))
+        return build(
+            cls, _by_rows=Chunks.of(*by_rows, (m, n)), _by_columns=Chunks.of(*by_columns, (n, m))
         )
 
     @property
-    def _source(self) -> Layout:
+    def source(self) -> Layout:
         return Layout.from_shape(self._by_rows.shape[1])
 
     @property
-    def _target(self) -> Layout:
+    def target(self) -> Layout:
         return Layout.from_shape(self._by_rows.shape[0])
 
-    def _apply(self, x: Array) -> Array:
+    def apply(self, x: Array) -> Array:
         return self._by_rows.multiply(x)
 
-    def _adjoint(self, u: Array) -> Array:
+    def apply_adjoint(self, u: Array) -> Array:
         return self._by_columns.multiply(u)
 
     @property
     def T(self) -> "Sparse":
-        return self._build(_by_rows=self._by_columns, _by_columns=self._by_rows)
+        return build(Sparse, _by_rows=self._by_columns, _by_columns=self._by_rows)
 
-    def _matrix(self, dtype: Any) -> Array:
+    def to_dense(self, dtype: Any) -> Array:
         return self._by_rows.matrix(dtype)
 
-    def _squared_apply(self, x: Array) -> Array:
+    def squared_apply(self, x: Array) -> Array:
         return self._by_rows.multiply(x, power=2)
 
-    def _squared_adjoint(self, u: Array) -> Array:
+    def squared_adjoint(self, u: Array) -> Array:
         return self._by_columns.multiply(u, power=2)
 
     def __repr__(self) -> str:

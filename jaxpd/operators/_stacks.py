@@ -10,12 +10,14 @@ from jax import Array
 
 from jaxpd._core.arrays import PyTree, is_number_list, like
 from jaxpd._core.layout import Layout, concatenate, split
+from jaxpd.operators import _structure
 from jaxpd.operators._algebra import Combination
 from jaxpd.operators._base import Operator
 from jaxpd.operators._convert import as_operator
 from jaxpd.operators._norms import scaled_norm
 from jaxpd.operators._sparse import is_sparse
 from jaxpd.operators._spectrum import Spectrum, combine, entries
+from jaxpd.operators._structure import Traits
 
 
 def vstack(operators: PyTree) -> Operator:
@@ -68,7 +70,7 @@ class Stack(Combination):
     operators: PyTree
 
     def __post_init__(self) -> None:
-        if len({part._source for part in self._parts}) != 1:
+        if len({part.source for part in self._parts}) != 1:
             shapes = [part.input_shape for part in self._parts]
             raise ValueError(
                 "The blocks of vstack must share their input shape, and those of hstack their "
@@ -80,23 +82,23 @@ class Stack(Combination):
         return jax.tree.leaves(self.operators, is_leaf=_is_operator)
 
     @property
-    def _source(self) -> Layout:
-        return self._parts[0]._source
+    def source(self) -> Layout:
+        return self._parts[0].source
 
     @property
-    def _target(self) -> Layout:
+    def target(self) -> Layout:
         structure = jax.tree.structure(self.operators, is_leaf=_is_operator)
-        return Layout.join(structure, [part._target for part in self._parts])
+        return Layout.join(structure, [part.target for part in self._parts])
 
     def _pieces(self, u: Array) -> list[tuple[Operator, Array]]:
-        pieces = split(u, [part._target.packed_shape for part in self._parts])
+        pieces = split(u, [part.target.packed_shape for part in self._parts])
         return list(zip(self._parts, pieces, strict=True))
 
-    def _apply(self, x: Array) -> Array:
-        return concatenate([part._apply(x) for part in self._parts])
+    def apply(self, x: Array) -> Array:
+        return concatenate([part.apply(x) for part in self._parts])
 
-    def _adjoint(self, u: Array) -> Array:
-        return jnp.asarray(sum(part._adjoint(piece) for part, piece in self._pieces(u)))
+    def apply_adjoint(self, u: Array) -> Array:
+        return jnp.asarray(sum(part.apply_adjoint(piece) for part, piece in self._pieces(u)))
 
     @property
     def norm_bound(self) -> Array:
@@ -110,36 +112,31 @@ class Stack(Combination):
 
     def _adjoint_gram_spectrum(self) -> Spectrum | None:
         # Any two blocks that are not zero are coupled.
-        if sum(not part._is_zero for part in self._parts) > 1:
+        if sum(not part.traits.zero for part in self._parts) > 1:
             return None
         diagonals = [entries(part._adjoint_gram_spectrum()) for part in self._parts]
         if any(diagonal is None for diagonal in diagonals):
             return None
-        zeros = [part._target.zeros(self._dtype) for part in self._parts]
+        zeros = [part.target.zeros(self._dtype) for part in self._parts]
         return Spectrum(
             concatenate([z + like(d, z) for d, z in zip(diagonals, zeros, strict=True)])
         )
 
     @property
-    def _is_zero(self) -> bool:
-        return all(part._is_zero for part in self._parts)
+    def traits(self) -> Traits:
+        parts = [part.traits for part in self._parts]
+        implicit = sum(part.implicit_entries for part in parts)
+        dense = implicit <= _structure.MAX_DENSE_ENTRIES and any(part.dense for part in parts)
+        return Traits(implicit, dense, zero=all(part.zero for part in parts))
 
-    @property
-    def _implicit_entries(self) -> int:
-        return sum(part._implicit_entries for part in self._parts)
+    def to_dense(self, dtype: Any) -> Array:
+        return jnp.concatenate([part.to_dense(dtype) for part in self._parts])
 
-    @property
-    def _is_stored_dense(self) -> bool:
-        return self._can_be_dense and any(part._is_stored_dense for part in self._parts)
+    def row_blocks(self) -> list[Operator]:
+        return [block for part in self._parts for block in part.row_blocks()]
 
-    def _matrix(self, dtype: Any) -> Array:
-        return jnp.concatenate([part._matrix(dtype) for part in self._parts])
+    def squared_apply(self, x: Array) -> Array:
+        return concatenate([part.squared_apply(x) for part in self._parts])
 
-    def _row_blocks(self) -> list[Operator]:
-        return [block for part in self._parts for block in part._row_blocks()]
-
-    def _squared_apply(self, x: Array) -> Array:
-        return concatenate([part._squared_apply(x) for part in self._parts])
-
-    def _squared_adjoint(self, u: Array) -> Array:
-        return jnp.asarray(sum(part._squared_adjoint(piece) for part, piece in self._pieces(u)))
+    def squared_adjoint(self, u: Array) -> Array:
+        return jnp.asarray(sum(part.squared_adjoint(piece) for part, piece in self._pieces(u)))

@@ -18,28 +18,28 @@ class Symmetrised(Operator):
     P: Operator
 
     @property
-    def _source(self) -> Layout:
-        return self.P._source
+    def source(self) -> Layout:
+        return self.P.source
 
     @property
-    def _target(self) -> Layout:
-        return self.P._source
+    def target(self) -> Layout:
+        return self.P.source
 
-    def _apply(self, x: Array) -> Array:
-        return (self.P._apply(x) + self.P._adjoint(x)) / 2
+    def apply(self, x: Array) -> Array:
+        return (self.P.apply(x) + self.P.apply_adjoint(x)) / 2
 
-    def _adjoint(self, u: Array) -> Array:
-        return self._apply(u)
+    def apply_adjoint(self, u: Array) -> Array:
+        return self.apply(u)
 
     @property
     def norm_bound(self) -> Array:
         return self.P.norm_bound
 
-    def _matrix(self, dtype: Any) -> Array:
-        return symmetric_part(self.P._matrix(dtype))
+    def to_dense(self, dtype: Any) -> Array:
+        return symmetric_part(self.P.to_dense(dtype))
 
-    def _squared_apply(self, x: Array) -> Array:
-        return (self.P._squared_apply(x) + self.P._squared_adjoint(x)) / 2
+    def squared_apply(self, x: Array) -> Array:
+        return (self.P.squared_apply(x) + self.P.squared_adjoint(x)) / 2
 
-    def _squared_adjoint(self, u: Array) -> Array:
-        return self._squared_apply(u)
+    def squared_adjoint(self, u: Array) -> Array:
+        return self.squared_apply(u)

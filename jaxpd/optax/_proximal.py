@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxpd._core.arrays import Numeric, PyTree, as_float, is_concrete
+from jaxpd._core.arrays import Numeric, PyTree, as_float, is_concrete, with_value
 from jaxpd._core.node import walk
-from jaxpd.functions import Function, Separable
-from jaxpd.functions._array_function import with_value
+from jaxpd.functions import Function, Separable, traits_of
 
 
 def proximal(
@@ -56,7 +55,7 @@ def proximal(
         step = as_float(step_size(state.count) if callable(step_size) else step_size, "step_size")
         moved = jax.tree.map(_rounded, optax.apply_updates(params, updates))
         targets = anchors = _prox(function, moved, step)
-        if not function._finite:
+        if not traits_of(function).finite:
             anchors = _prox(*jax.lax.stop_gradient((function, params)), 0.0)
         updates = jax.tree.map(_update_to, targets, anchors, params, updates)
         return updates, optax.ScaleByScheduleState(optax.safe_increment(state.count))

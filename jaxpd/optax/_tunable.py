@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import Numeric, as_count, cast, divide
-from jaxpd._core.node import Node, static
+from jaxpd._core.arrays import Numeric, as_count, cast, common_dtype, divide
+from jaxpd._core.node import Node, assign, static
 from jaxpd._methods.methods import Joint, Linearized, Method, Splitting
 from jaxpd._problem import Problem, check_problem
 from jaxpd.schedules import Schedule, convex
@@ -50,9 +50,9 @@ class Tunable(Node):
         # The start is close to `schedules.convex()`.
         logs = {"delta": -0.5, "damping": -1.6, "step": 0.0, "beta": 0.0}
         logits = {"beta_growth": 0.4, "step_growth": -2.0, "step_kept": 5.0}
-        self._set(kind=kind, num_steps=num_steps, swap=bool(swap))
-        self._set(_logs={name: jnp.full((), v, float) for name, v in logs.items()})
-        self._set(_logits={name: jnp.full(num_steps, v, float) for name, v in logits.items()})
+        assign(self, kind=kind, num_steps=num_steps, swap=bool(swap))
+        assign(self, _logs={name: jnp.full((), v, float) for name, v in logs.items()})
+        assign(self, _logits={name: jnp.full(num_steps, v, float) for name, v in logits.items()})
 
     def __call__(self, problem: Problem) -> Method:
         """The method, with a schedule that meets the theorems' conditions on `problem`."""
@@ -65,8 +65,10 @@ class Tunable(Node):
 @jax.jit
 def _schedule(tunable: Tunable, method: Method, problem: Problem) -> Schedule:
     """With s = αβ, the conditions are δ(β⁺ − β) ≤ s and (s⁺)² − s² ≤ allowance·s."""
-    dtype = problem._dtype
-    logs, logits, limits = cast((tunable._logs, tunable._logits, method._limits(problem)), dtype)
+    dtype = common_dtype(problem)
+    logs, logits, limits = cast(
+        (tunable._logs, tunable._logits, method.growth_limits(problem)), dtype
+    )
     reach = jnp.log(jnp.asarray(_RANGE, dtype))
     first = {name: jnp.exp(jnp.clip(value, -reach, reach)) for name, value in logs.items()}
     delta = jnp.clip(first["delta"], 1e-3, 1e3)

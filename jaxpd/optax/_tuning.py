@@ -12,7 +12,7 @@ from jaxpd._core.arrays import PyTree, as_count, dot, eps, is_concrete, select
 from jaxpd._drivers.family import read_family
 from jaxpd._drivers.run import run
 from jaxpd._methods.state import State
-from jaxpd._problem import Problem
+from jaxpd._problem import Problem, pack, pack_point
 from jaxpd.optax._tunable import Tunable
 
 
@@ -86,9 +86,11 @@ def tune(
 
 
 def _log_residual(problem: Problem, state: State) -> Array:
-    packed = problem._pack()
-    positions, multiplier = problem._pack_point(state.x, state.y, state.multiplier)
+    packed = pack(problem)
+    positions, multiplier = pack_point(problem, state.x, state.y, state.multiplier)
     residuals = [packed.residual(positions)]
     for f, A, x in zip(packed.functions, packed.operators, positions, strict=True):
-        residuals.append(x - f._prox_tied(x - A._adjoint(multiplier), jnp.ones((), x.dtype)))
+        residuals.append(
+            x - f.prox_in_metric(x - A.apply_adjoint(multiplier), jnp.ones((), x.dtype))
+        )
     return jnp.log(sum(dot(r, r) for r in residuals) + eps(multiplier) ** 2) / 2

@@ -10,11 +10,10 @@ from jax import Array
 
 import jaxpd
 from jaxpd._core.padding import padded, small_shape
-from jaxpd._drivers.options import DEFAULT
-from jaxpd._drivers.plan import Plan
+from jaxpd._solve.plan import Context, make_plan
+from jaxpd._solve.request import DEFAULT
 from jaxpd.functions import ElasticNet, Pinball
-from jaxpd.operators import Operator
-from jaxpd.operators._convert import as_operator
+from jaxpd.operators import Operator, as_operator
 
 FACTORISED_TOL, MATRIX_FREE_TOL = 1e-10, 1e-4
 """With a factorisation the last digits cost a step or two. Without one, most of the time."""
@@ -142,8 +141,12 @@ def _solve(design: _Design, shares: Array, alphas: Array, at: Settings) -> tuple
         penalty = ElasticNet(at.l1_ratio * strength, (1 - at.l1_ratio) * strength)
         return jaxpd.composite(penalty, loss, design.matrix)
 
-    usual = FACTORISED_TOL if Plan.of(problem(alphas[0])._pack()).factorise else MATRIX_FREE_TOL
+    usual = (
+        FACTORISED_TOL
+        if make_plan(problem(alphas[0]), Context()).linear_solver.direct
+        else MATRIX_FREE_TOL
+    )
     tol = jnp.where(at.tol == DEFAULT, usual, at.tol)
     fits = jaxpd.path(problem, alphas, tol=tol, max_steps=at.max_steps)
-    error = fits._error
+    error = jnp.max(jnp.stack([fits.primal_residual, fits.dual_residual, fits.gap]), axis=0)
     return fits.x, fits.status, fits.steps, error, tol

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxpd._core.extras import needs_extra
-from jaxpd._drivers.options import DEFAULT, MOST_STEPS
-from jaxpd._drivers.solution import Status
+from jaxpd._drivers.options import MOST_STEPS
+from jaxpd._solve.request import DEFAULT
+from jaxpd._termination.status import Status
 
 with needs_extra("sklearn"):
     from sklearn.base import BaseEstimator, RegressorMixin

@@ -8,8 +8,7 @@ import pytest
 import jaxpd
 from jaxpd import functions as fn
 from jaxpd import schedules
-from jaxpd._drivers import plan
-from jaxpd._subproblems import gram
+from jaxpd._linalg import gram
 from jaxpd.operators import Dense
 from tests.devices.meshes import MESHES, place
 from tests.devices.programs import arrays_of_at_least
@@ -52,8 +51,8 @@ def ridge(matrix, target):
     return jaxpd.composite(fn.SquaredL2(0.3), fn.SquaredError(target), matrix)
 
 
-def solution(make_problem):
-    return lambda *data: jaxpd.solve(make_problem(*data), tol=1e-9).x
+def solution(make_problem, **options):
+    return lambda *data: jaxpd.solve(make_problem(*data), tol=1e-9, **options).x
 
 
 def with_gradient(function):
@@ -123,9 +122,9 @@ def test_a_solve_without_jit_on_a_mesh_in_force_is_optimal_or_names_the_fault():
     assert_norm_penalty_is_minimised(found.x, TALL)
 
 
-def test_a_solve_that_may_not_factorise_is_optimal(monkeypatch):
-    monkeypatch.setattr(plan, "MAX_ENTRYWISE_SIZE", 0)
-    found = without_gathering(solution(norm_penalty), *spread((520, 40), "explicit", "columns"))
+def test_a_solve_that_may_not_factorise_is_optimal():
+    fit = solution(norm_penalty, linear_solver="iterative")
+    found = without_gathering(fit, *spread((520, 40), "explicit", "columns"))
     assert_norm_penalty_is_minimised(found, (520, 40))
 
 

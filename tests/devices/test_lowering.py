@@ -12,7 +12,7 @@ from jaxpd import functions as fn
 from jaxpd import operators as op
 from jaxpd import schedules
 from jaxpd._core import fusion
-from jaxpd._subproblems import gram
+from jaxpd._linalg import gram
 from tests.functions.table import TABLE
 
 HOST_TRAFFIC = r"callback|stablehlo\.(?:send|recv|infeed|outfeed)|annotate_device_placement"

@@ -11,7 +11,6 @@ import jaxpd
 from benchmarks.data import lad_data, randhie
 from jaxpd import functions as fn
 from jaxpd import operators as op
-from jaxpd._drivers import plan
 from tests.drivers import random_problems
 from tests.drivers.models import lad_lasso, lad_lasso_optimum, quantile_optimum, regression_data
 from tests.functions.table import TABLE
@@ -76,28 +75,31 @@ def test_random_problems_in_random_units_never_get_a_false_status(structure):
     assert sum(status not in ("STALLED", "MAX_STEPS") for _, _, status, _ in verdicts) >= 16
 
 
-class TestFirstOrderPath:
-    @pytest.fixture(autouse=True)
-    def nothing_may_be_factorised(self, monkeypatch):
-        monkeypatch.setattr(plan, "MAX_ENTRYWISE_SIZE", 0)
+def first_order(problem):
+    solution = jaxpd.solve(problem, linear_solver="iterative")
+    assert "first-order" in str(jaxpd.explain(problem, linear_solver="iterative"))
+    assert solution.beta == 0  # Newton's methods leave their β here
+    return solution
 
+
+class TestFirstOrderPath:
     @pytest.mark.parametrize(("dtype", "tol"), PRECISIONS)
     def test_a_lad_lasso_is_solved(self, dtype, tol):
         data = regression_data(dtype, (25, 61))
-        solution = jaxpd.solve(lad_lasso(1.0, *data))
+        solution = first_order(lad_lasso(1.0, *data))
         assert solution.steps > 100
         assert solution.objective == pytest.approx(lad_lasso_optimum(1.0, *data), rel=tol)
 
     def test_the_constraint_may_scale_y_and_have_a_right_hand_side(self):
         matrix, target = regression_data(shape=(25, 61))
         B = 2.5 * op.Identity(25)
-        solution = jaxpd.solve(jaxpd.Problem(fn.L1(1.0), fn.L1(2.5), matrix, B, target))
+        solution = first_order(jaxpd.Problem(fn.L1(1.0), fn.L1(2.5), matrix, B, target))
         assert solution.objective == pytest.approx(lad_lasso_optimum(1.0, matrix, target), rel=1e-5)
 
     def test_a_block_that_the_constraint_leaves_out_is_minimised_alone(self):
         matrix, target = regression_data(shape=(25, 61))
         B = 0.0 * op.Identity(25)
-        solution = jaxpd.solve(jaxpd.Problem(fn.L1(1.0), fn.AbsoluteError(1.0), matrix, B, target))
+        solution = first_order(jaxpd.Problem(fn.L1(1.0), fn.AbsoluteError(1.0), matrix, B, target))
         expected = scipy.optimize.linprog(np.ones(122), A_eq=np.c_[matrix, -matrix], b_eq=target)
         assert solution.objective == pytest.approx(expected.fun, rel=1e-5)
         np.testing.assert_allclose(solution.y, 1.0)
@@ -105,12 +107,12 @@ class TestFirstOrderPath:
     def test_an_lp_is_solved_or_refuted(self):
         A, q = regression_data(shape=(21, 7))[0], np.ones(7)
         expected = scipy.optimize.linprog(q, A, np.ones(21), bounds=(None, None)).fun
-        solution = jaxpd.solve(jaxpd.qp(None, q, A, -np.inf, np.ones(21)))
+        solution = first_order(jaxpd.qp(None, q, A, -np.inf, np.ones(21)))
         assert solution.objective == pytest.approx(expected, rel=1e-5)
         with pytest.warns(jaxpd.ConvergenceWarning, match="infeasible"):
-            jaxpd.solve(jaxpd.qp(None, q, A, -np.inf, -np.ones(21)))
+            first_order(jaxpd.qp(None, q, A, -np.inf, -np.ones(21)))
         with pytest.warns(jaxpd.ConvergenceWarning, match="unbounded"):
-            jaxpd.solve(jaxpd.qp(None, q, np.abs(A), -np.inf, np.ones(21)))
+            first_order(jaxpd.qp(None, q, np.abs(A), -np.inf, np.ones(21)))
 
     def test_strong_convexity_is_used_whichever_block_has_it(self):
         class Undeclared(fn.SquaredError):
@@ -118,12 +120,12 @@ class TestFirstOrderPath:
 
         image = np.random.default_rng(0).normal(size=(24, 24)) + 5 * np.tri(24)
         edges, penalty = op.Gradient(image.shape), fn.L21(1.0, 0)
-        plain = jaxpd.solve(jaxpd.composite(Undeclared(image), penalty, edges))
+        plain = first_order(jaxpd.composite(Undeclared(image), penalty, edges))
         for problem in (
             jaxpd.composite(fn.SquaredError(image), penalty, edges),
             jaxpd.Problem(penalty, fn.SquaredError(image), op.Identity((2, 24, 24)), -edges),
         ):
-            fast = jaxpd.solve(problem)
+            fast = first_order(problem)
             assert fast.steps < plain.steps
             assert fast.objective == pytest.approx(float(plain.objective), rel=1e-4)
 

@@ -8,7 +8,6 @@ import pytest
 import jaxpd
 from jaxpd import functions as fn
 from jaxpd import operators as op
-from jaxpd._drivers import plan
 from tests.drivers.models import lad_lasso, regression_data
 
 
@@ -107,14 +106,14 @@ def general_problem():
     return jaxpd.Problem(fn.L2(0.7) + fn.SquaredL2(0.3), fn.Huber(c[:3], 0.4), A, B, 3 * b)
 
 
-def assert_derivatives_match_differences(problem):
+def assert_derivatives_match_differences(problem, **options):
     rng = np.random.default_rng(0)
 
     def random_like(tree):
         return jax.tree.map(lambda leaf: leaf * 0 + rng.normal(size=leaf.shape), tree)
 
     def outputs(problem):
-        solution = jaxpd.solve(problem, tol=1e-12)
+        solution = jaxpd.solve(problem, tol=1e-12, **options)
         return solution.x, solution.y, solution.multiplier, solution.objective
 
     def inner(a, b):
@@ -153,14 +152,15 @@ def test_derivatives_for_every_leaf_match_finite_differences(make):
     assert_derivatives_match_differences(make())
 
 
-def test_matrix_free_derivatives_match_finite_differences(monkeypatch):
-    monkeypatch.setattr(plan, "MAX_ENTRYWISE_SIZE", 0)
+def test_matrix_free_derivatives_match_finite_differences():
     matrix, target = regression_data(shape=(11, 23))
     problem = jaxpd.composite(fn.ElasticNet(0.8, 0.5), fn.AbsoluteError(target), matrix)
     assert "cholesky" not in str(
-        jax.make_jaxpr(jax.grad(lambda p: jaxpd.solve(p).objective))(problem)
+        jax.make_jaxpr(jax.grad(lambda p: jaxpd.solve(p, linear_solver="iterative").objective))(
+            problem
+        )
     )
-    assert_derivatives_match_differences(problem)
+    assert_derivatives_match_differences(problem, linear_solver="iterative")
 
 
 def test_implicit_derivatives_match_long_unrolled_ones():

@@ -56,7 +56,7 @@ def test_a_likelihood_prox_is_the_root_that_bisection_finds(f, residual, dtype, 
 )
 def test_an_increment_keeps_its_digits_however_small_it_is(f, slope, curvature):
     x = jnp.full(1, 8.0)
-    near = compiled(f.shift(8.0)._packed(Layout.of(x))._prox_near)
+    near = compiled(f.shift(8.0).for_layout(Layout.of(x)).prox_increment)
     for step in (1e-12, 1.0, 1e12):
         found = near(x, jnp.full(1, float(slope)), jnp.full(1, 1e-20), jnp.asarray(step))
         assert_allclose(found, 1e-20 / (1 + step * curvature), rtol=1e-10)
@@ -142,7 +142,7 @@ def test_a_zero_weight_gives_the_zero_function(f):
     @compiled
     def results(v):
         zeros = jnp.zeros_like(v)
-        face = f._packed(Layout.of(v))._face(zeros, zeros, zeros)
+        face = f.for_layout(Layout.of(v)).optimal_face(zeros, zeros, zeros)
         return f(v), jax.grad(f)(v), f.prox(v, 1e12), v if face is None else face.prox(v, 1)
 
     v = np.array([[1e6, -2], [0, 3]])

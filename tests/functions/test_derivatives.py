@@ -90,7 +90,7 @@ def test_the_face_of_a_singular_quadratic_is_differentiated_in_its_matrix():
     x, v = jnp.asarray(random.normal(size=(2, 4)))
 
     def project(root):
-        return fn.Quadratic(root.T @ root)._face(x, x, x).prox(v, 1)
+        return fn.Quadratic(root.T @ root).optimal_face(x, x, x).prox(v, 1)
 
     root = random.normal(size=(2, 4))
     assert_allclose(jacobians(project, root), [differences(project, root)] * 2, atol=1e-7)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from jaxpd import functions as fn
 from jaxpd._core.layout import Layout
-from jaxpd._core.node import walk
+from jaxpd._core.node import Checked, walk
 
 
 class Ridge(fn.Function):
@@ -89,7 +89,9 @@ def test_a_smooth_callable_may_close_over_a_traced_value():
         return f.prox(jnp.array([6.0]), 1.0)[0]
 
     def shrunk(weight):
-        return prox(fn.Smooth(lambda x: weight * jnp.sum(x**2) / 2)._packed(Layout.from_shape(1)))
+        return prox(
+            fn.Smooth(lambda x: weight * jnp.sum(x**2) / 2).for_layout(Layout.from_shape(1))
+        )
 
     values, slopes = jax.vmap(jax.value_and_grad(shrunk))(jnp.array([1.0, 2]))
     assert_allclose([values, slopes], [[3, 2], [-6 / 4, -6 / 9]])
@@ -98,7 +100,7 @@ def test_a_smooth_callable_may_close_over_a_traced_value():
 def test_smooth_callables_share_a_compilation_only_if_their_operations_agree():
     def structure(data, power):
         f = fn.Smooth(lambda x: jnp.sum(jnp.cosh(x - data) ** power))
-        return jax.tree.structure(f._packed(Layout.from_shape(2)))
+        return jax.tree.structure(f.for_layout(Layout.from_shape(2)))
 
     assert structure(np.ones(2), 2.0) == structure(np.zeros(2), 2.0) != structure(np.ones(2), 3.0)
 
@@ -180,8 +182,17 @@ def test_a_bad_type_is_named(mistake, message):
 )
 def test_a_bad_value_under_a_trace_is_left_for_the_solver_to_report(make):
     def is_broken(t):
-        nodes = walk(make(t)._packed(Layout.from_shape(2)))
-        return jnp.any(jnp.array([jnp.any(b) for f in nodes for b in f._violations().values()]))
+        nodes = walk(make(t).for_layout(Layout.from_shape(2)))
+        return jnp.any(
+            jnp.array(
+                [
+                    jnp.any(b)
+                    for f in nodes
+                    if isinstance(f, Checked)
+                    for b in f.broken_rules().values()
+                ]
+            )
+        )
 
     assert jax.jit(jax.vmap(is_broken))(jnp.array([1.0, -1])).tolist() == [False, True]
 

@@ -33,11 +33,11 @@ def test_singular_and_badly_scaled_matrices_pass_and_indefinite_ones_do_not(dtyp
 
 
 def test_a_large_sparse_matrix_is_checked_and_solved_without_being_made_dense(monkeypatch):
-    monkeypatch.setattr(operators.Sparse, "_matrix", None)
+    monkeypatch.setattr(operators.Sparse, "to_dense", None)
     with pytest.raises(ValueError, match="P must be positive semidefinite"):
         fn.Quadratic(laplacian(LARGE, -0.05))
     P, (q, v) = laplacian(LARGE), random.normal(size=(2, LARGE))
-    x, (slope, e) = compiled(lambda f, v: (f.prox(v, 50.0), f._recession(v)))(fn.Quadratic(P, q), v)
+    x, (slope, e) = compiled(lambda f, v: (f.prox(v, 50.0), f.recession(v)))(fn.Quadratic(P, q), v)
     system = (scipy.sparse.eye(LARGE) + 50 * P).tocsc()
     assert_allclose(x, scipy.sparse.linalg.spsolve(system, v - 50 * q), atol=1e-10)
     assert_allclose(e, np.r_[np.zeros(LARGE - 1), v[-1]])
@@ -47,8 +47,8 @@ def test_a_large_sparse_matrix_is_checked_and_solved_without_being_made_dense(mo
 def test_only_the_symmetric_part_counts():
     f, x = fn.Quadratic([[2, 2], [0, 2]]), jnp.array([1.0, -3])
     assert_allclose(f.prox(x, 1), np.linalg.solve([[3, 1], [1, 3]], x))
-    assert isinstance(f._hessian(x), operators.Dense)
-    assert_allclose(f._hessian(x) @ x, jax.grad(f)(x))
+    assert isinstance(f.constant_hessian(x), operators.Dense)
+    assert_allclose(f.constant_hessian(x) @ x, jax.grad(f)(x))
 
 
 @pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-9), (np.float32, 1e-4)])
@@ -60,6 +60,6 @@ def test_a_huge_step_projects_on_the_null_space(dtype, tol):
 
 def test_a_tiny_eigenvalue_of_a_badly_scaled_matrix_is_not_a_direction_of_recession():
     f = fn.Quadratic(np.diag([1e12, 1e-12, 0]), [1, 1, -1])
-    slope, e = f._recession(jnp.array([0.0, 1, 1]))
+    slope, e = f.recession(jnp.array([0.0, 1, 1]))
     assert slope == -1
     assert_allclose(e, [0, 0, 1])

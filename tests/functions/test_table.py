@@ -30,7 +30,7 @@ def points(name, count, seed=0):
 @functools.cache
 def packed(name):
     entry = TABLE[name]
-    return entry.function._packed(Layout.of(entry.unpack(jnp.zeros(entry.shape))))
+    return entry.function.for_layout(Layout.of(entry.unpack(jnp.zeros(entry.shape))))
 
 
 def moved(f, t):
@@ -108,8 +108,8 @@ def test_a_zero_step_projects_on_the_domain_outside_which_the_value_is_infinite(
         ours, _, value = evaluate(name, v, 0)
         assert_allclose(ours, x, atol=5e-4)
         assert np.isinf(value) == (least > 1e-6)
-        assert np.isfinite(value) or not packed(name)._finite
-        assert value >= 0 or not packed(name)._bounded_below
+        assert np.isfinite(value) or not packed(name).traits.finite
+        assert value >= 0 or not packed(name).traits.bounded_below
 
 
 @each
@@ -181,21 +181,21 @@ def test_derivatives_match_finite_differences_and_are_finite_at_zero(name):
 def hook_evaluator(name):
     @compiled
     def hooks(f, v, x, slope, weights, normal, direction):
-        f, step = f._prepared(v), jnp.asarray(STEP, v.dtype)
-        tied = f._tie(weights)
-        face = f._face(x, slope, jnp.full_like(v, 1e-9))
-        dual = f._conjugate_prox(v, step)
+        f, step = f.precomputed(v), jnp.asarray(STEP, v.dtype)
+        tied = f.shared_steps(weights)
+        face = f.optimal_face(x, slope, jnp.full_like(v, 1e-9))
+        dual = f.conjugate_prox(v, step)
         return {
             "tied": tied,
-            "near": x + f._prox_near(x, slope, v, tied),
-            "on_domain": f._value_on_domain(x),
+            "near": x + f.prox_increment(x, slope, v, tied),
+            "on_domain": f.value_on_domain(x),
             "gradient": jax.grad(f)(x),
-            "landmark": f._landmark(x),
-            "curvature": f._curvature(x),
-            "support": jax.vmap(f._domain_support)(jnp.stack([v, normal])),
-            "recession": jax.vmap(f._recession)(jnp.stack([v, direction])),
-            "face": None if face is None else face._prox_tied(v, step),
-            "dual": (dual, f._conjugate_value(dual)),
+            "landmark": f.typical_point(x),
+            "curvature": f.hessian_diagonal(x),
+            "support": jax.vmap(f.domain_support)(jnp.stack([v, normal])),
+            "recession": jax.vmap(f.recession)(jnp.stack([v, direction])),
+            "face": None if face is None else face.prox_in_metric(v, step),
+            "dual": (dual, f.conjugate_value(dual)),
         }
 
     return hooks
@@ -239,7 +239,7 @@ def test_values_gradients_and_scales_are_finite_and_a_smooth_gradient_is_the_slo
         for array in (h.gradient, h.landmark, h.curvature):
             assert array.shape == h.x.shape and np.isfinite(array).all()
         assert np.all(h.curvature >= packed(name).strong_convexity)
-        if packed(name)._smooth:
+        if packed(name).traits.smooth:
             assert_allclose(h.gradient, h.slope, atol=1e-11)
 
 
@@ -259,7 +259,7 @@ def test_the_domain_support_is_exact_and_keeps_a_normal_of_the_domain(name):
 def test_the_recession_is_the_slope_far_out_and_keeps_a_direction_of_recession(name):
     for h in (hooks(name, seed) for seed in SEEDS):
         for value, e in zip(*h.recession, strict=True):
-            assert value >= 0 or not packed(name)._bounded_below
+            assert value >= 0 or not packed(name).traits.bounded_below
             far = prox(name, h.x + 1e7 * e, 0)
             assert_allclose((far - h.x) / 1e7, e, atol=1e-9)
             assert_allclose((evaluate(name, far, 0)[2] - h.on_domain) / 1e7, value, 1e-4, 1e-4)

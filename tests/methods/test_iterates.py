@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 import jaxpd
 from jaxpd import functions as fn
 from jaxpd import operators as op
-from jaxpd._subproblems import coupled, exact
+from jaxpd._problem import pack
+from jaxpd._subproblems import exact, spaces
 from tests.methods import transcription
 from tests.methods.blocks import (
     convolution,
@@ -123,10 +124,10 @@ def assert_follows_formulas(method, blocks):
 
 
 def route_of(problem):
-    packed = problem._pack()
+    packed = pack(problem)
     route = exact._structure(packed)
     if route == "newton":
-        return {None: "multiplier", 0: "x", 1: "y"}[coupled.spaces(packed)[0].kept]
+        return {None: "multiplier", 0: "x", 1: "y"}[spaces.spaces(packed)[0].block]
     return route
 
 
@@ -138,9 +139,9 @@ def test_joint_follows_its_formulas_on_every_route(name):
 
 
 def test_joint_follows_its_formulas_where_no_matrix_may_be_formed(monkeypatch):
-    monkeypatch.setattr(op._base, "MAX_DENSE_ENTRIES", 0)
+    monkeypatch.setattr(op._structure, "MAX_DENSE_ENTRIES", 0)
     blocks = [(elastic_net, sparse(6, 9))]
-    assert not build(blocks)[0].A._can_be_dense
+    assert not build(blocks)[0].A.can_be_dense
     assert_follows_formulas(jaxpd.Joint(SCHEDULE), blocks)
 
 

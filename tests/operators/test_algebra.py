@@ -60,20 +60,20 @@ def test_convolution_is_centred_as_in_scipy(taps, shape):
 
 def test_the_size_limit_counts_all_that_is_not_stored_dense():
     tall, block = op.Dense(np.zeros((6000, 1))), op.Identity(4000)
-    assert block._can_be_dense
-    assert not op.vstack([block, block])._can_be_dense
-    assert not (-op.hstack([block, block]))._can_be_dense
-    assert not op.hstack([tall, op.Identity(6000)])._can_be_dense
-    assert not (tall @ tall.T)._can_be_dense
-    assert not op.Gradient((64, 64))._can_be_dense
+    assert block.can_be_dense
+    assert not op.vstack([block, block]).can_be_dense
+    assert not (-op.hstack([block, block])).can_be_dense
+    assert not op.hstack([tall, op.Identity(6000)]).can_be_dense
+    assert not (tall @ tall.T).can_be_dense
+    assert not op.Gradient((64, 64)).can_be_dense
 
 
 def test_a_stored_matrix_can_be_dense_at_any_size():
     def check(matrix):
         A = op.Dense(matrix)
         for B in A, -A.T, op.vstack([A, op.Identity(50)]), A @ op.Diagonal(np.ones(50)), A + A:
-            assert B._is_stored_dense
-            assert B._can_be_dense
+            assert B.traits.dense
+            assert B.can_be_dense
 
     jax.eval_shape(check, jax.ShapeDtypeStruct((10**6, 50), float))
 

@@ -166,22 +166,22 @@ def measure(name, dtype):
     """Everything that the operator computes, from one compilation under strict promotion."""
 
     def everything(A, x, u):
-        x, u = x.reshape(A._source.packed_shape), u.reshape(A._target.packed_shape)
+        x, u = x.reshape(A.source.packed_shape), u.reshape(A.target.packed_shape)
         shift, scale = jnp.asarray(0.5, dtype), jnp.asarray(2, dtype)
         typed = {
-            "apply": A._target.pack(A @ A._source.unpack(x)),
-            "adjoint": A._source.pack(A.T @ A._target.unpack(u)),
-            "matrix": A._matrix(dtype),
-            "solve": A._solve_gram(shift, scale, x),
-            "squared_apply": A._squared_apply(x**2),
-            "squared_adjoint": A._squared_adjoint(u**2),
-            "blocks": jnp.concatenate([block._apply(x).ravel() for block in A._row_blocks()]),
+            "apply": A.target.pack(A @ A.source.unpack(x)),
+            "adjoint": A.source.pack(A.T @ A.target.unpack(u)),
+            "matrix": A.to_dense(dtype),
+            "solve": A.solve_gram(shift, scale, x),
+            "squared_apply": A.squared_apply(x**2),
+            "squared_adjoint": A.squared_adjoint(u**2),
+            "blocks": jnp.concatenate([block.apply(x).ravel() for block in A.row_blocks()]),
         }
         assert {value.dtype for value in jax.tree.leaves(typed)} == {np.dtype(dtype)}
         return typed | {
             "bound": A.norm_bound,
-            "diagonal": A._diagonal(),
-            "gram": A._gram_diagonal(),
+            "diagonal": A.diagonal(),
+            "gram": A.gram_diagonal(),
         }
 
     arguments = cast((CASES[name].build(), *vectors(name)), dtype)
@@ -242,8 +242,8 @@ class TestEveryOperator:
 @pytest.mark.parametrize("name", CASES)
 def test_only_operators_built_on_a_dense_matrix_count_as_stored_dense(name):
     A = CASES[name].build()
-    assert A._can_be_dense
-    assert A._is_stored_dense == CASES[name].stored_dense
+    assert A.can_be_dense
+    assert A.traits.dense == CASES[name].stored_dense
 
 
 @pytest.mark.parametrize(
@@ -260,11 +260,11 @@ def test_only_operators_built_on_a_dense_matrix_count_as_stored_dense(name):
 )
 def test_leaves_can_be_swept_and_differentiated_twice(name):
     A, (x, u) = CASES[name].build(), vectors(name)
-    x, u = x.reshape(A._source.packed_shape), u.reshape(A._target.packed_shape)
+    x, u = x.reshape(A.source.packed_shape), u.reshape(A.target.packed_shape)
 
     def value(t):
         scaled = jax.tree.map(lambda a: t * a if a.dtype.kind == "f" else a, A)
-        return jnp.sum(scaled._adjoint(scaled._apply(x) + u) ** 2)
+        return jnp.sum(scaled.apply_adjoint(scaled.apply(x) + u) ** 2)
 
     def orders(t):
         return value(t), *jax.jvp(jax.grad(value), (t,), (jnp.ones(()),))

@@ -125,7 +125,7 @@ def test_constants_inside_an_inner_jit_are_never_mistaken_for_others():
 def test_a_closed_over_tracer_gets_its_derivative_through_an_implicit_solve():
     @jax.custom_jvp
     def solve(A):
-        return jnp.linalg.solve(A._matrix(float), u)
+        return jnp.linalg.solve(A.to_dense(float), u)
 
     @solve.defjvp
     def _(primals, tangents):
@@ -163,7 +163,7 @@ def test_products_ask_for_the_highest_precision():
 
 def test_probed_squares_are_even_for_like_rows_and_tell_unlike_ones_apart():
     ones = jnp.ones(5000)
-    squares = jax.jit(lambda A: A._squared_apply(ones))
+    squares = jax.jit(lambda A: A.squared_apply(ones))
     scales = np.ones(5000)
     A = op.FromFunction(lambda v: scales * (v - jnp.roll(v, 1)), 5000)
     assert 1.8 < squares(A).min() < 2.2

@@ -18,7 +18,7 @@ x, u = np.arange(1.0, 6), np.arange(2.0, 6)
 
 @jax.jit
 def products(A):
-    return A @ x, A.T @ u, A._squared_apply(x), A._squared_adjoint(u), A._matrix(float)
+    return A @ x, A.T @ u, A.squared_apply(x), A.squared_adjoint(u), A.to_dense(float)
 
 
 def assert_represents(results, matrix):
@@ -88,7 +88,7 @@ def test_a_dense_row_and_column_keep_the_memory_linear():
     M[0], M[:, 1] = 1, 2
     A, v = op.Sparse(M), np.random.default_rng(0).normal(size=n)
     assert sum(leaf.size for leaf in jax.tree.leaves(A)) < 10 * M.nnz
-    assert not A._can_be_dense
+    assert not A.can_be_dense
     np.testing.assert_allclose(jax.jit(lambda A, v: A.T @ (A @ v))(A, v), M.T @ (M @ v))
 
 

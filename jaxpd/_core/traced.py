@@ -10,7 +10,7 @@ from jax import Array
 from jaxpd._core.arrays import PyTree
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import Node, static
-from jaxpd.operators._program import Code, follow_data
+from jaxpd._core.program import Code, follow_data
 
 
 class Traced(Node):

@@ -9,17 +9,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import eps, largest, select
-from jaxpd._drivers.engine import Pace
-from jaxpd._drivers.loop import Outcome
-from jaxpd._drivers.optimality import Report, dual_scale, examine
-from jaxpd._drivers.options import Options
-from jaxpd._drivers.scaling import Units
-from jaxpd._drivers.search import Found, search
-from jaxpd._drivers.solution import RUNNING, Status, is_sound
+from jaxpd._core.node import build
+from jaxpd._engines.protocol import StepSizes
 from jaxpd._problem import Packed, Point
-from jaxpd.functions import Function
-from jaxpd.functions._array_function import ConvexSet
-from jaxpd.functions._modified import Modified
+from jaxpd._scaling.magnitudes import Scaling, find_scaling
+from jaxpd._solve.loop import Found, Outcome, iterate
+from jaxpd._solve.plan import Context, choose
+from jaxpd._solve.request import Options
+from jaxpd._termination.optimality import Assessment, assess, dual_scale
+from jaxpd._termination.status import RUNNING, Status, is_sound
+from jaxpd.functions import ConvexSet, Modified, Structured
 
 
 def stage_tolerance(tol: Array) -> Array:
@@ -32,11 +31,18 @@ def project(
 ) -> tuple[Found, Outcome]:
     """The second stage, and the outcome of both together."""
     best = first.outcome.best
-    projection = projection_problem(problem, counted, first.units, best, best.point, tol)
+    projection = projection_problem(problem, counted, first.scaling, best, best.point, tol)
     begin = best.point._replace(multiplier=jnp.zeros_like(problem.b))
-    unset = Pace(jnp.zeros_like(tol), jnp.zeros_like(tol))
+    unset = StepSizes(jnp.zeros_like(tol), jnp.zeros_like(tol))
     fault = jnp.where(_met(first.outcome, tol), RUNNING, first.outcome.status)
-    second = search(projection, options, stage_tolerance(tol), (begin, unset), fault)
+    scaling, engine = (
+        find_scaling(projection),
+        choose(projection, Context(True, options.linear_solver)).engine,
+    )
+    outcome = iterate(
+        projection, scaling, engine, (begin, unset), fault, stage_tolerance(tol), options
+    )
+    second = Found(scaling, outcome)
     return second, _combined(problem, first, second.outcome, tol)
 
 
@@ -47,9 +53,9 @@ def _met(outcome: Outcome, tol: Array) -> Array:
 
 def _combined(problem: Packed, first: Found, second: Outcome, tol: Array) -> Outcome:
     """The projection's point, if it is both a projection and a solution. Else the first's."""
-    units, outcome = first
+    scaling, outcome = first
     point = second.best.point._replace(multiplier=outcome.best.point.multiplier)
-    final = examine(problem, units, point, tol)
+    final = assess(problem, scaling, point, tol)
     # The optimum is the same, and the first stage has already told whether it is zero.
     rescale = final.gap_scale / outcome.best.gap_scale
     final = final._replace(primal_gap=final.primal_gap * rescale, dual_gap=final.dual_gap * rescale)
@@ -65,7 +71,7 @@ def _combined(problem: Packed, first: Found, second: Outcome, tol: Array) -> Out
 
 
 def projection_problem(
-    problem: Packed, counted: int, units: Units, first: Report, point: Point, tol: Array
+    problem: Packed, counted: int, scaling: Scaling, first: Assessment, point: Point, tol: Array
 ) -> Packed:
     """Least squared norm of the first `counted` blocks, over the solutions.
 
@@ -73,10 +79,10 @@ def projection_problem(
     """
     functions = []
     for i, (f, A, x) in enumerate(zip(*problem[:2], point.positions, strict=True)):
-        pull, root = A._adjoint(point.multiplier), jnp.sqrt(units.metric.blocks[i])
-        scale = dual_scale(i, jax.lax.stop_gradient(pull), first.dual_size, units, tol)
-        slope, slack = first.defects[i] - pull, 0.3 * tol * scale
-        face = f._face(x, slope, slack)
+        pull, root = A.apply_adjoint(point.multiplier), jnp.sqrt(scaling.metric.blocks[i])
+        scale = dual_scale(i, jax.lax.stop_gradient(pull), first.dual_size, scaling, tol)
+        slope, slack = first.dual_residuals[i] - pull, 0.3 * tol * scale
+        face = f.optimal_face(x, slope, slack)
         if face is None:
             size = jnp.maximum(largest(first.point.positions[i]), first.primal_size / largest(root))
             steepness = size / jnp.mean(slack)
@@ -87,9 +93,9 @@ def projection_problem(
     return Packed(tuple(functions), problem.operators, problem.b + leftover)
 
 
-def _modified(function: Function, **terms: Array | float) -> Function:
+def _modified(function: Structured, **terms: Array | float) -> Structured:
     neutral = {"scale": 1.0, "offset": 0.0, "linear": 0.0, "curvature": 0.0}
-    return Modified._build(function=function, **{**neutral, **terms})
+    return build(Modified, function=function, **{**neutral, **terms})
 
 
 class Sharpened(ConvexSet):
@@ -97,20 +103,20 @@ class Sharpened(ConvexSet):
     and made so steep across it that leaving it changes the subgradient by less than `tol`.
     """
 
-    function: Function
+    function: Structured
 
     @property
     def jacobian(self) -> str | None:
         return self.function.jacobian
 
-    def _tie(self, weights: Array) -> Array:
-        return self.function._tie(weights)
+    def shared_steps(self, weights: Array) -> Array:
+        return self.function.shared_steps(weights)
 
-    def _prox_tied(self, v: Array, step: Array) -> Array:
-        return self.function._prox_tied(v, step)
+    def prox_in_metric(self, v: Array, step: Array) -> Array:
+        return self.function.prox_in_metric(v, step)
 
-    def _prox_near(self, x: Array, slope: Array, nudge: Array, step: Array) -> Array:
-        return self.function._prox_near(x, slope, nudge, step)
+    def prox_increment(self, x: Array, slope: Array, shift: Array, step: Array) -> Array:
+        return self.function.prox_increment(x, slope, shift, step)
 
-    def _landmark(self, x: Array) -> Array:
-        return self.function._landmark(x)
+    def typical_point(self, x: Array) -> Array:
+        return self.function.typical_point(x)

@@ -1,4 +1,4 @@
-"""The units of a problem: weights that equilibrate it, and the sizes that its data suggest."""
+"""A problem's scaling: weights that equilibrate it, and the sizes that its data suggest."""
 
 import functools
 from typing import NamedTuple
@@ -8,19 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import Numeric, divide, eps, like
-from jaxpd._core.node import walk
 from jaxpd._core.reductions import total, totals
-from jaxpd._methods.steps import Metric
-from jaxpd._problem import Packed
-from jaxpd.functions import Function
-from jaxpd.operators import Convolution, Gradient, Identity, Operator
-from jaxpd.operators._algebra import Adjoint, Scaled
+from jaxpd._problem import Metric, Packed
+from jaxpd.functions import Structured
+from jaxpd.operators import Operator
 
 HUGE = 1e19
-"""Bounds of this size usually stand for infinity, so they say nothing about units."""
+"""Bounds of this size usually stand for infinity, so they say nothing about scaling."""
 
 
-class Units(NamedTuple):
+class Scaling(NamedTuple):
     """Sizes are in equilibrated units, except those given entry by entry.
 
     Attributes:
@@ -30,7 +27,7 @@ class Units(NamedTuple):
         primal_floor: A cautious size for the variables, for use where they are near zero.
         dual_floor: The same for the subgradients.
         row_data: The size of each constraint row's own data, or zero.
-        landmarks: Each entry's kink, bound or minimum, or zero.
+        typical_points: Each entry's kink, bound or minimum, or zero.
         slopes: The size of each entry's own slope, or zero.
         variation: For a column that is nearly constant, the share of it that varies. Else 1.
     """
@@ -41,35 +38,40 @@ class Units(NamedTuple):
     primal_floor: Array
     dual_floor: Array
     row_data: Array
-    landmarks: tuple[Array, ...]
+    typical_points: tuple[Array, ...]
     slopes: tuple[Array, ...]
     variation: tuple[Numeric, ...]
 
     @property
-    def balance(self) -> Array:
+    def primal_weight(self) -> Array:
         """The ratio of dual to primal scale that the data suggest."""
         return self.dual / self.primal
 
-    def bounded(self, balance: Array) -> Array:
-        """An error that is down to rounding would push the balance for ever."""
-        return jnp.clip(balance, self.balance * eps(balance), self.balance / eps(balance))
+    def bounded(self, primal_weight: Array) -> Array:
+        """An error that is down to rounding would push the primal_weight for ever."""
+        return jnp.clip(
+            primal_weight,
+            self.primal_weight * eps(primal_weight),
+            self.primal_weight / eps(primal_weight),
+        )
 
 
-def is_soft(problem: Packed) -> bool:
+def is_always_feasible(problem: Packed) -> bool:
     """Whether some block can absorb any violation of the constraint at a finite cost."""
     blocks = zip(problem.functions, problem.operators, strict=True)
-    return any(f._finite and (d := A._diagonal()) is not None and not d.ndim for f, A in blocks)
+    return any(
+        f.traits.finite and (d := A.diagonal()) is not None and not d.ndim for f, A in blocks
+    )
 
 
 def is_uniform(problem: Packed) -> bool:
     """Whether the operators treat all entries alike, so that one weight each will do."""
-    kinds = (Identity, Gradient, Convolution, Scaled, Adjoint)
-    return all(isinstance(node, kinds) for node in walk(problem.operators))
+    return all(A.traits.uniform for A in problem.operators)
 
 
-def _tied(f: Function, values: Array) -> Array:
+def _shared(f: Structured, values: Array) -> Array:
     """The values, made equal where f needs one weight. A zero counts as a typical value."""
-    return f._tie(jnp.where(values > 0, values, _typical([_Spread.of(values)], 1)))
+    return f.shared_steps(jnp.where(values > 0, values, _typical([_Spread.of(values)], 1)))
 
 
 def equilibrate(problem: Packed) -> Metric:
@@ -81,42 +83,42 @@ def equilibrate(problem: Packed) -> Metric:
 
     blocks = list(zip(problem.functions, problem.operators, strict=True))
     # A diagonal block follows its rows, so it has no say in them, except for its ties.
-    followers = [(f, A) for f, A in blocks if A._diagonal() is not None]
-    leaders = [(f, A) for f, A in blocks if A._diagonal() is None]
+    followers = [(f, A) for f, A in blocks if A.diagonal() is not None]
+    leaders = [(f, A) for f, A in blocks if A.diagonal() is None]
 
     # A loss's target counts as one more column, so that a row of tiny features is not blown up.
     passes, target = 5, jnp.zeros_like(problem.b)
-    if is_soft(problem):
-        marks = [A._apply(f._landmark(problem.b)) for f, A in followers if f._finite]
+    if is_always_feasible(problem):
+        marks = [A.apply(f.typical_point(problem.b)) for f, A in followers if f.traits.finite]
         passes, target = 2, sum(marks, -problem.b) ** 2
 
     def balance_rows(_pass: Array, rows: Array) -> Array:
-        inverses = (1 / _tied(f, A._squared_adjoint(rows)) for f, A in leaders)
-        mass = rows * sum(A._squared_apply(v) for (_, A), v in zip(leaders, inverses, strict=True))
+        inverses = (1 / _shared(f, A.squared_adjoint(rows)) for f, A in leaders)
+        mass = rows * sum(A.squared_apply(v) for (_, A), v in zip(leaders, inverses, strict=True))
         mass += divide(rows * target, total(rows * target))
         rows *= divide(total(mass) / max(mass.size, 1), mass, 1)
         for f, _ in followers:
-            rows = f._tie(rows)
+            rows = f.shared_steps(rows)
         return rows
 
     rows = jnp.ones_like(problem.b)
     if leaders:
         rows = jax.lax.fori_loop(0, passes, balance_rows, rows)
-    return Metric(tuple(_tied(f, A._squared_adjoint(rows)) for f, A in blocks), rows)
+    return Metric(tuple(_shared(f, A.squared_adjoint(rows)) for f, A in blocks), rows)
 
 
-def find_units(problem: Packed) -> Units:
+def find_scaling(problem: Packed) -> Scaling:
     """Equilibrate, then read sizes off the functions' kinks, bounds and slopes."""
     metric = equilibrate(problem)
     roots = [jnp.sqrt(weight) for weight in metric.blocks]
     marks = [
-        _usable(f._landmark(x)) for f, x in zip(problem.functions, problem.zeros(), strict=True)
+        _usable(f.typical_point(x)) for f, x in zip(problem.functions, problem.zeros(), strict=True)
     ]
     sizes = [_Spread.of(root * jnp.abs(mark)) for root, mark in zip(roots, marks, strict=True)]
     sizes.append(_Spread.of(_tied_sizes(problem, jnp.sqrt(metric.rows) * jnp.abs(problem.b))))
     primal = _typical(sizes, 1)
     # A bound may be far from the solution; a loss's target is not.
-    soft = [f._finite for f in problem.functions] + [False]
+    soft = [f.traits.finite for f in problem.functions] + [False]
     floors = [_typical([s], 0) if ok else s.least for s, ok in zip(sizes, soft, strict=True)]
 
     slopes = tuple(
@@ -126,9 +128,9 @@ def find_units(problem: Packed) -> Units:
     steepness = [_Spread.of(slope / root) for slope, root in zip(slopes, roots, strict=True)]
     row_data = jnp.abs(problem.b)
     for A, mark in zip(problem.operators, marks, strict=True):
-        if A._diagonal() is not None and not is_soft(problem):
-            row_data = jnp.maximum(row_data, jnp.abs(A._apply(mark)))
-    return Units(
+        if A.diagonal() is not None and not is_always_feasible(problem):
+            row_data = jnp.maximum(row_data, jnp.abs(A.apply(mark)))
+    return Scaling(
         metric,
         primal,
         _typical(steepness, 1),
@@ -139,7 +141,7 @@ def find_units(problem: Packed) -> Units:
         slopes,
         tuple(
             _variation(A, weight, metric.rows)
-            if is_soft(problem) and not is_uniform(problem) and A._diagonal() is None
+            if is_always_feasible(problem) and not is_uniform(problem) and A.diagonal() is None
             else 1.0
             for A, weight in zip(problem.operators, metric.blocks, strict=True)
         ),
@@ -149,8 +151,8 @@ def find_units(problem: Packed) -> Units:
 def _tied_sizes(problem: Packed, sizes: Array) -> Array:
     """Among rows that are tied, as those of a cone are, one small entry says nothing."""
     for f, A in zip(problem.functions, problem.operators, strict=True):
-        if A._diagonal() is not None and not f._entrywise:
-            sizes = jnp.where(sizes > 0, _tied(f, sizes), 0)
+        if A.diagonal() is not None and not f.entrywise:
+            sizes = jnp.where(sizes > 0, _shared(f, sizes), 0)
     return sizes
 
 
@@ -162,14 +164,14 @@ def _variation(A: Operator, squares: Array, rows: Array) -> Array:
     """
     place = (jnp.arange(rows.size) * 2 - (rows.size - 1)).astype(rows.dtype).reshape(rows.shape)
     irregular = jnp.sign(place) * (jnp.abs(place) % 61 * 17 % 61 - 30) / 16
-    along, across = jax.vmap(A._adjoint)(jnp.stack([rows, irregular]))
+    along, across = jax.vmap(A.apply_adjoint)(jnp.stack([rows, irregular]))
     mass = total(rows)
     nearly_constant = along**2 > 0.999 * mass * squares
     share = jnp.abs(divide(across * mass, along)) / max(rows.size, 1) ** 0.5
     return jnp.where(nearly_constant & (share > 2 * eps(rows)), share, 1)
 
 
-def _own_slopes(f: Function, landmark: Array, size: Array) -> Array:
+def _own_slopes(f: Structured, landmark: Array, size: Array) -> Array:
     """The slope at zero or a typical distance from the landmark: the less that is not zero."""
     signs = 1 - 2 * (jnp.arange(landmark.size) % 2).reshape(landmark.shape).astype(landmark.dtype)
     probes = jnp.zeros_like(landmark), landmark + signs * size
@@ -177,9 +179,9 @@ def _own_slopes(f: Function, landmark: Array, size: Array) -> Array:
     return jnp.where((at_zero > 0) & ((away == 0) | (at_zero < away)), at_zero, away)
 
 
-def slope_of(f: Function, x: Array) -> Array:
+def slope_of(f: Structured, x: Array) -> Array:
     """A gradient of f that ignores its domain, and is zero where it has none."""
-    gradient = jax.grad(lambda x: like(f._value_on_domain(x), x))(x)
+    gradient = jax.grad(lambda x: like(f.value_on_domain(x), x))(x)
     return jnp.where(jnp.isfinite(gradient), gradient, 0)
 
 

@@ -8,9 +8,9 @@ from jax import Array
 
 from jaxpd._core import reductions
 from jaxpd._core.arrays import matmul
+from jaxpd._core.node import build
 from jaxpd._core.sharding import may_be_spread
-from jaxpd.operators import Dense, Operator
-from jaxpd.operators._algebra import Adjoint
+from jaxpd.operators import Adjoint, Dense, Operator
 
 GROUP = 64
 """Rows are counted in groups of this many, since a cumulative sum over all of them is slow."""
@@ -19,11 +19,11 @@ PANELS = 8
 
 def stored(operator: Operator, dtype: jnp.dtype) -> Operator:
     """The operator as a diagonal, a matrix or a matrix's adjoint. A matrix is not copied."""
-    if operator._diagonal() is not None:
+    if operator.diagonal() is not None:
         return operator
     if isinstance(operator, Adjoint):
-        return Adjoint(Dense._build(M=operator.T._matrix(dtype)))
-    return Dense._build(M=operator._matrix(dtype))
+        return Adjoint(build(Dense, M=operator.T.to_dense(dtype)))
+    return build(Dense, M=operator.to_dense(dtype))
 
 
 def add_gram(total: Array, operator: Operator, weights: Array) -> Array:
@@ -55,19 +55,19 @@ def in_panels(rows_at: Callable[[Array], Array], size: int) -> Array:
 
 def columns(operator: Operator, numbers: Array, dtype: jnp.dtype) -> Array:
     """Some columns of an operator from `stored`, one in each row of the result."""
-    if operator._diagonal() is not None:
-        zeros = operator._source.zeros(dtype)
-        entries = operator._apply(zeros + 1).reshape(1, -1)
+    if operator.diagonal() is not None:
+        zeros = operator.source.zeros(dtype)
+        entries = operator.apply(zeros + 1).reshape(1, -1)
         return jax.nn.one_hot(numbers, zeros.size, dtype=dtype) * entries
     if isinstance(operator, Adjoint):
-        return jnp.take(operator.T._matrix(dtype), numbers, axis=0, mode="clip")
-    return jnp.take(operator._matrix(dtype), numbers, axis=1, mode="clip").T
+        return jnp.take(operator.T.to_dense(dtype), numbers, axis=0, mode="clip")
+    return jnp.take(operator.to_dense(dtype), numbers, axis=1, mode="clip").T
 
 
 def times(panel: Array, operator: Operator) -> Array:
     """panel K, for K from `stored`."""
-    shape = operator._target.packed_shape
-    return jax.vmap(lambda row: operator._adjoint(row.reshape(shape)).ravel())(panel)
+    shape = operator.target.packed_shape
+    return jax.vmap(lambda row: operator.apply_adjoint(row.reshape(shape)).ravel())(panel)
 
 
 def _add_all_rows(total: Array, operator: Operator, weights: Array) -> Array:
@@ -80,7 +80,7 @@ def _add_all_rows(total: Array, operator: Operator, weights: Array) -> Array:
 def _add_used_rows(total: Array, operator: Operator, weights: Array) -> Array:
     """A chunk of rows at a time. The cost follows the nonzero weights, also under `vmap`."""
     transposed = isinstance(operator, Adjoint)
-    matrix = (operator.T if transposed else operator)._matrix(total.dtype)
+    matrix = (operator.T if transposed else operator).to_dense(total.dtype)
 
     def gram(rows: Array, scale: Array) -> Array:
         if transposed:

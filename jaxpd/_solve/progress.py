@@ -4,7 +4,7 @@ import sys
 
 from jax import Array
 
-from jaxpd._drivers.solution import RUNNING, Status
+from jaxpd._termination.status import RUNNING, Status
 
 
 def show_check(steps: Array, status: Array, interval: Array, *values: Array) -> None:

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.node import Node, children, is_built_in, walk
-from jaxpd._drivers.solution import RUNNING, Status
-from jaxpd._problem import Problem
+from jaxpd._core.node import Checked, Node, children, is_built_in, walk
+from jaxpd._problem import Problem, is_composite
+from jaxpd._termination.status import RUNNING, Status
 from jaxpd.functions import Halfspace
 
 _MATRIX = "the matrix (M or A)"
@@ -17,7 +17,8 @@ _MATRIX = "the matrix (M or A)"
 
 def find_fault(problem: Problem, method: Any, tol: Array) -> Array:
     """The status that the data alone decide, or RUNNING."""
-    broken = [rule for node in walk((problem, method)) for rule in node._violations().values()]
+    checked = (node for node in walk((problem, method)) if isinstance(node, Checked))
+    broken = [rule for node in checked for rule in node.broken_rules().values()]
     invalid = jnp.stack([~(tol > 0), *(jnp.any(rule) for rule in broken)]).any()
     non_finite = jnp.stack([bad for _, bad in non_finite_parameters(problem)]).any()
     status = jnp.where(invalid, Status.INVALID.value, RUNNING)
@@ -27,7 +28,7 @@ def find_fault(problem: Problem, method: Any, tol: Array) -> Array:
 def non_finite_parameters(node: Node, path: str = "") -> Iterator[tuple[str, Array]]:
     """Each floating parameter's name, and whether it holds a value that it must not."""
     for name, child in children(node).items():
-        if isinstance(node, Problem) and name == "A" and node._y_is_hidden:
+        if isinstance(node, Problem) and name == "A" and is_composite(node):
             name = _MATRIX
         for leaf in jax.tree.leaves(child, is_leaf=lambda value: isinstance(value, Node)):
             if isinstance(leaf, Node):

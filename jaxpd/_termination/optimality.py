@@ -8,11 +8,10 @@ from jax import Array
 
 from jaxpd._core.arrays import divide, eps, like
 from jaxpd._core.reductions import total, totals
-from jaxpd._drivers.scaling import Units, is_soft, slope_of
 from jaxpd._problem import Packed, Point
-from jaxpd._subproblems.subproblem import prox_from
-from jaxpd.functions import Function
-from jaxpd.functions._piecewise import Piecewise
+from jaxpd._scaling.magnitudes import Scaling, is_always_feasible, slope_of
+from jaxpd._subproblems.protocol import prox_from
+from jaxpd.functions import Piecewise, Structured
 
 OWN_DATA = 100
 """An entry's floor is never more than this multiple of its own data."""
@@ -20,11 +19,11 @@ NEAR_ZERO = 1e-3
 """The share of the data's size below which a vector counts as zero."""
 
 
-class Report(NamedTuple):
+class Assessment(NamedTuple):
     """A point with its relative errors.
 
     Attributes:
-        defects: For each block, an element of ∂f(x) + Aᵀλ.
+        dual_residuals: For each block, an element of ∂f(x) + Aᵀλ.
         primal_gap: The share of the gap that comes from the constraint.
         primal_size: The size of the variables in equilibrated units.
         dual_size: The same for the multiplier and the subgradients.
@@ -32,7 +31,7 @@ class Report(NamedTuple):
     """
 
     point: Point
-    defects: tuple[Array, ...]
+    dual_residuals: tuple[Array, ...]
     objective: Array
     primal_residual: Array
     dual_residual: Array
@@ -95,39 +94,39 @@ class _Block(NamedTuple):
     value: _Value
 
 
-def examine(problem: Packed, units: Units, point: Point, tol: Array) -> Report:
+def assess(problem: Packed, scaling: Scaling, point: Point, tol: Array) -> Assessment:
     """Measure a point after a very short prox step, which yields a true subgradient at it."""
-    multiplier, rows = point.multiplier, units.metric.rows
+    multiplier, rows = point.multiplier, scaling.metric.rows
     noise = _noise(tol)
     near_zero = jnp.maximum(NEAR_ZERO, noise)
-    dual_size = jnp.maximum(_rms(multiplier * jnp.sqrt(1 / rows)), near_zero * units.dual_floor)
-    roots = map(jnp.sqrt, units.metric.blocks)
+    dual_size = jnp.maximum(_rms(multiplier * jnp.sqrt(1 / rows)), near_zero * scaling.dual_floor)
+    roots = map(jnp.sqrt, scaling.metric.blocks)
     scaled = [root * x for root, x in zip(roots, point.positions, strict=True)]
     masses, reaches = zip(*(totals([z**2], [jnp.abs(z)]) for z in scaled), strict=True)
     sizes = jnp.sqrt(jnp.stack(masses))
     # Ax loses digits as far as x is larger than it.
     blur = eps(tol) ** 0.8 * jnp.clip(divide(sizes.max(), 6 * sizes.min(), 1), 1 / 6, 1)
-    floors = _Floors(near_zero * units.primal_floor, dual_size, blur, tol)
+    floors = _Floors(near_zero * scaling.primal_floor, dual_size, blur, tol)
     blocks = [
-        _examine_block(i, f, x, A._adjoint(multiplier), reaches[i], units, floors)
+        _examine_block(i, f, x, A.apply_adjoint(multiplier), reaches[i], scaling, floors)
         for i, (f, A, x) in enumerate(zip(*problem[:2], point.positions, strict=True))
     ]
-    positions, defects, residuals, gaps, values = zip(*blocks, strict=True)
+    positions, dual_residuals, residuals, gaps, values = zip(*blocks, strict=True)
     value = _Value(*(functools.reduce(jnp.add, parts) for parts in zip(*values, strict=True)))
 
-    images = problem.images(positions)
+    images = problem.products(positions)
     residual, terms, root = sum(images, -problem.b), _largest(problem.b, *images), jnp.sqrt(rows)
     primal_size = jnp.maximum(_rms(root * terms), floors.primal)
     # Ax may be small by cancellation, and then its rounding follows the size of x.
-    if is_soft(problem):
+    if is_always_feasible(problem):
         inputs = (size / max(terms.size, 1) ** 0.5 for size in sizes)
         rounding = noise * _largest(primal_size, *inputs) / root
     else:  # row by row, so that a large variable hides no violation elsewhere
-        inputs = (A._squared_apply(x**2) for A, x in zip(problem.operators, positions, strict=True))
-        common = jnp.maximum(eps(tol) ** 0.5 * primal_size, noise * units.primal)
+        inputs = (A.squared_apply(x**2) for A, x in zip(problem.operators, positions, strict=True))
+        common = jnp.maximum(eps(tol) ** 0.5 * primal_size, noise * scaling.primal)
         common = jnp.minimum(common, noise * primal_size)
         rounding = jnp.maximum(noise * jnp.sqrt(jnp.asarray(sum(inputs))), common / root)
-    floor = _floor(primal_size / root, units.row_data, rounding)
+    floor = _floor(primal_size / root, scaling.row_data, rounding)
     violations, worth = jnp.abs(residual) / jnp.maximum(terms, floor), multiplier * residual
     stakes = jnp.abs(multiplier) * jnp.maximum(terms, floor)
     squares, net_worth, worth_squares, at_stake, worst = totals(
@@ -145,13 +144,15 @@ def examine(problem: Packed, units: Units, point: Point, tol: Array) -> Report:
     size = _largest(objective, *(objective + cost for cost in costs))
     settled = (primal_gap <= resolution + eps(tol) ** 0.7 * at_stake) | (resolution == 0)
     is_zero = (size <= resolution) & settled
-    data = jnp.where(value.from_data > 0, value.from_data, units.primal * units.dual * terms.size)
+    data = jnp.where(
+        value.from_data > 0, value.from_data, scaling.primal * scaling.dual * terms.size
+    )
     scale = jnp.where(is_zero | jnp.isinf(objective), data, jnp.maximum(size, resolution))
-    return Report(
+    return Assessment(
         Point(positions, multiplier),
-        defects,
+        dual_residuals,
         objective,
-        jnp.sqrt(squares / max(terms.size, 1)) if is_soft(problem) else worst,
+        jnp.sqrt(squares / max(terms.size, 1)) if is_always_feasible(problem) else worst,
         _largest(*residuals),
         primal_gap / scale,
         sum(gaps) / scale,
@@ -162,34 +163,34 @@ def examine(problem: Packed, units: Units, point: Point, tol: Array) -> Report:
 
 
 def _examine_block(
-    i: int, f: Function, x: Array, pull: Array, reach: Array, units: Units, floors: _Floors
+    i: int, f: Structured, x: Array, pull: Array, reach: Array, scaling: Scaling, floors: _Floors
 ) -> _Block:
     """Block `i`, with `pull` = Aᵀλ, and `reach` its largest equilibrated entry."""
-    root, slopes = jnp.sqrt(units.metric.blocks[i]), units.slopes[i]
-    if f._smooth:
+    root, slopes = jnp.sqrt(scaling.metric.blocks[i]), scaling.slopes[i]
+    if f.traits.smooth:
         defect = slope_of(f, x) + pull
     else:
         # The shorter the step, the more digits a prox loses, unless it works in increments.
         share = eps(x) ** (0.75 if isinstance(f, Piecewise) else 0.25)
         step = share * jnp.maximum(reach, floors.primal) / (floors.dual * root**2)
         arguments = x, -pull, jnp.zeros_like(x), step
-        x, defect = prox_from(f, *arguments), -f._prox_near(*arguments) / step
-    imbalance = defect / dual_scale(i, pull, floors.dual, units, floors.tol)
+        x, defect = prox_from(f, *arguments), -f.prox_increment(*arguments) / step
+    imbalance = defect / dual_scale(i, pull, floors.dual, scaling, floors.tol)
     # An objective is zero to working precision if it changes by more when x is blurred.
-    blur, size = floors.blur, _largest(x, units.primal_floor / root)
+    blur, size = floors.blur, _largest(x, scaling.primal_floor / root)
     change = blur * size * jnp.abs(slope_of(f, x + blur * size))
     # The defect hides at most ⟨d, x − x*⟩ of the objective, and d²/2μ where f is curved.
-    mu = f._curvature(x) if isinstance(f, Piecewise) else like(f.strong_convexity, x)
+    mu = f.hessian_diagonal(x) if isinstance(f, Piecewise) else like(f.strong_convexity, x)
     curved = divide(defect, 2 * mu, jnp.inf)
     terms = defect * jnp.where(jnp.abs(curved) < jnp.abs(x), curved, x)
     # An entry at its kink adds nothing, so however steep it is, it does not blur the others.
-    at_kink = jnp.abs(x - units.landmarks[i]) <= floors.tol * size
-    snapped = jnp.where(at_kink, units.landmarks[i], x)
+    at_kink = jnp.abs(x - scaling.typical_points[i]) <= floors.tol * size
+    snapped = jnp.where(at_kink, scaling.typical_points[i], x)
     snapped_change = jnp.where(at_kink, change * jnp.abs(snapped) / size, change)
     imbalances, hidden, hidden_squares, resolution, rounding, from_data = totals(
         [imbalance**2, terms, terms**2, change, snapped_change, slopes * size]
     )
-    rest = like(f._value_on_domain(snapped), x)
+    rest = like(f.value_on_domain(snapped), x)
     value = _Value(resolution, rest, jnp.minimum(rounding, jnp.abs(rest)), from_data)
     gap = _largest(hidden, jnp.sqrt(hidden_squares))  # no credit for cancelling by chance
     residual = jnp.sqrt(imbalances / max(x.size, 1))
@@ -202,18 +203,18 @@ def _costs_of_feasibility(
     """How the objective changes if one block takes up the residual, as in f(x) + g(Mx)."""
     costs = []
     for f, A, x in zip(problem.functions, problem.operators, positions, strict=True):
-        if (diagonal := A._diagonal()) is not None and not diagonal.ndim:
+        if (diagonal := A.diagonal()) is not None and not diagonal.ndim:
             moved = x - divide(residual, like(diagonal, x))
-            cost = like(f._value_on_domain(moved), x) - like(f._value_on_domain(x), x)
+            cost = like(f.value_on_domain(moved), x) - like(f.value_on_domain(x), x)
             costs.append(jnp.where(jnp.isfinite(cost), cost, 0))
     return costs
 
 
-def dual_scale(i: int, pull: Array, dual_size: Array, units: Units, tol: Array) -> Array:
+def dual_scale(i: int, pull: Array, dual_size: Array, scaling: Scaling, tol: Array) -> Array:
     """What each entry of block `i`'s ∂f(x) + Aᵀλ is compared with."""
-    common = dual_size * jnp.sqrt(units.metric.blocks[i])
-    varying = common * jnp.minimum(like(OWN_DATA * units.variation[i], common), 1)
-    return _largest(pull, _floor(varying, units.slopes[i], _noise(tol) * common))
+    common = dual_size * jnp.sqrt(scaling.metric.blocks[i])
+    varying = common * jnp.minimum(like(OWN_DATA * scaling.variation[i], common), 1)
+    return _largest(pull, _floor(varying, scaling.slopes[i], _noise(tol) * common))
 
 
 def _noise(tol: Array) -> Array:

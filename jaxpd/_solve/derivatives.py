@@ -11,31 +11,30 @@ from jax import Array
 
 from jaxpd._core.arrays import eps
 from jaxpd._core.implicit import as_root
-from jaxpd._drivers.lifting import Lifting
-from jaxpd._drivers.optimality import Report
-from jaxpd._drivers.plan import Plan
-from jaxpd._methods.steps import Metric
-from jaxpd._problem import Packed, Point
-from jaxpd._subproblems.coupled import Newton
+from jaxpd._problem import Metric, Packed, Point
+from jaxpd._solve.plan import Plan
+from jaxpd._subproblems.consensus import Consensus
+from jaxpd._subproblems.protocol import Part, Subproblem
+from jaxpd._subproblems.semismooth import Semismooth
 from jaxpd._subproblems.spaces import Reduced
-from jaxpd._subproblems.subproblem import Part, Subproblem
+from jaxpd._termination.optimality import Assessment
 
 
-def differentiable(problem: Packed, plan: Plan, metric: Metric, report: Report) -> Point:
-    """`report.point`, with the derivatives of a solution of `problem`."""
-    lifting = Lifting(problem, plan.kept)
-    units = lifting.equilibration(metric)
-    lifted, kept, metric = lifting.problem, lifting.lifted_kept, lifting.metric(metric)
-    root = jax.lax.stop_gradient(lifting.lift(report.point))
-    newton = Newton.of(lifted, kept, plan.factorise)
+def differentiable(problem: Packed, plan: Plan, metric: Metric, assessment: Assessment) -> Point:
+    """`assessment.point`, with the derivatives of a solution of `problem`."""
+    consensus = Consensus(problem, plan.block)
+    scaling = consensus.equilibration(metric)
+    lifted, block, metric = consensus.problem, consensus.lifted_block, consensus.metric(metric)
+    root = jax.lax.stop_gradient(consensus.lift(assessment.point))
+    newton = Semismooth.of(lifted, block, plan.linear_solver)
 
     # The factorisation's rounding grows as the square of the stiffness, and so does CG's work.
-    stiffness = eps(root.multiplier) ** (-0.36 if plan.factorise else -0.2)
-    balance = report.dual_size / report.primal_size
-    theta = stiffness * balance * metric.rows
-    rhos = tuple(balance / stiffness * weight for weight in metric.blocks)
+    stiffness = eps(root.multiplier) ** (-0.36 if plan.linear_solver.direct else -0.2)
+    primal_weight = assessment.dual_size / assessment.primal_size
+    theta = stiffness * primal_weight * metric.rows
+    rhos = tuple(primal_weight / stiffness * weight for weight in metric.blocks)
     # The errors that the solve left are held fixed, which makes its point an exact root.
-    pulls = lifting.lift_defects(report.defects)
+    pulls = consensus.lift_dual_residuals(assessment.dual_residuals)
     leftover = jax.lax.stop_gradient(lifted.residual(root.positions))
 
     def reduce(point: Point) -> Reduced:
@@ -44,12 +43,12 @@ def differentiable(problem: Packed, plan: Plan, metric: Metric, report: Report) 
         return newton.reduce(Subproblem(parts, point.multiplier, offset, theta))
 
     def unknown(point: Point) -> Array:
-        return point.multiplier if kept is None else point.positions[kept]
+        return point.multiplier if block is None else point.positions[block]
 
     def with_unknown(point: Point, value: Array) -> Point:
-        if kept is None:
+        if block is None:
             return point._replace(multiplier=value)
-        positions = tuple(value if i == kept else x for i, x in enumerate(point.positions))
+        positions = tuple(value if i == block else x for i, x in enumerate(point.positions))
         return point._replace(positions=positions)
 
     at_root = reduce(root)
@@ -57,12 +56,12 @@ def differentiable(problem: Packed, plan: Plan, metric: Metric, report: Report) 
         jnp.zeros_like(unknown(root)),
         jax.lax.stop_gradient(at_root.objective.diagonal),
     )
-    still = tuple(term.operator._target.zeros(zero.dtype) for term in at_root.objective.terms)
+    still = tuple(term.operator.target.zeros(zero.dtype) for term in at_root.objective.terms)
 
     def equation(point: Point) -> Point:
         reduced = reduce(point)
         objective = reduced.objective
-        gradient = objective.linear + objective.pull_back(objective.slopes(still))
+        gradient = objective.linear + objective.adjoint_sum(objective.term_gradients(still))
         error = jax.tree.map(jnp.subtract, point, reduced.recover(zero, still))
         return with_unknown(error, gradient / diagonal)
 
@@ -71,11 +70,11 @@ def differentiable(problem: Packed, plan: Plan, metric: Metric, report: Report) 
 
     def rough_inverse(error: Point) -> Point:
         w = inverse(diagonal * unknown(error))
-        change = follow(w, at_root.objective.images(w))
+        change = follow(w, at_root.objective.products(w))
         return jax.tree.map(jnp.add, change, with_unknown(error, zero))
 
     precision = eps(zero) ** 0.6
-    if not plan.factorise:  # no more digits than the solution has
-        precision = jnp.clip(report.error / 10, precision, 1e-3)
-    weights = Point(units.times(balance / stiffness).blocks, 1 / theta)
-    return lifting.lower(as_root(equation, root, rough_inverse, weights, precision))
+    if not plan.linear_solver.direct:  # no more digits than the solution has
+        precision = jnp.clip(assessment.error / 10, precision, 1e-3)
+    weights = Point(scaling.times(primal_weight / stiffness).blocks, 1 / theta)
+    return consensus.lower(as_root(equation, root, rough_inverse, weights, precision))

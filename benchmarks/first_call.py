@@ -1,0 +1,89 @@
+"""Time the first call in a new process, beside an earlier commit.
+
+    python -m benchmarks.first_call c18dfaf
+
+Each case runs in turn on that commit and on this checkout, with no compilation cache. The clock
+starts after the imports and JAX's own start-up, and stops when the answer is on the host.
+"""
+
+import argparse
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+ROOT = Path(__file__).parent.parent
+
+
+def cases():
+    """Each case as a function of one number, with only released names."""
+    import jax
+
+    import jaxpd
+    from jaxpd import functions as fn
+
+    random = np.random.default_rng(0)
+    features = random.normal(size=(200, 8))
+    target = 2 * features[:, 0] + random.standard_t(2, 200)
+    root, rows = random.normal(size=(20, 20)), random.normal(size=(40, 20))
+    cost = random.normal(size=20)
+
+    def fit(loss):
+        return lambda penalty: jaxpd.solve(jaxpd.composite(fn.L1(penalty), loss(), features))
+
+    def small_qp(bound):
+        return jaxpd.solve(jaxpd.qp(root @ root.T + np.eye(20), 10 * cost, rows, None, bound))
+
+    quantile = fit(lambda: fn.Pinball(target, quantile=0.9))
+    return {
+        "quantile fit": quantile,
+        "its gradient": jax.grad(lambda penalty: quantile(penalty).x.sum()),
+        "lasso": fit(lambda: fn.SquaredError(target)),
+        "small QP": small_qp,
+    }
+
+
+def measure(name):
+    import jax
+
+    case = cases()[name]
+    jax.jit(lambda x: x + 1)(0).block_until_ready()
+    began = time.perf_counter()
+    jax.device_get(case(5.0))
+    return time.perf_counter() - began
+
+
+def in_new_process(checkout, name):
+    settings = {"PYTHONPATH": str(checkout), "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    command = [sys.executable, "-W", "error", __file__, "--case", name]
+    return float(subprocess.check_output(command, env=os.environ | settings, cwd=checkout))
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.first_call", description=__doc__)
+    parser.add_argument("commit", nargs="?", default="c18dfaf", help="what to compare with")
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--case", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.case:
+        print(measure(options.case))
+        return
+    with tempfile.TemporaryDirectory() as earlier:
+        archive = subprocess.check_output(["git", "archive", options.commit, "jaxpd"], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
+        for name in cases():
+            pairs = [
+                [in_new_process(checkout, name) for checkout in (earlier, ROOT)]
+                for _ in range(options.repeats)
+            ]
+            before, now = map(statistics.median, zip(*pairs, strict=True))
+            print(f"{name:<14} {before:5.2f} s before, {now:5.2f} s now: {now / before:.2f}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,64 @@
+"""`explain`: the plan of a solve, in words."""
+
+import math
+from dataclasses import dataclass
+
+import jax
+
+from jaxpd._core.arrays import common_dtype, is_transformed
+from jaxpd._drivers.options import check_linear_solver
+from jaxpd._problem import Problem, check_problem, layouts
+from jaxpd._solve.plan import Context, make_plan
+
+
+@dataclass(frozen=True, repr=False)
+class Explanation:
+    """Headings with their texts. It prints as a table."""
+
+    rows: tuple[tuple[str, str], ...]
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{heading:<16}{text}" for heading, text in self.rows if text)
+
+
+def explain(problem: Problem, *, linear_solver: str | None = None) -> Explanation:
+    """What `solve` would do with a problem and why, without solving or compiling.
+
+    Args:
+        problem: The problem. Only its structure and shapes count.
+        linear_solver: As for `solve`.
+
+    Returns:
+        A report to print: the engine, the factorisation, the memory, and what would be faster.
+    """
+    check_problem(problem)
+    check_linear_solver(linear_solver)
+    notes, dtype = (
+        make_plan(problem, Context(is_transformed(), linear_solver)).notes,
+        common_dtype(problem),
+    )
+    sizes = [
+        f"{name} has {layout.size:,}" for name, layout in zip("xy", layouts(problem), strict=False)
+    ]
+    data = sum(
+        math.prod(t.shape) * t.dtype.itemsize for t in map(jax.typeof, jax.tree.leaves(problem))
+    )
+    memory = f"about {_bytes(notes.numbers * dtype.itemsize)}, beside {_bytes(data)} of data"
+    return Explanation(
+        (
+            (
+                "Problem",
+                f"{' and '.join(sizes)} entries, with {problem.A.target.size:,} rows, in {dtype}",
+            ),
+            ("Engine", notes.engine),
+            ("Because", notes.reason),
+            ("Linear algebra", notes.linear_algebra),
+            ("Memory", memory),
+            ("To go faster", notes.advice),
+        )
+    )
+
+
+def _bytes(count: int) -> str:
+    power = min(int(math.log10(max(count, 1))) // 3, 4)
+    return f"{count / 1000**power:.3g} {['B', 'kB', 'MB', 'GB', 'TB'][power]}"

@@ -1,0 +1,60 @@
+"""What an engine is: a way to take steps. It knows nothing of stopping."""
+
+from typing import Any, NamedTuple, Protocol
+
+from jax import Array
+
+from jaxpd._problem import Packed, Point
+from jaxpd._scaling.magnitudes import Scaling
+from jaxpd._termination.optimality import Assessment
+
+
+class StepSizes(NamedTuple):
+    """What a warm start keeps besides the point. Zero stands for unknown.
+
+    Attributes:
+        beta: The time scale that was reached.
+        primal_weight: The size of the multiplier over that of the variables.
+    """
+
+    beta: Array
+    primal_weight: Array
+
+
+class Limits(NamedTuple):
+    """How the loop paces an engine.
+
+    Attributes:
+        interval: The steps between two checks.
+        max_steps: The default limit.
+        patience: The steps that may pass without progress, …
+        patience_share: … besides this share of all steps so far.
+    """
+
+    interval: int
+    max_steps: int
+    patience: int
+    patience_share: float
+
+
+class Stepper(Protocol):
+    """An engine at work on one problem. Its state is any pytree."""
+
+    def start(self, point: Point, step_sizes: StepSizes) -> Any: ...
+
+    def advance(self, state: Any, assessment: Assessment, count: Array) -> Any:
+        """Take `count` steps, from 0 to the interval. `assessment` is of the state as it stands."""
+
+    def point(self, state: Any) -> Point: ...
+
+    def step_sizes(self, state: Any) -> StepSizes: ...
+
+
+class Engine(Protocol):
+    """A choice of engine. It is a pytree, and part of the plan."""
+
+    @property
+    def limits(self) -> Limits: ...
+
+    def prepare(self, problem: Packed, scaling: Scaling) -> Stepper:
+        """Do what all steps share."""

@@ -1,0 +1,104 @@
+"""A dense Cholesky factor of a matrix that is updated from the weights that changed."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpd._core.arrays import LinearMap, eps, like, matmul
+from jaxpd._core.layout import split
+from jaxpd._core.node import Node
+from jaxpd._core.sharding import may_be_spread
+from jaxpd._linalg.gram import add_gram, columns, in_panels, stored, times
+from jaxpd._linalg.protocol import Factor, System, Weight
+from jaxpd.operators import Operator
+
+SAME_WEIGHT = 1000
+"""A weight that moved by fewer roundings than this is not worth an update."""
+
+
+class DenseCholesky(Node):
+    direct = True
+
+    def analyse(self, system: System) -> "_Analysis":
+        dtype, quadratic = system.zeros.dtype, system.quadratic
+        blocks = tuple([stored(block, dtype) for block in K.row_blocks()] for K in system.operators)
+        return _Analysis(system, blocks, None if quadratic is None else quadratic.to_dense(dtype))
+
+
+class _Assembly(NamedTuple):
+    """Q and the terms with a weight for each row.
+
+    Attributes:
+        peak: The largest diagonal so far, which bounds the rounding that updates have left.
+    """
+
+    matrix: Array
+    weights: tuple[Array, ...]
+    peak: Array
+
+
+class _Analysis(NamedTuple):
+    """The dense pieces of a system: each K's blocks of rows, and Q."""
+
+    system: System
+    blocks: tuple[list[Operator], ...]
+    quadratic: Array | None
+
+    def workspace(self) -> _Assembly:
+        size, dtype = self.system.zeros.size, self.system.zeros.dtype
+        matrix = jnp.zeros((size, size), dtype) if self.quadratic is None else self.quadratic
+        weights = tuple(jnp.zeros(K.target.size, dtype) for K in self.system.operators)
+        return _Assembly(matrix, weights, jnp.zeros(size, dtype))
+
+    def factor(
+        self,
+        diagonal: Array,
+        weights: Sequence[Weight],
+        workspace: _Assembly,
+        regularisation: Array,
+    ) -> Factor:
+        assembled, current = workspace.matrix, list(workspace.weights)
+        diagonal, coupled = diagonal.ravel(), []
+        for i, (K, weight) in enumerate(zip(self.system.operators, weights, strict=True)):
+            if callable(weight):
+                coupled.append(_congruence(weight, K, self.blocks[i], diagonal.dtype))
+                continue
+            new, old = weight.ravel(), current[i]
+            current[i] = jnp.where(jnp.abs(new - old) <= SAME_WEIGHT * eps(new) * new, old, new)
+            shapes = [(block.target.size,) for block in self.blocks[i]]
+            pieces = split(current[i], shapes), split(current[i] - old, shapes)
+            for block, piece, change in zip(self.blocks[i], *pieces, strict=True):
+                if (entries := block.diagonal()) is None:
+                    assembled = add_gram(assembled, block, change)
+                else:
+                    diagonal += like(entries, self.system.zeros).ravel() ** 2 * piece
+        matrix = sum(coupled, assembled)
+        peak = jnp.maximum(workspace.peak, jnp.diag(matrix))
+        diagonal += regularisation * eps(matrix) * peak
+        # The matrix is symmetric, and its transpose is already in LAPACK's order.
+        lower = jax.lax.linalg.cholesky((matrix + jnp.diag(diagonal)).T, symmetrize_input=False)
+
+        def solve(rhs: Array) -> Array:
+            return jax.scipy.linalg.cho_solve((lower, True), rhs.ravel()).reshape(rhs.shape)
+
+        return Factor(
+            solve, _Assembly(assembled, tuple(current), peak), jnp.isnan(lower[:1, :1].sum())
+        )
+
+
+def _congruence(weight: LinearMap, K: Operator, blocks: list[Operator], dtype: jnp.dtype) -> Array:
+    """Kᵀ W K, for a W that couples the rows."""
+    weigh = jax.vmap(lambda column: weight(column.reshape(K.target.packed_shape)).ravel())
+    if not may_be_spread(blocks):
+        matrix = jnp.concatenate([block.to_dense(dtype) for block in blocks])
+        return matmul(weigh(matrix.T), matrix)
+
+    def rows_at(numbers: Array) -> Array:
+        panel = jnp.concatenate([columns(block, numbers, dtype) for block in blocks], axis=1)
+        pieces = jax.lax.split(weigh(panel), [block.target.size for block in blocks], axis=1)
+        return jnp.asarray(sum(map(times, pieces, blocks)))
+
+    return in_panels(rows_at, K.source.size)

@@ -1,0 +1,1 @@
+"""Equilibration and the data's magnitudes, computed once and passed down."""

@@ -1,0 +1,145 @@
+"""A solve from end to end: find the point, then give it derivatives if anyone asks for them."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from jaxpd._core.arrays import PyTree, common_dtype, select
+from jaxpd._core.sharding import automatic_axes
+from jaxpd._problem import Point, Problem, is_composite, pack, unpack_point
+from jaxpd._solve.batches import find_solution
+from jaxpd._solve.derivatives import differentiable
+from jaxpd._solve.failures import with_failed_derivative
+from jaxpd._solve.loop import Found
+from jaxpd._solve.minimum_norm import project, projection_problem, stage_tolerance
+from jaxpd._solve.plan import Context, Plan, choose
+from jaxpd._solve.request import Options, Start
+from jaxpd._termination.status import Status
+
+
+class Answer(NamedTuple):
+    """The part of a result that has derivatives, in the user's variables."""
+
+    point: tuple[PyTree, PyTree, PyTree]
+    objective: Array
+
+
+class Details(NamedTuple):
+    """The rest. `stages` are those that derivatives need: one, or two for the least norm."""
+
+    errors: tuple[Array, Array, Array]
+    certificate: tuple[PyTree, PyTree, PyTree]
+    steps: Array
+    status: Array
+    scaling: tuple[PyTree, PyTree, PyTree]
+    step_sizes: tuple[Array, Array]
+    history: tuple[Array, ...] | None
+    stages: tuple[Found, ...] = ()
+
+
+@jax.custom_jvp
+def solve_planned(
+    problem: Problem, plan: Plan, options: Options, start: Start
+) -> tuple[Answer, Details]:
+    """The problem must hide no traced value; see `hoist_closures`."""
+    return _forward(problem, plan, options, start)
+
+
+@jax.jit
+@automatic_axes
+def _forward(
+    problem: Problem, plan: Plan, options: Options, start: Start
+) -> tuple[Answer, Details]:
+    tol = jnp.asarray(options.tol, common_dtype(problem))
+    first = find_solution(
+        problem, plan, options, start, stage_tolerance(tol) if options.minimum_norm else tol
+    )
+    stages, outcome = [first], first.outcome
+    if options.minimum_norm:
+        second, outcome = project(pack(problem), _counted(problem), options, first, tol)
+        stages.append(second)
+    best, metric = outcome.best, first.scaling.metric
+    weights = Point(metric.blocks, metric.rows)
+    scaling = jax.tree.map(lambda w, z: jnp.broadcast_to(jnp.sqrt(w), z.shape), weights, best.point)
+    details = Details(
+        (best.primal_residual, best.dual_residual, best.gap),
+        unpack_point(problem, outcome.certificate),
+        outcome.steps,
+        outcome.status,
+        unpack_point(problem, scaling),
+        outcome.step_sizes,
+        None if outcome.history is None else tuple(outcome.history),
+        tuple(stages),
+    )
+    return Answer(unpack_point(problem, best.point), best.objective), details
+
+
+def _counted(problem: Problem) -> int:
+    """How many blocks count in the norm of a solution."""
+    return 1 if is_composite(problem) else 2
+
+
+def _with_tangents(primals: tuple, tangents: tuple) -> tuple:
+    problem, plan, options, _ = primals
+    answer, details = solve_planned(*primals)
+    leaves = jax.tree.leaves(tangents[0])
+    moves = {i: t for i, t in enumerate(leaves) if not isinstance(t, SymbolicZero)}
+    change = _still(answer)
+    if moves:
+        change = _tangent(problem, moves, plan, options, details.stages, details.status)
+    return (answer, details), (change, _still(details))
+
+
+solve_planned.defjvp(_with_tangents, symbolic_zeros=True)
+
+
+def _still(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: SymbolicZero(jax.typeof(leaf).to_tangent_aval()), tree)
+
+
+@jax.jit
+@automatic_axes
+def _tangent(
+    problem: Problem,
+    moves: dict[int, Array],
+    plan: Plan,
+    options: Options,
+    stages: tuple[Found, ...],
+    status: Array,
+) -> Answer:
+    """The answer's change when the problem's leaves with these numbers move."""
+    leaves, structure = jax.tree.flatten(problem)
+    succeeded = status == Status.CONVERGED.value
+
+    def answer(moving: dict[int, Array]) -> Answer:
+        moved = jax.tree.unflatten(
+            structure, [moving.get(i, leaf) for i, leaf in enumerate(leaves)]
+        )
+        return with_failed_derivative(
+            options.failed_derivative,
+            lambda: _differentiable(moved, plan, options, stages, succeeded),
+            succeeded,
+        )
+
+    return jax.jvp(answer, ({i: leaves[i] for i in moves},), (moves,))[1]
+
+
+def _differentiable(
+    problem: Problem, plan: Plan, options: Options, stages: tuple[Found, ...], succeeded: Array
+) -> Answer:
+    packed, (first, *later) = pack(problem), stages
+    best, tol = first.outcome.best, jnp.asarray(options.tol, packed.b.dtype)
+    point = differentiable(packed, plan, first.scaling.metric, best)
+    for second in later:
+        projection = projection_problem(packed, _counted(problem), first.scaling, best, point, tol)
+        least = differentiable(
+            projection,
+            choose(projection, Context(True, options.linear_solver)),
+            second.scaling.metric,
+            second.outcome.best,
+        )
+        point = point._replace(positions=select(succeeded, least.positions, point.positions))
+    return Answer(unpack_point(problem, point), packed.objective(point.positions))

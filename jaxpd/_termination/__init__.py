@@ -1,0 +1,1 @@
+"""Residuals, gap, certificates and status: the only judge of an answer."""

@@ -1,0 +1,52 @@
+"""One formula for every entrywise function that is a parabola with a kink and bounds."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpd._core.arrays import Numeric, clip
+
+
+class Pieces(NamedTuple):
+    """With e = x − kink: max(left·e, right·e) + curvature/2 e², for lower ≤ x ≤ upper.
+
+    A part that is `None` is absent and costs nothing. Without `right`, both slopes are `left`.
+    """
+
+    kink: Numeric = 0.0
+    left: Numeric = 0.0
+    right: Numeric = None
+    curvature: Numeric = None
+    lower: Numeric = None
+    upper: Numeric = None
+
+    def prox(self, v: Array, step: Array) -> Array:
+        def stationary(slope: Array) -> Array:
+            if self.curvature is None:
+                return v - step * slope
+            return (v - step * (slope - self.curvature * self.kink)) / (1 + step * self.curvature)
+
+        x = stationary(self.left)
+        if self.right is not None:
+            low, high = stationary(self.right), x
+            # Written so that NaN passes through, and a kink with no width has no flat part.
+            has_width = (self.left < self.right) & (step > 0)
+            at_kink = (low <= self.kink) & (self.kink <= high) & has_width
+            x = jnp.where(at_kink, self.kink, jnp.where(low > self.kink, low, high))
+        return x if self.lower is None else clip(x, self.lower, self.upper)
+
+    def around(self, x: Array, subgradient: Array) -> "Pieces":
+        """The pieces of d ↦ f(x + d) − ⟨subgradient, d⟩."""
+        return Pieces(
+            self.kink - x,
+            self.left - subgradient,
+            None if self.right is None else self.right - subgradient,
+            self.curvature,
+            None if self.lower is None else self.lower - x,
+            None if self.lower is None else self.upper - x,
+        )
+
+    def filled(self) -> "Pieces":
+        absent = (self.kink, self.left, self.left, 0.0, -jnp.inf, jnp.inf)
+        return Pieces(*(a if p is None else p for p, a in zip(self, absent, strict=True)))

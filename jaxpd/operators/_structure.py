@@ -1,0 +1,113 @@
+"""What solvers may ask of an operator: its products, its traits, and what only some know.
+
+These methods take and return packed arrays (see `Layout`), in the dtype of their argument.
+"""
+
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxpd._core.layout import Layout
+from jaxpd.operators._probing import basis_images, squared_product
+from jaxpd.operators._spectrum import Spectrum
+
+MAX_DENSE_ENTRIES = 25_000_000
+"""A sparse or matrix-free operator with more entries than this is never made dense."""
+
+
+class Traits(NamedTuple):
+    """What is known of an operator, whatever its numbers.
+
+    Attributes:
+        implicit_entries: How many entries of its matrix belong to sparse or matrix-free parts.
+        dense: It is stored as a dense matrix.
+        zero: It is zero.
+        uniform: It treats all entries alike, so that one weight equilibrates it.
+    """
+
+    implicit_entries: int
+    dense: bool = False
+    zero: bool = False
+    uniform: bool = False
+
+
+class Structured:
+    """A subclass gives the two layouts and the two products; the rest is optional."""
+
+    @property
+    def source(self) -> Layout:
+        raise NotImplementedError
+
+    @property
+    def target(self) -> Layout:
+        raise NotImplementedError
+
+    def apply(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def apply_adjoint(self, u: Array) -> Array:
+        raise NotImplementedError
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(self._entries)
+
+    def diagonal(self) -> Array | None:
+        """d, a scalar or one per entry, if this operator is x ↦ d * x."""
+        return None
+
+    def gram_diagonal(self) -> Array | None:
+        """d, a scalar or one per entry of x, if AᵀA is x ↦ d * x."""
+        diagonal = self.diagonal()
+        return None if diagonal is None else diagonal**2
+
+    def _spectrum(self) -> Spectrum | None:
+        """The eigenvalues of A, if a fast transform makes it diagonal."""
+        diagonal = self.diagonal()
+        return None if diagonal is None else Spectrum(diagonal)
+
+    def _gram_spectrum(self) -> Spectrum | None:
+        """The same for AᵀA."""
+        if (diagonal := self.gram_diagonal()) is not None:
+            return Spectrum(diagonal)
+        return self._adjoint_gram_spectrum() if self._spectrum() is not None else None
+
+    def _adjoint_gram_spectrum(self) -> Spectrum | None:
+        """The same for AAᵀ."""
+        spectrum = self._spectrum()
+        return None if spectrum is None else spectrum.gram()
+
+    def solve_gram(self, shift: Array, scale: Array, rhs: Array) -> Array | None:
+        """(shift + scale AᵀA)⁻¹ rhs for scalars, if a fast transform gives it exactly."""
+        spectrum = self._gram_spectrum()
+        return None if spectrum is None else spectrum.solve(shift, scale, rhs)
+
+    @property
+    def _entries(self) -> int:
+        return self.source.size * self.target.size
+
+    @property
+    def can_be_dense(self) -> bool:
+        return self.traits.implicit_entries <= MAX_DENSE_ENTRIES
+
+    @property
+    def can_be_factorised(self) -> bool:
+        return self.can_be_dense or self.diagonal() is not None
+
+    def to_dense(self, dtype: Any) -> Array:
+        """The matrix that acts on flattened variables. Ask only if `can_be_dense`."""
+        # In batches, since a product may pass through a far larger space.
+        if self.source.size <= self.target.size:
+            return basis_images(self.apply, self.source.zeros(dtype), batch=32).T
+        return basis_images(self.apply_adjoint, self.target.zeros(dtype), batch=32)
+
+    def row_blocks(self) -> list[Any]:
+        """Operators whose flattened outputs, joined, are this one's."""
+        return [self]
+
+    def squared_apply(self, x: Array) -> Array:
+        """The product with the entries squared, which equilibration needs. It may be rough."""
+        return squared_product(self.apply, x)
+
+    def squared_adjoint(self, u: Array) -> Array:
+        return squared_product(self.apply_adjoint, u)
