@@ -10,7 +10,7 @@ import numpy as np
 from jaxpd._core.coefficients import Coefficients
 from jaxpd._core.extras import needs_extra
 from jaxpd._drivers.solution import Solution
-from jaxpd._methods.methods import Method, check_method
+from jaxpd._methods.methods import Scheduled, check_scheduled
 from jaxpd._methods.state import State
 
 with needs_extra("plot"):
@@ -30,7 +30,7 @@ _FAILED: dict[str, Any] = {
 }
 
 
-def convergence(errors: Any, method: Method | None = None, *, ax: Axes | None = None) -> Axes:
+def convergence(errors: Any, method: Scheduled | None = None, *, ax: Axes | None = None) -> Axes:
     """Draw errors against the step, on a logarithmic scale that leaves out exact zeros.
 
     Args:
@@ -41,7 +41,7 @@ def convergence(errors: Any, method: Method | None = None, *, ax: Axes | None = 
         ax: Where to draw.
     """
     if method is not None:
-        check_method(method)
+        check_scheduled(method)
     steps, curves = _history(errors) if isinstance(errors, Solution) else _trace(errors)
     ax = _axes(ax)
     curves = {name: _positive(np.abs(curve)) for name, curve in curves.items()}

@@ -12,7 +12,7 @@ from jax import Array
 from jaxpd._core.arrays import PyTree, as_count, eps, norm
 from jaxpd._core.blas import launch
 from jaxpd._core.sharding import automatic_axes
-from jaxpd._methods.methods import Linearized, Method, check_method
+from jaxpd._methods.methods import Joint, Method, Splitting, check_method
 from jaxpd._methods.state import State
 from jaxpd._problem import Problem, check_problem, shortest_side
 
@@ -31,7 +31,7 @@ def run(
 
     Args:
         problem: The problem.
-        method: `Joint`, `Splitting` or `Linearized`.
+        method: `Adaptive`, or `Joint`, `Splitting` or `Linearized` with a schedule.
         num_steps: How many steps to take. It is static under `jax.jit`.
         state: Where to go on from. The default is `method.init(problem)`.
         observe: What to record of the state after each step.
@@ -49,7 +49,7 @@ def run(
     if observe is not None and not callable(observe):
         raise TypeError(f"observe must be a function of the state, not {observe!r:.60}.")
     count = as_count(num_steps, "num_steps")
-    side = 0 if isinstance(method, Linearized) else shortest_side(problem)
+    side = shortest_side(problem) if isinstance(method, Joint | Splitting) else 0
     return launch(lambda: _run(problem, method, count, state, observe), side)
 
 

@@ -6,12 +6,12 @@ from typing import Any
 from jax import Array
 
 from jaxpd._core.arrays import dot, like
-from jaxpd._methods.methods import Joint, Linearized, Method, check_method
+from jaxpd._methods.methods import Joint, Linearized, Scheduled, check_scheduled
 from jaxpd._methods.state import State
 from jaxpd._problem import Problem, check_problem, pack, pack_point
 
 
-def energy(problem: Problem, method: Method, saddle_point: Any) -> Callable[[State], Array]:
+def energy(problem: Problem, method: Scheduled, saddle_point: Any) -> Callable[[State], Array]:
     """The method's energy as a function of its state, ready to pass to `run` as `observe`.
 
     While `schedules.check` passes, a step raises it by at most δαβε/2 (‖x*‖² + ‖y*‖²).
@@ -22,7 +22,7 @@ def energy(problem: Problem, method: Method, saddle_point: Any) -> Callable[[Sta
         saddle_point: A `Solution`, or a tuple `(x, y, multiplier)`.
     """
     check_problem(problem)
-    check_method(method)
+    check_scheduled(method)
     positions, multiplier = pack_point(problem, *_parts(problem, saddle_point), "saddle_point.")
     optimum = method._ordered(positions)
     norms = [A.norm_bound for A in method._ordered(pack(problem).operators)]

@@ -36,7 +36,21 @@ class Stepping:
 
 
 class Method(Node, Stepping):
-    """What the three methods share. Each is exactly its formulas: no scaling, restart or cap."""
+    """A way to take steps on the user's variables."""
+
+    def init(
+        self, problem: Problem, x: PyTree = None, y: PyTree = None, multiplier: PyTree = None
+    ) -> State:
+        """The state at k = 1."""
+        raise NotImplementedError
+
+    def step(self, problem: Problem, state: State) -> State:
+        """The state one step later."""
+        raise NotImplementedError
+
+
+class Scheduled(Method):
+    """What the paper's methods share. Each is exactly its formulas: no scaling, restart or cap."""
 
     schedule: Schedule
     _tag: ClassVar[str]
@@ -105,28 +119,37 @@ class Method(Node, Stepping):
 def check_method(method: Method) -> None:
     if not isinstance(method, Method):
         raise TypeError(
-            f"method must be Joint(schedule), Splitting(schedule) or Linearized(schedule), not "
+            "method must be Adaptive(), Joint(schedule), Splitting(schedule) or "
+            f"Linearized(schedule), not {method!r:.60}."
+        )
+
+
+def check_scheduled(method: Scheduled) -> None:
+    """For what the paper proves, which holds only with a schedule."""
+    if not isinstance(method, Scheduled):
+        raise TypeError(
+            "method must be Joint(schedule), Splitting(schedule) or Linearized(schedule), not "
             f"{method!r:.60}."
         )
 
 
 @jax.jit
 @automatic_axes
-def _init(method: Method, problem: Problem, point: PyTree) -> State:
+def _init(method: Scheduled, problem: Problem, point: PyTree) -> State:
     state = State(*unpack_point(problem, point), jnp.ones((), jnp.int32), None, None, {}, {})
     return method.prepared(problem, state)
 
 
 @jax.jit
 @automatic_axes
-def _step(method: Method, problem: Problem, state: State) -> State:
+def _step(method: Scheduled, problem: Problem, state: State) -> State:
     if not any(key.startswith(method._tag) for key in state.factors):
         state = method.prepared(problem, state)
     iterate, products = method._advance(*method._pack(problem, state), state)
     return method._unpack(problem, iterate, state.k + 1, products, state.factors)
 
 
-class Joint(Method):
+class Joint(Scheduled):
     """The paper's Algorithm 1: one argmin over both blocks. Without `g` it is Algorithm 3."""
 
     _tag = "joint"
@@ -141,7 +164,7 @@ class Joint(Method):
         return steps.joint_step(problem, iterate, c, solver), {}
 
 
-class _Alternating(Method):
+class _Alternating(Scheduled):
     swap: bool = static(default=False)
 
     def _ordered(self, items: Sequence[T]) -> tuple[T, ...]:

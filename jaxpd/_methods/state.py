@@ -21,10 +21,11 @@ class State:
         y: The second variable, or `None` if the problem has no `g`.
         multiplier: λ.
         k: The number of the next step. It starts at 1.
-        x_velocity: The paper's Z − γx.
-        y_velocity: The paper's H − γy.
-        products: Operator products that the next step would otherwise repeat.
-        factors: Norm bounds and eigendecompositions, made once.
+        x_velocity: The paper's Z − γx. For `Adaptive`, how far beyond x the next step starts.
+        y_velocity: The same for y: H − γy.
+        products: Operator products that the next step would otherwise repeat, and what `Adaptive`
+            remembers of earlier steps.
+        factors: Scalings, norm bounds and eigendecompositions, made once.
     """
 
     __module__ = "jaxpd"  # a pickle then names no path that may move
@@ -35,5 +36,5 @@ class State:
     k: Array
     x_velocity: PyTree
     y_velocity: PyTree
-    products: dict[str, Array]
+    products: dict[str, PyTree]
     factors: dict[str, PyTree]

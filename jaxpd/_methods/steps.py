@@ -91,7 +91,6 @@ def linearized_step(
     c: Coefficients,
     norms: Sequence[Array],
     products: Sequence[Array | None],
-    metric: Metric = PLAIN,
 ) -> tuple[Iterate, tuple[Array | None, ...]]:
     """Algorithm 2 with θL²‖x − x̂‖² in place of θ‖A(x − x̂)‖², which leaves one prox a block.
 
@@ -104,63 +103,20 @@ def linearized_step(
     ]
 
     def multiplier() -> Array:
-        return iterate.multiplier + c.alpha * c.beta * metric.rows * sum(ahead, -problem.b)
+        return iterate.multiplier + c.alpha * c.beta * sum(ahead, -problem.b)
 
     for i, (A, norm) in enumerate(zip(problem.operators, norms, strict=True)):
-        blocks[i] = _linearized_block(
-            problem, iterate, i, c, norm, materialised(multiplier()), metric
-        )
+        blocks[i] = _linearized_block(problem, iterate, i, c, norm, materialised(multiplier()))
         ahead[i] = A.apply(blocks[i].lookahead(c))
     kept = tuple(None if old is None else new for old, new in zip(products, ahead, strict=True))
     return Iterate(tuple(blocks), multiplier()), kept
 
 
-def eliminating_step(
-    problem: Packed,
-    iterate: Iterate,
-    c: Coefficients,
-    norms: Sequence[Array],
-    products: Sequence[Array | None],
-    metric: Metric,
-) -> tuple[Iterate, tuple[Array | None, ...]]:
-    """`linearized_step` with no weight on the first block. Needs `can_skip_velocity`.
-
-    That block's argmin is exact, so it needs no proximal term, and its velocity drops out.
-    """
-    (y, velocity), (B, A), ahead = iterate.blocks[0], problem.operators, products[1]
-    assert ahead is not None
-    sigma, theta = c.alpha * c.beta * metric.rows, c.theta * metric.rows
-    held = iterate.multiplier + sigma * (ahead + B.apply(y) - problem.b)
-    factor = like(B.diagonal(), y)
-    absent = factor == 0  # then the block is on its own, and takes proximal steps
-    stiffness = jnp.where(absent, metric.blocks[0] / c.theta, theta * factor**2)
-    # Written as one quotient, which XLA stores. It would recompute a sum for each of its uses.
-    centre = (stiffness * y - B.apply_adjoint(held)) / stiffness
-    position = problem.functions[0].prox_in_metric(centre, 1 / stiffness)
-    multiplier = materialised(jnp.where(absent, held, (position - centre) * (theta * factor)))
-    second = _linearized_block(problem, iterate, 1, c, norms[1], multiplier, metric)
-    further = A.apply(second.lookahead(c))
-    blocks = Block(position, velocity), second
-    return Iterate(blocks, multiplier + sigma * (further - ahead)), (None, further)
-
-
-def can_skip_velocity(problem: Packed) -> bool:
-    """Whether the first operator is a multiple of the identity, and a second is not diagonal."""
-    first, *others = (A.diagonal() for A in problem.operators)
-    return first is not None and not first.ndim and [d is None for d in others] == [True]
-
-
 def _linearized_block(
-    problem: Packed,
-    iterate: Iterate,
-    i: int,
-    c: Coefficients,
-    norm: Array,
-    multiplier: Array,
-    metric: Metric,
+    problem: Packed, iterate: Iterate, i: int, c: Coefficients, norm: Array, multiplier: Array
 ) -> Block:
-    f, A, x, rho, linear = _part(problem, iterate, i, c, metric)
-    q, block = c.theta * norm**2 * metric.blocks[i], iterate.blocks[i]
+    f, A, x, rho, linear = _part(problem, iterate, i, c, PLAIN)
+    q, block = c.theta * norm**2, iterate.blocks[i]
     to_centre = c.alpha * c.delta / (c.alpha + c.delta) * block.velocity  # x̂ − x
     move = (linear + q * to_centre - A.apply_adjoint(multiplier)) / (rho + q)
     return block.advance(materialised(f.prox_in_metric(x + move, 1 / (rho + q))), c)

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxpd._core.arrays import Numeric, as_count, cast, common_dtype, divide
 from jaxpd._core.node import Node, assign, static
-from jaxpd._methods.methods import Joint, Linearized, Method, Splitting
+from jaxpd._methods.methods import Joint, Linearized, Scheduled, Splitting
 from jaxpd._problem import Problem, check_problem
 from jaxpd.schedules import Schedule, convex
 
@@ -30,7 +30,7 @@ class Tunable(Node):
         swap: Whether `Splitting` or `Linearized` updates y first.
     """
 
-    kind: type[Method] = static()
+    kind: type[Scheduled] = static()
     num_steps: int = static()
     swap: bool = static()
     _logs: dict[str, Array]
@@ -38,7 +38,7 @@ class Tunable(Node):
     _logits: dict[str, Array]
     """For each step, the shares of the allowed growth of β and αβ, and the share of αβ kept."""
 
-    def __init__(self, kind: type[Method], num_steps: int, swap: bool = False) -> None:
+    def __init__(self, kind: type[Scheduled], num_steps: int, swap: bool = False) -> None:
         if not any(kind is known for known in (Joint, Splitting, Linearized)):
             raise TypeError(
                 f"kind must be the class Joint, Splitting or Linearized, not {kind!r:.60}."
@@ -54,7 +54,7 @@ class Tunable(Node):
         assign(self, _logs={name: jnp.full((), v, float) for name, v in logs.items()})
         assign(self, _logits={name: jnp.full(num_steps, v, float) for name, v in logits.items()})
 
-    def __call__(self, problem: Problem) -> Method:
+    def __call__(self, problem: Problem) -> Scheduled:
         """The method, with a schedule that meets the theorems' conditions on `problem`."""
         check_problem(problem)
         options: dict[str, Any] = {"swap": True} if self.swap else {}
@@ -63,7 +63,7 @@ class Tunable(Node):
 
 
 @jax.jit
-def _schedule(tunable: Tunable, method: Method, problem: Problem) -> Schedule:
+def _schedule(tunable: Tunable, method: Scheduled, problem: Problem) -> Schedule:
     """With s = αβ, the conditions are δ(β⁺ − β) ≤ s and (s⁺)² − s² ≤ allowance·s."""
     dtype = common_dtype(problem)
     logs, logits, limits = cast(
