@@ -1,7 +1,8 @@
 """A prox as an optax transformation, exact in spite of the rounding of an update."""
 
+import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +10,8 @@ import optax
 from jax import Array
 
 from jaxpd._core.arrays import Numeric, PyTree, as_float, is_concrete, with_value
-from jaxpd._core.node import walk
-from jaxpd.functions import Function, Separable, traits_of
+from jaxpd.functions import Function, traits_of
+from jaxpd.optax._alignment import aligned
 
 
 def proximal(
@@ -26,11 +27,14 @@ def proximal(
     Args:
         function: A function of the whole pytree of parameters. To treat leaves differently, use
             `functions.Separable` or `optax.masked`. If a mask leaves one array, the function gets
-            that array.
+            that array. A `Separable` may name leaves that a mask leaves out, and may be written
+            in dictionaries for a Flax NNX state.
         step_size: The prox's step: a number, or a schedule of the count 0, 1, …. After
             `optax.sgd` with the same step size, this is the proximal gradient method. A set's
             projection does not depend on it.
     """
+    if isinstance(function, _NotASchedule):
+        function = function.function
     if not isinstance(function, Function):
         raise TypeError(
             f"function must be a jaxpd function such as functions.L1(0.1), not {function!r:.60}."
@@ -52,15 +56,34 @@ def proximal(
     ) -> tuple[PyTree, optax.ScaleByScheduleState]:
         if params is None:
             raise ValueError("proximal needs params: call update(updates, state, params).")
+        following = optax.ScaleByScheduleState(optax.safe_increment(state.count))
+        if not jax.tree.leaves(params):
+            return updates, following
+        fitted = aligned(function, params)
         step = as_float(step_size(state.count) if callable(step_size) else step_size, "step_size")
         moved = jax.tree.map(_rounded, optax.apply_updates(params, updates))
-        targets = anchors = _prox(function, moved, step)
+        targets = anchors = _prox(fitted, moved, step)
         if not traits_of(function).finite:
-            anchors = _prox(*jax.lax.stop_gradient((function, params)), 0.0)
-        updates = jax.tree.map(_update_to, targets, anchors, params, updates)
-        return updates, optax.ScaleByScheduleState(optax.safe_increment(state.count))
+            anchors = _prox(*jax.lax.stop_gradient((fitted, params)), 0.0)
+        return jax.tree.map(_update_to, targets, anchors, params, updates), following
 
     return optax.GradientTransformation(init, update)
+
+
+class _NotASchedule(NamedTuple):
+    function: Function
+
+
+class _Signature(inspect.Signature):
+    """`optax.inject_hyperparams` binds the arguments, and takes each callable for a schedule."""
+
+    def bind(self, /, *arguments: Any, **keywords: Any) -> inspect.BoundArguments:
+        bound = super().bind(*arguments, **keywords)
+        bound.arguments["function"] = _NotASchedule(bound.arguments["function"])
+        return bound
+
+
+vars(proximal)["__signature__"] = _Signature.from_callable(proximal)
 
 
 def _prox(function: Function, params: PyTree, step: Numeric) -> PyTree:
@@ -69,24 +92,7 @@ def _prox(function: Function, params: PyTree, step: Numeric) -> PyTree:
         structure: Any = jax.tree.structure(given)
         return structure.unflatten([array] if structure.num_nodes == 1 else list(array.ravel()))
 
-    if (
-        len(jax.tree.leaves(params)) == 1
-        and _has_masked(params)
-        and not _follows_the_tree(function)
-    ):
-        return jax.tree.map(lambda leaf: function.prox(leaf, step), params)
     return jax.tree.map(restored, function.prox(params, step), params)
-
-
-def _has_masked(tree: PyTree) -> bool:
-    def is_masked(node: Any) -> bool:
-        return isinstance(node, optax.MaskedNode)
-
-    return any(map(is_masked, jax.tree.leaves(tree, is_leaf=is_masked)))
-
-
-def _follows_the_tree(function: Function) -> bool:
-    return _has_masked(function) or any(isinstance(node, Separable) for node in walk(function))
 
 
 def _update_to(target: Array, anchor: Array, param: Array, update: Array) -> Array:

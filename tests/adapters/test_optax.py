@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from flax import nnx
 from sklearn.linear_model import Lasso
 
 import jaxpd
@@ -118,6 +119,10 @@ def test_a_function_of_one_array_couples_the_leaves_and_each_keeps_its_dtype():
     np.testing.assert_allclose(np.hstack(jax.tree.leaves(result)), [0.6, 0, 0.8, 0], atol=1e-6)
 
 
+EVERYWHERE = fn.Separable({"kernel": fn.L1(), "bias": fn.NonNegative()})
+KERNEL = {"kernel": True, "bias": False}
+
+
 @pytest.mark.parametrize(
     "optimizer",
     [
@@ -126,9 +131,22 @@ def test_a_function_of_one_array_couples_the_leaves_and_each_keeps_its_dtype():
         optax.inject_hyperparams(proximal, static_args="function")(
             fn.Separable({"kernel": fn.L1(), "bias": fn.Zero()}), step_size=0.5
         ),
+        optax.inject_hyperparams(proximal)(
+            fn.Separable({"kernel": fn.L1(), "bias": fn.Zero()}), lambda count: 0.5
+        ),
+        optax.masked(proximal(EVERYWHERE, 0.5), KERNEL),
+        optax.masked(proximal(0.25 * EVERYWHERE, 2.0), KERNEL),
+        optax.masked(proximal(EVERYWHERE.shift({"kernel": 0 * MATRIX, "bias": 1.0}), 0.5), KERNEL),
+        optax.partition(
+            {True: proximal(EVERYWHERE, 0.5), False: optax.identity(), 2: proximal(fn.L1(), 1.0)},
+            KERNEL,
+        ),
     ],
-    ids=["separable", "masked", "injected"],
-)
+    ids=[
+        "separable", "masked", "injected as static", "injected", "masked separable",
+        "masked and scaled", "masked and shifted", "partitioned",
+    ],
+)  # fmt: skip
 def test_some_leaves_can_be_left_alone(optimizer):
     params = {"kernel": MATRIX, "bias": TARGETS[0]}
     result = stepped(optimizer, params, params)
@@ -142,6 +160,42 @@ def test_a_matrix_function_gets_the_one_matrix_that_a_mask_leaves():
     left, values, right = np.linalg.svd(2 * MATRIX, full_matrices=False)
     expected = left * soft_threshold(values, 0.5) @ right
     np.testing.assert_allclose(stepped(optimizer, params, params)["kernel"], expected)
+
+
+@pytest.mark.parametrize("function", [fn.L1(), fn.Nuclear(), fn.Box(0, 1), EVERYWHERE])
+def test_a_mask_that_leaves_nothing_changes_nothing(function):
+    params = {"kernel": MATRIX, "bias": TARGETS[0]}
+    optimizer = optax.masked(proximal(function, 0.5), {"kernel": False, "bias": False})
+    np.testing.assert_array_equal(stepped(optimizer, params, params)["kernel"], 2 * MATRIX)
+
+
+def test_an_injected_step_size_can_be_changed_in_the_state_under_jit():
+    optimizer = optax.inject_hyperparams(proximal)(function=fn.L1(), step_size=0.5)
+    state = optimizer.init(MATRIX)
+    assert list(state.hyperparams) == ["step_size"]
+    state.hyperparams["step_size"] = jnp.asarray(0.25)
+    updates, _ = jax.jit(optimizer.update)(0 * MATRIX, state, MATRIX)
+    np.testing.assert_allclose(MATRIX + updates, soft_threshold(MATRIX, 0.25), atol=1e-15)
+
+
+@pytest.mark.parametrize("written_as", ["a state", "dictionaries"])
+@pytest.mark.parametrize("applied_by", ["optax", "flax"])
+def test_separable_follows_the_state_of_a_flax_nnx_model(written_as, applied_by):
+    with jax.numpy_dtype_promotion("standard"):
+        model = nnx.Sequential(nnx.Linear(3, 2, rngs=nnx.Rngs(0)))
+    layer, params = model.layers[0], nnx.state(model, nnx.Param)
+    left, values, right = np.linalg.svd(2 * layer.kernel[...], full_matrices=False)
+    functions = {"layers": {0: {"kernel": fn.Nuclear(), "bias": fn.Box(1, 2)}}}
+    if written_as == "a state":
+        functions = jax.tree.map(lambda p: fn.Nuclear() if p.ndim == 2 else fn.Box(1, 2), params)
+    optimizer = proximal(fn.Separable(functions), 0.5)
+    if applied_by == "optax":
+        nnx.update(model, stepped(optimizer, params, params))
+    else:
+        nnx.Optimizer(model, optimizer, wrt=nnx.Param).update(model, params)
+    expected = left * soft_threshold(values, 0.5) @ right
+    np.testing.assert_allclose(layer.kernel[...], expected, atol=1e-5)
+    np.testing.assert_array_equal(layer.bias[...], 1)
 
 
 def test_an_update_has_the_derivatives_of_the_prox():
@@ -225,6 +279,7 @@ START = Tunable(jaxpd.Linearized, 2)
         (lambda: proximal(fn.L1(), 1.0).init(np.arange(3)), TypeError, "optax.masked"),
         (lambda: proximal(fn.L1(), 1.0).update(MATRIX, None), ValueError, "needs params"),
         (lambda: stepped(proximal(fn.L1([1, 2]), 1.0), MATRIX, MATRIX), ValueError, "weight"),
+        (lambda: stepped(proximal(EVERYWHERE, 1.0), *[{"w": MATRIX}] * 2), ValueError, "'w'"),
         (lambda: Tunable(jaxpd.Joint(jaxpd.schedules.convex()), 5), TypeError, "the class"),
         (lambda: Tunable(jaxpd.Joint, 5, swap=True), ValueError, "swap"),
         (lambda: Tunable(jaxpd.Joint, 0), ValueError, "num_steps"),
