@@ -40,3 +40,18 @@ def test_overlapping_calls_restore_the_setting():
     released.set()
     later.join()
     assert threads() == before
+
+
+@pytest.mark.parametrize("limit", [1, 3])
+def test_a_limit_that_another_thread_lifts_during_a_solve_stays_lifted(limit):
+    before, other = threads(), threadpool_limits(limit, "blas")
+    launch(other.restore_original_limits, side=300)
+    assert threads() == before
+
+
+def test_with_the_opt_out_a_limit_that_outlasts_a_solve_restores_the_setting(monkeypatch):
+    monkeypatch.setenv("JAXPD_LIMIT_BLAS_THREADS", "0")
+    before, other = threads(), []
+    launch(lambda: other.append(threadpool_limits(1, "blas")), side=300)
+    other[0].restore_original_limits()
+    assert threads() == before
