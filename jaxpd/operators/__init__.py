@@ -10,9 +10,12 @@ from jaxpd.operators._stacks import hstack, vstack
 # isort: split
 # For jaxpd's own solvers. Only the names in `__all__` are public.
 from jaxpd.operators._algebra import Adjoint as Adjoint
+from jaxpd.operators._chunks import pattern_digests as pattern_digests
+from jaxpd.operators._chunks import rely_on_patterns as rely_on_patterns
 from jaxpd.operators._convert import as_operator as as_operator
 from jaxpd.operators._lanczos import ritz_pairs as ritz_pairs
 from jaxpd.operators._norms import spectral_norm_bound as spectral_norm_bound
+from jaxpd.operators._pattern import ranges as ranges
 from jaxpd.operators._stacks import Stack as Stack
 from jaxpd.operators._symmetric import Symmetrised as Symmetrised
 from jaxpd.operators._symmetric import symmetric_part as symmetric_part

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import Numeric, as_float, like, matmul
+from jaxpd._core.arrays import Numeric, PyTree, as_float, like, matmul
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import assign
 from jaxpd.operators._base import Algebra, Operator
 from jaxpd.operators._convert import as_operator
+from jaxpd.operators._pattern import Sparsity, joined, multiplied
 from jaxpd.operators._sparse import is_sparse
 from jaxpd.operators._spectrum import Spectrum, combine, entries
 from jaxpd.operators._structure import Traits
@@ -77,6 +78,13 @@ class Adjoint(_Unary):
     def to_dense(self, dtype: Any) -> Array:
         return self.operator.to_dense(dtype).T
 
+    def sparsity(self) -> Sparsity | None:
+        sparsity = self.operator.sparsity()
+        return None if sparsity is None else sparsity.transposed()
+
+    def stored_values(self, recipe: PyTree, dtype: Any) -> Array:
+        return self.operator.stored_values(recipe, dtype)
+
     def squared_apply(self, x: Array) -> Array:
         return self.operator.squared_adjoint(x)
 
@@ -127,6 +135,12 @@ class Scaled(_Unary):
 
     def to_dense(self, dtype: Any) -> Array:
         return self._times(self.operator.to_dense(dtype))
+
+    def sparsity(self) -> Sparsity | None:
+        return self.operator.sparsity()
+
+    def stored_values(self, recipe: PyTree, dtype: Any) -> Array:
+        return self._times(self.operator.stored_values(recipe, dtype))
 
     def row_blocks(self) -> list[Operator]:
         return [self._replace(operator=block) for block in self.operator.row_blocks()]
@@ -215,6 +229,13 @@ class Sum(_Binary):
     def to_dense(self, dtype: Any) -> Array:
         return self.left.to_dense(dtype) + self.right.to_dense(dtype)
 
+    def sparsity(self) -> Sparsity | None:
+        return joined([self.left.sparsity(), self.right.sparsity()], [0, 0])
+
+    def stored_values(self, recipe: PyTree, dtype: Any) -> Array:
+        terms = zip((self.left, self.right), recipe, strict=True)
+        return jnp.concatenate([term.stored_values(own, dtype) for term, own in terms])
+
     def _squared_by_parts(self, x: Array) -> Array:
         # Exact where the two terms have no entry in common.
         return self.left.squared_apply(x) + self.right.squared_apply(x)
@@ -261,6 +282,17 @@ class Product(_Binary):
         if left.traits.dense and right.traits.dense:
             return matmul(left.to_dense(dtype), right.to_dense(dtype))
         return super().to_dense(dtype)
+
+    def sparsity(self) -> Sparsity | None:
+        if self.traits.dense:
+            return super().sparsity()
+        return multiplied(self.left.sparsity(), self.right.sparsity())
+
+    def stored_values(self, recipe: PyTree, dtype: Any) -> Array:
+        if self.traits.dense:
+            return super().stored_values(recipe, dtype)
+        i, j, left, right = recipe
+        return self.left.stored_values(left, dtype)[i] * self.right.stored_values(right, dtype)[j]
 
     def _squared_by_parts(self, x: Array) -> Array:
         # Exact where either factor is diagonal.

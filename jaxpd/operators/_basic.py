@@ -4,16 +4,21 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpd._core.arrays import Numeric, PyTree, as_float, eps, largest, like, matmul
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import assign, static
-from jaxpd._core.sharding import automatic_axes
+from jaxpd._core.sharding import automatic_axes, may_be_spread
 from jaxpd.operators._base import Operator
 from jaxpd.operators._norms import MARGIN, exact_norm
+from jaxpd.operators._pattern import Sparsity
 from jaxpd.operators._spectrum import Spectrum
 from jaxpd.operators._structure import Traits
+
+CACHED_ENTRIES = 2**17
+"""A large matrix is squared in blocks of this size. Writing it out whole takes ten times longer."""
 
 
 class Zero(Operator):
@@ -68,6 +73,12 @@ class Zero(Operator):
 
     def to_dense(self, dtype: Any) -> Array:
         return jnp.zeros((self._outputs.size, self._inputs.size), dtype)
+
+    def sparsity(self) -> Sparsity:
+        return Sparsity(np.arange(0), np.arange(0))
+
+    def stored_values(self, recipe: PyTree, dtype: Any) -> Array:
+        return jnp.zeros(0, dtype)
 
     def __repr__(self) -> str:
         return f"Zero({self.output_shape}, {self.input_shape})"
@@ -193,10 +204,26 @@ class Dense(Operator):
         return jnp.asarray(self.M, dtype)
 
     def squared_apply(self, x: Array) -> Array:
+        if self._is_large:
+            return jnp.sum(self.to_dense(x.dtype) ** 2 * x[None], axis=1)
         return matmul(self.to_dense(x.dtype) ** 2, x)
 
     def squared_adjoint(self, u: Array) -> Array:
-        return matmul(u, self.to_dense(u.dtype) ** 2)
+        M = self.to_dense(u.dtype)
+        if not self._is_large or may_be_spread(M):
+            return matmul(u, M**2)
+        height = min(max(CACHED_ENTRIES // M.shape[1], 8), len(M))
+        whole = len(M) // height * height
+
+        def add_block(i: Array, total: Array) -> Array:
+            weights, rows = (jax.lax.dynamic_slice_in_dim(a, i * height, height) for a in (u, M))
+            return total + matmul(weights, rows**2)
+
+        return jax.lax.fori_loop(0, whole // height, add_block, matmul(u[whole:], M[whole:] ** 2))
+
+    @property
+    def _is_large(self) -> bool:
+        return self.M.size > 8 * CACHED_ENTRIES
 
 
 @jax.jit

@@ -4,6 +4,7 @@ Padding every row to the longest would let one dense row fill the memory, and a 
 is slow. Here a long row takes several chunks, and there is one scatter per chunk.
 """
 
+import dataclasses
 import functools
 import math
 from typing import Any
@@ -13,19 +14,36 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpd._core.arrays import as_float, is_concrete
-from jaxpd._core.node import Node, static
+from jaxpd._core.arrays import PyTree, as_float, is_concrete
+from jaxpd.operators._pattern import Pattern, Sparsity
 
 MAX_WIDTH = 8
 
 
-class Chunks(Node):
+@jax.tree_util.register_pytree_with_keys_class
+@dataclasses.dataclass(frozen=True, eq=False)
+class Chunks:
     """The entries of a matrix, by rows. Padding has the value zero."""
 
     values: Array  # (width, chunks)
     columns: Array  # (width, chunks)
     rows: Array  # (chunks,), ascending; a spare chunk is past the last row
-    shape: tuple[int, int] = static()
+    shape: tuple[int, int]
+    pattern: Pattern
+
+    def tree_flatten_with_keys(self) -> tuple[list[Any], Any]:
+        names = "values", "columns", "rows"
+        leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names]
+        return leaves, (self.shape, self.pattern)
+
+    @classmethod
+    def tree_unflatten(cls, structure: Any, leaves: Any) -> "Chunks":
+        (shape, pattern), (values, columns, rows) = structure, leaves
+        return cls(values, columns, rows, shape, pattern.after(columns, rows))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickles of the first release hold no pattern.
+        self.__dict__.update(state, pattern=Pattern(state["columns"], state["rows"]))
 
     @classmethod
     def of(cls, values: Any, columns: Any, starts: Any, shape: tuple[int, int]) -> "Chunks":
@@ -42,7 +60,8 @@ class Chunks(Node):
         # Padding rereads a column of its own row, so that a NaN in x spreads no further.
         entry = xp.minimum(xp.where(filled, entry, first[None]), len(columns) - 1)
         padded = namespace(values, entry).where(filled, values[entry], np.zeros((), values.dtype))
-        return cls(as_float(padded), _as_index(columns[entry]), _as_index(rows), shape)
+        indices = _as_index(columns[entry]), _as_index(rows)
+        return cls(as_float(padded), *indices, shape, Pattern().after(*indices))
 
     @functools.partial(jax.jit, static_argnames="power")
     def multiply(self, x: Array, power: int = 1) -> Array:
@@ -65,6 +84,43 @@ class Chunks(Node):
     def matrix(self, dtype: Any) -> Array:
         entries = jnp.zeros(self.shape, dtype).at[self.rows[None], self.columns]
         return entries.add(self.values.astype(dtype), mode="drop")
+
+    def sparsity(self) -> Sparsity | None:
+        if self.pattern.indices is None:
+            return None
+        columns, rows = self.pattern.indices
+        used = (columns != columns[:1]) | (np.arange(len(columns)) == 0)[:, None]
+        used &= rows < self.shape[0]
+        places = (np.where(used, index, -1).ravel() for index in (rows, columns))
+        return Sparsity(next(places), next(places), np.asarray(_checksum(columns, rows)))
+
+    def stored_values(self, checksum: Array, dtype: Any) -> Array:
+        """NaN if the traced indices are not the pattern's, as after a `select` between two."""
+        agrees = _checksum(self.columns, self.rows) == checksum
+        return jnp.where(agrees, self.values.astype(dtype).ravel(), jnp.nan)
+
+
+def pattern_digests(tree: PyTree) -> tuple[bytes | None, ...]:
+    """A key for the patterns of the sparse matrices in a pytree."""
+    return tuple(matrix.pattern.digest for matrix in _matrices(tree))
+
+
+def rely_on_patterns(tree: PyTree) -> None:
+    """Tie the current trace to the patterns in a pytree, where their indices are traced."""
+    for matrix in _matrices(tree):
+        if not is_concrete((matrix.columns, matrix.rows)):
+            matrix.pattern.rely_on()
+
+
+def _matrices(tree: PyTree) -> list[Chunks]:
+    leaves = jax.tree.leaves(tree, is_leaf=lambda leaf: isinstance(leaf, Chunks))
+    return [leaf for leaf in leaves if isinstance(leaf, Chunks)]
+
+
+def _checksum(columns: Any, rows: Any) -> Any:
+    xp, golden = namespace(columns, rows), np.uint32(2654435761)
+    keys = (columns.astype(np.uint32) + golden * rows.astype(np.uint32)[None]).ravel()
+    return xp.sum(keys * (keys ^ xp.arange(keys.size, dtype=np.uint32)), dtype=np.uint32)
 
 
 def namespace(*arrays: Any) -> Any:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpd._core.arrays import PyTree, is_concrete
+from jaxpd._core.arrays import LinearMap, PyTree, is_concrete
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import assign, static
 from jaxpd._core.program import Program, follow_data
@@ -45,7 +45,7 @@ class FromFunction(Operator):
             _check_linear(traced, dtype)
             # This does now, and once, whatever does not depend on x.
             zeros = source.zeros(dtype)
-            _, linear = jax.linearize(functools.partial(_evaluate, traced, traced.consts), zeros)
+            _, linear = _linearise(functools.partial(_evaluate, traced, traced.consts), zeros)
             program, constants = Program.of(jax.make_jaxpr(linear)(zeros))
         constants = [follow_data(constant) for constant in constants]
         assign(self, _constants=constants, _program=program, _inputs=source, _outputs=target)
@@ -104,6 +104,26 @@ def _evaluate(traced: Any, constants: list[Any], x: Array) -> Array:
     return jax.core.eval_jaxpr(traced.jaxpr, constants, x)[0]
 
 
+def _linearise(function: LinearMap, zeros: Array) -> tuple[Array, LinearMap]:
+    """`jax.linearize`, also for a `jax.custom_vjp`, which has only its backward pass to go by."""
+    offset, linear = jax.linearize(function, zeros)
+    if "custom_lin" not in str(jax.make_jaxpr(linear)(zeros)):
+        return offset, linear
+    backward = jax.vjp(function, zeros)[1]
+
+    def transposed(x: Array) -> Array:
+        return jax.linear_transpose(backward, offset)((x,))[0]
+
+    try:
+        jax.eval_shape(transposed, zeros)
+    except (NotImplementedError, TypeError, ValueError, AssertionError) as error:
+        raise ValueError(
+            "The callable given to FromFunction has a jax.custom_vjp whose backward pass JAX "
+            "cannot transpose. Pass the function without that rule, written with jax.numpy."
+        ) from error
+    return offset, transposed
+
+
 def _check_linear(traced: Any, dtype: Any) -> None:
     """Compare the function with its derivative at zero, on inputs of both signs and many sizes."""
     random = np.random.default_rng(0)
@@ -111,7 +131,7 @@ def _check_linear(traced: Any, dtype: Any) -> None:
     with jax.core.eval_context():
         constants = [c if is_concrete(c) else _stand_in(c, random) for c in traced.consts]
         function = functools.partial(_evaluate, traced, constants)
-        offset, linear = jax.linearize(function, jnp.zeros(direction.shape, dtype))
+        offset, linear = _linearise(function, jnp.zeros(direction.shape, dtype))
         if np.any(np.abs(np.asarray(offset)) > 0):
             raise ValueError(
                 "The callable given to FromFunction is not linear: it does not map zero to zero. "

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jaxpd._core.arrays import Numeric, PyTree, as_float, eps
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import assign, static
 from jaxpd.operators._base import Operator
+from jaxpd.operators._pattern import Sparsity
 from jaxpd.operators._spectrum import Spectrum, fourier_multiply
 from jaxpd.operators._structure import Traits
 
@@ -87,6 +89,16 @@ class Gradient(Operator):
         along = jnp.meshgrid(*map(jnp.asarray, self._eigenvalues()), indexing="ij", sparse=True)
         return Spectrum(jnp.asarray(sum(along)), "cosine")
 
+    def sparsity(self) -> Sparsity | None:
+        """Only along a line. The factor of an image's differences costs more than it gains."""
+        if len(self.shape) > 1:
+            return None
+        rows = np.arange(self.shape[0] - 1)
+        return Sparsity(np.r_[rows, rows], np.r_[rows, rows + 1])
+
+    def stored_values(self, recipe: PyTree, dtype: Any) -> Array:
+        return jnp.repeat(jnp.array([-1, 1], dtype), self.shape[0] - 1)
+
     # Uniform, with the edges averaged in: uneven scalings would spoil the transform.
 
     @property
@@ -157,6 +169,16 @@ class Convolution(Operator):
 
     def _spectrum(self) -> Spectrum:
         return Spectrum(self._multiplier(self._dtype), "fourier")
+
+    def sparsity(self) -> Sparsity | None:
+        """Only for a short kernel along a line."""
+        if len(self.shape) > 1 or self.kernel.size > MAX_DIRECT_TAPS:
+            return None
+        taps, rows = np.indices((self.kernel.size, *self.shape)).reshape(2, -1)
+        return Sparsity(rows, (rows - taps + self.kernel.size // 2) % self.shape[0])
+
+    def stored_values(self, recipe: PyTree, dtype: Any) -> Array:
+        return jnp.repeat(self.kernel.astype(dtype), self.shape[0])
 
     def squared_apply(self, x: Array) -> Array:
         return jnp.full(self.shape, jnp.sum(self._wrapped(x.dtype) ** 2) * jnp.mean(x))

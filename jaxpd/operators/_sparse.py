@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpd._core.arrays import as_float, is_concrete
+from jaxpd._core.arrays import PyTree, as_float, is_concrete
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import assign, build, fields_of
 from jaxpd.operators._base import Operator
 from jaxpd.operators._chunks import Chunks, namespace
+from jaxpd.operators._pattern import Sparsity
 
 _Compressed: TypeAlias = tuple[Any, Any, Any]
 """The values, their columns, and where each row starts."""
@@ -94,6 +95,12 @@ class Sparse(Operator):
 
     def to_dense(self, dtype: Any) -> Array:
         return self._by_rows.matrix(dtype)
+
+    def sparsity(self) -> Sparsity | None:
+        return self._by_rows.sparsity()
+
+    def stored_values(self, recipe: PyTree, dtype: Any) -> Array:
+        return self._by_rows.stored_values(recipe, dtype)
 
     def squared_apply(self, x: Array) -> Array:
         return self._by_rows.multiply(x, power=2)

@@ -15,6 +15,7 @@ from jaxpd.operators._algebra import Combination
 from jaxpd.operators._base import Operator
 from jaxpd.operators._convert import as_operator
 from jaxpd.operators._norms import scaled_norm
+from jaxpd.operators._pattern import Sparsity, joined
 from jaxpd.operators._sparse import is_sparse
 from jaxpd.operators._spectrum import Spectrum, combine, entries
 from jaxpd.operators._structure import Traits
@@ -131,6 +132,14 @@ class Stack(Combination):
 
     def to_dense(self, dtype: Any) -> Array:
         return jnp.concatenate([part.to_dense(dtype) for part in self._parts])
+
+    def sparsity(self) -> Sparsity | None:
+        offsets = np.cumsum([0] + [part.target.size for part in self._parts[:-1]])
+        return joined([part.sparsity() for part in self._parts], offsets.tolist())
+
+    def stored_values(self, recipe: PyTree, dtype: Any) -> Array:
+        parts = zip(self._parts, recipe, strict=True)
+        return jnp.concatenate([part.stored_values(own, dtype) for part, own in parts])
 
     def row_blocks(self) -> list[Operator]:
         return [block for part in self._parts for block in part.row_blocks()]

@@ -5,9 +5,12 @@ These methods take and return packed arrays (see `Layout`), in the dtype of thei
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
+from jaxpd._core.arrays import PyTree
 from jaxpd._core.layout import Layout
+from jaxpd.operators._pattern import MAX_PATTERN_ENTRIES, Sparsity
 from jaxpd.operators._probing import basis_images, squared_product
 from jaxpd.operators._spectrum import Spectrum
 
@@ -100,6 +103,20 @@ class Structured:
         if self.source.size <= self.target.size:
             return basis_images(self.apply, self.source.zeros(dtype), batch=32).T
         return basis_images(self.apply_adjoint, self.target.zeros(dtype), batch=32)
+
+    def sparsity(self) -> Sparsity | None:
+        """Where the entries lie, if that is known on the host. See `rely_on_patterns`."""
+        if self.diagonal() is not None:
+            return Sparsity(*[np.arange(self.source.size)] * 2)
+        if self.traits.dense and self._entries <= MAX_PATTERN_ENTRIES:
+            return Sparsity(*np.indices((self.target.size, self.source.size)).reshape(2, -1))
+        return None
+
+    def stored_values(self, recipe: PyTree, dtype: Any) -> Array:
+        """The entries, in the order of `sparsity` and with its recipe."""
+        if (diagonal := self.diagonal()) is not None:
+            return (self.source.zeros(dtype) + diagonal.astype(dtype)).ravel()
+        return self.to_dense(dtype).ravel()
 
     def row_blocks(self) -> list[Any]:
         """Operators whose flattened outputs, joined, are this one's."""

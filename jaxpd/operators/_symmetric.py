@@ -2,10 +2,14 @@
 
 from typing import Any
 
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxpd._core.arrays import PyTree
 from jaxpd._core.layout import Layout
 from jaxpd.operators._base import Operator
+from jaxpd.operators._pattern import Sparsity
 
 
 def symmetric_part(matrix: Array) -> Array:
@@ -37,6 +41,14 @@ class Symmetrised(Operator):
 
     def to_dense(self, dtype: Any) -> Array:
         return symmetric_part(self.P.to_dense(dtype))
+
+    def sparsity(self) -> Sparsity | None:
+        if (half := self.P.sparsity()) is None:
+            return None
+        return Sparsity(np.r_[half.rows, half.columns], np.r_[half.columns, half.rows], half.recipe)
+
+    def stored_values(self, recipe: PyTree, dtype: Any) -> Array:
+        return jnp.tile(self.P.stored_values(recipe, dtype) / 2, 2)
 
     def squared_apply(self, x: Array) -> Array:
         return (self.P.squared_apply(x) + self.P.squared_adjoint(x)) / 2

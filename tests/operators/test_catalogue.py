@@ -281,3 +281,10 @@ def test_every_public_operator_is_in_the_table():
     covered = {type(node).__name__ for case in CASES.values() for node in walk(case.build())}
     called = {name for case in CASES.values() for name in case.build.__code__.co_names}
     assert set(op.__all__) - {"Operator"} <= covered | called
+
+
+def test_a_large_dense_matrix_has_exact_squared_products():
+    matrix = np.random.default_rng(0).normal(size=(1101, 1000))
+    A, x, u = op.Dense(matrix), jnp.arange(1000.0), jnp.arange(1101.0)
+    np.testing.assert_allclose(A.squared_apply(x), matrix**2 @ x)
+    np.testing.assert_allclose(A.squared_adjoint(u), u @ matrix**2)

@@ -172,3 +172,24 @@ def test_probed_squares_are_even_for_like_rows_and_tell_unlike_ones_apart():
     A = op.FromFunction(lambda v: scales * (v - jnp.roll(v, 1)), 5000)
     ratios = squares(A) / (2 * scales**2)
     assert 0.01 < ratios.min() <= ratios.max() < 1000
+
+
+def with_backward_pass(forward, backward):
+    function = jax.custom_vjp(forward)
+    function.defvjp(lambda x: (forward(x), None), lambda _, u: (backward(u),))
+    return function
+
+
+def test_a_linear_custom_vjp_gives_both_products():
+    matrix = np.arange(6.0).reshape(2, 3)
+    A = op.FromFunction(with_backward_pass(lambda x: matrix @ x, lambda u: u @ matrix), 3)
+    np.testing.assert_allclose(A @ np.array([1.0, -2, 4]), matrix @ [1, -2, 4])
+    np.testing.assert_allclose(A.T @ np.array([3.0, 1]), [3, 1] @ matrix)
+
+
+def test_a_custom_vjp_that_cannot_be_transposed_is_refused_with_the_cure():
+    def on_host(u):
+        return jax.pure_callback(np.negative, u, u)
+
+    with pytest.raises(ValueError, match="without that rule"):
+        op.FromFunction(with_backward_pass(jnp.negative, on_host), 3)

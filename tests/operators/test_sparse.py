@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from jax.experimental.sparse import BCOO, BCSR
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from jaxpd import operators as op
 
@@ -107,3 +108,12 @@ def test_any_pattern_of_one_shape_and_count_shares_a_compilation(count):
         M.flat[places] = random.normal(size=count)
         np.testing.assert_allclose(gram(op.Sparse(scipy.sparse.csr_array(M))), M.T @ (M @ v))
     assert len(traces) == 1
+
+
+def test_a_scipy_linear_operator_is_read_as_its_matrix():
+    running_sum = LinearOperator((70, 70), lambda v: np.cumsum(v, axis=0), dtype=float)
+    v = np.arange(70.0)
+    np.testing.assert_allclose(op.vstack(running_sum) @ v, np.cumsum(v))
+    assert isinstance(op.vstack(aslinearoperator(scipy.sparse.eye_array(10_000))), op.Sparse)
+    with pytest.raises(TypeError, match="write its product with"):
+        op.vstack(LinearOperator((10_000, 10_000), np.negative, dtype=float))
