@@ -1,0 +1,162 @@
+"""Newton's matrix by a sparse LDLᵀ of its augmented form.
+
+That form is quasi-definite, so it has a factor in any order (Vanderbei, 1995), and a dense row of
+K fills nothing in. Blocks of K that are diagonal, such as bounds, are folded into the diagonal.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpd._core.arrays import PyTree, eps
+from jaxpd._core.layout import concatenate, split
+from jaxpd._core.node import Node
+from jaxpd._linalg.augmented import AugmentedInverse
+from jaxpd._linalg.elimination import Elimination
+from jaxpd._linalg.host import Qdldl
+from jaxpd._linalg.protocol import Factor, System, Weight
+from jaxpd.operators import Operator
+
+
+class Entries(NamedTuple):
+    """The places of a system's stored values in the lower triangle of its augmented matrix.
+
+    Attributes:
+        used: Which values have a place. The others are padding, or Q's upper triangle.
+        recipes: Those of the operators.
+    """
+
+    size: int
+    rows: np.ndarray
+    columns: np.ndarray
+    used: np.ndarray
+    recipes: PyTree
+
+    @classmethod
+    def of(cls, system: System) -> "Entries | None":
+        """`None` unless every operator declares its pattern."""
+        rows, columns, recipes, size = [np.arange(0)], [np.arange(0)], [], system.zeros.size
+        for i, operator in enumerate(_stored(system)):
+            if (sparsity := operator.sparsity()) is None:
+                return None
+            is_quadratic = i == 0 and system.quadratic is not None
+            rows.append(sparsity.rows if is_quadratic else size + sparsity.rows)
+            columns.append(sparsity.columns)
+            recipes.append(sparsity.recipe)
+            size += 0 if is_quadratic else operator.target.size
+        row, column = np.concatenate(rows), np.concatenate(columns)
+        used = (row >= column) & (column >= 0)
+        return cls(size, row[used], column[used], used, recipes)
+
+
+def has_sparse_part(system: System) -> bool:
+    """Whether anything in it is neither dense nor diagonal."""
+    return any(operator.traits.implicit_entries for operator in _stored(system))
+
+
+def _blocks(system: System) -> list[Operator]:
+    return [block for K in system.operators for block in K.row_blocks()]
+
+
+def _stored(system: System) -> list[Operator]:
+    coupling = [block for block in _blocks(system) if block.diagonal() is None]
+    return coupling if system.quadratic is None else [system.quadratic, *coupling]
+
+
+class SparseLDL(Node):
+    """The analysis of one pattern. It serves every `System` that has those `Entries`.
+
+    Attributes:
+        slots: Where the back end keeps each stored value. An unused one is out of range.
+    """
+
+    back_end: Elimination | Qdldl
+    slots: Array
+    recipes: PyTree
+
+    direct = True
+
+    @classmethod
+    def of(cls, entries: Entries, back_end: Elimination | Qdldl, slots: np.ndarray) -> "SparseLDL":
+        every = np.full(len(entries.used), back_end.slots, np.int32)
+        every[entries.used] = slots
+        with jax.ensure_compile_time_eval():
+            return cls(*jax.tree.map(jax.device_put, (back_end, every, entries.recipes)))
+
+    def analyse(self, system: System) -> "_Analysis":
+        system, dtype = jax.lax.stop_gradient(system), system.zeros.dtype
+        operators = zip(_stored(system), self.recipes, strict=True)
+        values = [operator.stored_values(recipe, dtype) for operator, recipe in operators]
+        matrix = jnp.zeros(self.back_end.slots, dtype)
+        if values:
+            matrix = matrix.at[self.slots].add(
+                concatenate(values), mode="drop", wrap_negative_indices=False
+            )
+        return _Analysis(system, self.back_end, matrix)
+
+
+class _Analysis(NamedTuple):
+    system: System
+    back_end: Elimination | Qdldl
+    matrix: Array
+
+    def factor_augmented(self, d: Array, e: Array) -> tuple[AugmentedInverse, Array]:
+        blocks = _blocks(self.system)
+        shapes = [(block.target.size,) for block in blocks]
+        es = split(e, shapes)
+        folded = {
+            i: block.apply(jnp.ones_like(self.system.zeros)).ravel()
+            for i, block in enumerate(blocks)
+            if block.diagonal() is not None
+        }
+        kept = [i for i in range(len(blocks)) if i not in folded]
+        d = sum((c * c / es[i] for i, c in folded.items()), d)
+        inverse, failed = self.back_end.factor(
+            self.matrix, concatenate([d, *(-es[i] for i in kept)])
+        )
+
+        def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
+            rs = split(bottom, shapes)
+            top = sum((c * rs[i] / es[i] for i, c in folded.items()), top)
+            solution = inverse(concatenate([top, *(rs[i] for i in kept)]))
+            x, *rest = split(solution, [top.shape, *(shapes[i] for i in kept)])
+            parts = dict(zip(kept, rest, strict=True))
+            parts |= {i: (c * x - rs[i]) / es[i] for i, c in folded.items()}
+            return x, concatenate([parts[i] for i in range(len(blocks))])
+
+        return solve, failed
+
+    def workspace(self) -> tuple[()]:
+        return ()
+
+    def factor(
+        self, diagonal: Array, weights: Sequence[Weight], workspace: PyTree, regularisation: Array
+    ) -> Factor:
+        zeros, quadratic, operators = self.system
+        diagonal = jax.lax.stop_gradient(diagonal)
+        arrays = [jax.lax.stop_gradient(W) for W in weights if not callable(W)]
+        pairs = list(zip(operators, arrays, strict=True))
+        peak = sum((K.squared_adjoint(W) for K, W in pairs), zeros)
+        if quadratic is not None:
+            peak += jnp.sqrt(quadratic.squared_apply(jnp.ones_like(zeros)))
+        diagonal += regularisation * eps(zeros) * peak
+        e = 1 / jnp.maximum(concatenate(arrays), jnp.finfo(zeros.dtype).tiny ** 0.75)
+        inverse, failed = self.factor_augmented(diagonal.ravel(), e)
+
+        def multiply(w: Array) -> Array:
+            product = sum((K.apply_adjoint(W * K.apply(w)) for K, W in pairs), diagonal * w)
+            return product if quadratic is None else product + quadratic.apply(w)
+
+        def solve(_: object, rhs: Array) -> Array:
+            return inverse(rhs.ravel(), jnp.zeros_like(e))[0].reshape(rhs.shape)
+
+        # JAX can transpose neither a callback nor a custom batching rule.
+        return Factor(
+            lambda rhs: jax.lax.custom_linear_solve(multiply, rhs, solve, symmetric=True),
+            (),
+            failed,
+        )

@@ -1,0 +1,89 @@
+"""All that follows from a pattern alone: each back end's fill and cost, and its index arrays.
+
+Nothing of the factor's size is allocated until a back end is asked for.
+"""
+
+import collections
+import functools
+import hashlib
+import threading
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpd._linalg.elimination import Elimination
+from jaxpd._linalg.fill import Fill, predict_fill
+from jaxpd._linalg.host import Qdldl
+from jaxpd._linalg.ordering import Ordering, graph_of, order_in_rounds
+from jaxpd._linalg.protocol import System
+from jaxpd._linalg.sparse import Entries, SparseLDL
+
+KEPT_ANALYSES = 16
+MAX_HOST_NONZEROS = 1e8
+"""qdldl stores 16 bytes for each."""
+FILLED_IN = 0.1
+"""A tail that was this dense has about the fill of a dense matrix, in any order."""
+# qdldl's nanoseconds, for a factorisation with its two or three solves.
+CALL_COST, NODE_COST, ENTRY_COST, UPDATE_COST = 60_000.0, 40.0, 12.0, 0.7
+
+
+class Forecast(NamedTuple):
+    """A factor's entries, and the nanoseconds of a Newton step: infinite if it would not fit."""
+
+    nonzeros: float
+    cost: float
+
+
+class Symbolic:
+    """The analysis of one pattern. Each part is made when it is first asked for."""
+
+    def __init__(self, entries: Entries) -> None:
+        self.entries = entries
+        self._graph = graph_of(entries.rows, entries.columns, entries.size)
+
+    @functools.cached_property
+    def _ordering(self) -> Ordering:
+        return order_in_rounds(self._graph)
+
+    @property
+    def in_program(self) -> Forecast:
+        return Forecast(self._ordering.nonzeros, self._ordering.cost)
+
+    @functools.cached_property
+    def on_host(self) -> Forecast:
+        fill = Fill(self._ordering.nonzeros, self._ordering.updates)
+        if self._ordering.density < FILLED_IN:
+            fill = min(fill, predict_fill(self._graph))
+        cost = CALL_COST + NODE_COST * self.entries.size
+        cost += ENTRY_COST * fill.nonzeros + UPDATE_COST * fill.updates
+        return Forecast(fill.nonzeros, cost if fill.nonzeros <= MAX_HOST_NONZEROS else np.inf)
+
+    @functools.cached_property
+    def elimination(self) -> SparseLDL:
+        entries = self.entries
+        return SparseLDL.of(entries, *Elimination.of(self._ordering, entries.rows, entries.columns))
+
+    @functools.cached_property
+    def qdldl(self) -> SparseLDL:
+        size, rows, columns, used, _ = self.entries
+        return SparseLDL.of(self.entries, *Qdldl.of(size, rows, columns, len(used)))
+
+
+_ANALYSES: collections.OrderedDict[tuple, Symbolic] = collections.OrderedDict()
+_LOCK = threading.Lock()
+
+
+def analyse_pattern(system: System) -> Symbolic | None:
+    """The analysis, shared by all systems of this pattern, or `None` if it is not declared."""
+    if (entries := Entries.of(system)) is None or not entries.size:
+        return None
+    arrays, structure = jax.tree.flatten(entries[1:])
+    key = entries.size, structure, *(hashlib.sha256(a.tobytes()).digest() for a in arrays)
+    with _LOCK:
+        if key not in _ANALYSES:
+            _ANALYSES[key] = Symbolic(entries)
+        _ANALYSES.move_to_end(key)
+        if len(_ANALYSES) > KEPT_ANALYSES:
+            _ANALYSES.popitem(last=False)
+        return _ANALYSES[key]
