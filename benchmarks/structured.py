@@ -1,0 +1,122 @@
+"""Sparse problems of five kinds, each as jaxpd takes it and as a program for PIQP."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from benchmarks.programs import Program
+
+
+class Instance(NamedTuple):
+    """A problem in two forms.
+
+    Attributes:
+        problem: Builds jaxpd's `Problem`.
+        program: The quickest form for an interior solver, which is the dual of a regression.
+        sign: The problem's optimum is `sign` times the program's.
+    """
+
+    problem: Callable[[], Any]
+    program: Program
+    sign: int = 1
+
+
+def trend_filter(points):
+    """½‖x − s‖² + 50‖second differences of x‖₁."""
+    signal = 7 + np.cumsum(0.012 * np.random.default_rng(0).normal(size=points))
+    D = sp.diags([1.0, -2.0, 1.0], [0, 1, 2], shape=(points - 2, points), format="csr")
+
+    def problem():
+        import jaxpd
+        from jaxpd import functions as fn
+
+        return jaxpd.composite(fn.SquaredError(signal), fn.L1(50.0), D)
+
+    no_rows = sp.csc_matrix((0, points - 2))
+    return Instance(problem, Program.of(D @ D.T, -D @ signal, no_rows, 0, 0, -50, 50), -1)
+
+
+def control_program(horizon, states=12, inputs=4):
+    """Steer a marginally stable system to zero with bounded inputs. The first rows hold x₀."""
+    random = np.random.default_rng(0)
+    A = np.eye(states) + 0.1 * random.normal(size=(states, states))
+    A /= np.abs(np.linalg.eigvals(A)).max()
+    B = random.normal(size=(states, inputs)) / states**0.5
+    dynamics = sp.hstack([
+        sp.eye((horizon + 1) * states) - sp.kron(sp.eye(horizon + 1, k=-1), A, format="csr"),
+        -sp.kron(sp.eye(horizon + 1, horizon, k=-1), B, format="csr"),
+    ])  # fmt: skip
+    is_state = np.arange(dynamics.shape[1]) < (horizon + 1) * states
+    start = np.r_[3 * random.normal(size=states), np.zeros(horizon * states)]
+    limit = np.where(is_state, np.inf, 0.5)
+    P = sp.diags(np.where(is_state, 1.0, 0.1))
+    return Program.of(P, 0, dynamics, start, start, -limit, limit)
+
+
+def control(horizon):
+    return _as_qp(control_program(horizon))
+
+
+def portfolio(assets, factors=30):
+    """Long-only mean and variance, over the weights and the factor exposures."""
+    random = np.random.default_rng(0)
+    loadings = random.normal(size=(factors, assets)) * (random.random((factors, assets)) < 0.5)
+    P = sp.diags(np.r_[random.random(assets) * factors**0.5, np.ones(factors)])
+    q = np.r_[-random.normal(size=assets), np.zeros(factors)]
+    A = sp.bmat([[sp.csr_matrix(loadings), -sp.eye(factors)], [np.ones((1, assets)), None]])
+    b = np.r_[np.zeros(factors), 1.0]
+    return _as_qp(Program.of(P, q, A, b, b, np.r_[np.zeros(assets), np.full(factors, -np.inf)]))
+
+
+def transport(side):
+    """The cheapest coupling of two weighted clouds of points in the plane."""
+    random = np.random.default_rng(0)
+    sources, sinks = random.random((2, side, 2))
+    cost = ((sources[:, None] - sinks[None]) ** 2).sum(-1)
+    masses = 0.5 + random.random((2, side))
+    masses = (masses / masses.sum(1, keepdims=True)).ravel()
+    ones = np.ones((1, side))
+    A = sp.vstack([sp.kron(sp.eye(side), ones), sp.kron(ones, sp.eye(side))])
+    return _as_qp(Program.of(None, cost.ravel(), A, masses, masses, 0))
+
+
+def fixed_effects(rows, groups, regressors=5):
+    """Median regression on a few dense columns and one dummy for each group."""
+    random = np.random.default_rng(0)
+    dummies = sp.csr_matrix((np.ones(rows), (np.arange(rows), np.arange(rows) % groups)))
+    M = sp.hstack([random.normal(size=(rows, regressors)), dummies], format="csr")
+    target = M @ random.normal(size=M.shape[1]) + random.standard_t(3, size=rows)
+
+    def problem():
+        import jaxpd
+        from jaxpd import functions as fn
+
+        return jaxpd.composite(fn.Zero(), fn.AbsoluteError(target), M)
+
+    return Instance(problem, Program.of(None, target, M.T, 0, 0, -1, 1), -1)
+
+
+def _as_qp(program):
+    def problem():
+        import jaxpd
+
+        return jaxpd.qp(program.P, program.q, *program.rows())
+
+    return Instance(problem, program)
+
+
+INSTANCES = {
+    "trend filter, 2,000 points": partial(trend_filter, 2_000),
+    "trend filter, 100,000 points": partial(trend_filter, 100_000),
+    "control, horizon 100": partial(control, 100),
+    "control, horizon 1,000": partial(control, 1_000),
+    "portfolio, 1,000 assets": partial(portfolio, 1_000),
+    "portfolio, 10,000 assets": partial(portfolio, 10_000),
+    "transport, 100²": partial(transport, 100),
+    "transport, 300²": partial(transport, 300),
+    "fixed effects, 20,000 × 1,000": partial(fixed_effects, 20_000, 1_000),
+    "fixed effects, 100,000 × 10,000": partial(fixed_effects, 100_000, 10_000),
+}

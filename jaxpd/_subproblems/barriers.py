@@ -1,0 +1,216 @@
+"""An entrywise piecewise-quadratic function as Newton's method sees it, with barriers or without.
+
+Bounds and kinks are one thing seen from two sides. Either keeps some ω in an interval, with slacks
+t and their multipliers a, and yields v = a₁ − a₀. For bounds, ω is the argument z and v is a share
+of the subgradient. For a kink, ω is a share of the subgradient and v is z − kink.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpd._core.arrays import clip
+from jaxpd._core.reductions import totals
+from jaxpd.functions import Pieces
+
+FAR = 1e19
+"""A bound of this size usually stands for infinity, so it gets no barrier."""
+
+
+class Pairs(NamedTuple):
+    """ω with the slack t and multiplier a of both ends, on the first axis. An absent end has
+    t = 1 and a = 0. The same record holds a direction.
+    """
+
+    omega: Array
+    t: Array
+    a: Array
+
+
+class Interval(NamedTuple):
+    """The ends of ω, which of them are present, and whether ω is a subgradient."""
+
+    ends: Array
+    present: Array
+    is_kink: bool
+
+    @classmethod
+    def of(cls, lower: Array, upper: Array, is_kink: bool) -> "Interval":
+        ends = jnp.stack([lower, upper])
+        present = (jnp.abs(ends) < FAR) & (lower < upper)[None]
+        return cls(jnp.where(present, ends, 0), present, is_kink)
+
+    def slacks(self, omega: Array) -> Array:
+        return _inward(omega[None] - self.ends)
+
+    def centred(self, omega: Array, v: Array, t_unit: Array, a_unit: Array) -> Pairs:
+        """Pairs near (ω, v) whose every product t·a is `t_unit·a_unit`."""
+        excess = self.slacks(omega) / t_unit[None] - jnp.maximum(_inward((-v / a_unit)[None]), 0)
+        larger = (jnp.abs(excess) + jnp.hypot(excess, 2)) / 2
+        t = jnp.where(excess > 0, larger, 1 / larger)
+        a = jnp.where(self.present, a_unit[None] / t, 0)
+        return Pairs(omega, jnp.where(self.present, t_unit[None] * t, 1), a)
+
+    def linearised(self, pairs: Pairs, target: Array) -> tuple[Array, Array]:
+        """G and H in v + dv = G + H dω, for a step that aims at t·a = `target`."""
+        omega, t, a = pairs
+        pull = jnp.where(self.present, (target - a * (self.slacks(omega) - t)) / t, 0)
+        return pull[1] - pull[0], a[0] / t[0] + a[1] / t[1]
+
+    def direction(self, pairs: Pairs, target: Array, change: Array) -> Pairs:
+        omega, t, a = pairs
+        dt = jnp.where(self.present, _inward(change[None]) + (self.slacks(omega) - t), 0)
+        return Pairs(change, dt, jnp.where(self.present, (target - a * dt) / t - a, 0))
+
+
+def _inward(values: Array) -> Array:
+    return np.array([[1], [-1]], values.dtype) * values
+
+
+class ActiveSet(NamedTuple):
+    """A position, which of its entries sit on a bound or kink, and the others' linear slopes."""
+
+    position: Array
+    active: Array
+    slope: Array
+
+
+class Entrywise(NamedTuple):
+    """A flat block's function. Its state is a position and one `Pairs` for each interval.
+
+    Attributes:
+        metric: The weights that equilibrate the block.
+        fixed: The entries whose bounds coincide.
+    """
+
+    pieces: Pieces
+    metric: Array
+    fixed: Array
+    intervals: tuple[Interval, ...]
+
+    @classmethod
+    def of(cls, pieces: Pieces, metric: Array) -> "Entrywise":
+        def full(*parts: Array) -> list[Array]:
+            return [jnp.broadcast_to(part, metric.shape) for part in parts]
+
+        fixed, intervals = jnp.zeros(metric.shape, bool), []
+        if pieces.lower is not None:
+            lower, upper = full(pieces.lower, pieces.upper)
+            fixed, intervals = lower >= upper, [Interval.of(lower, upper, is_kink=False)]
+        if pieces.right is not None:
+            left, right = full(pieces.left, pieces.right)
+            intervals.append(Interval.of(left, jnp.where(fixed, left, right), is_kink=True))
+        return cls(pieces, metric, fixed, tuple(intervals))
+
+    @property
+    def curvature(self) -> Array | float:
+        return 0.0 if self.pieces.curvature is None else self.pieces.curvature
+
+    def curved_slope(self, z: Array) -> Array:
+        return self.curvature * (z - self.pieces.kink)
+
+    def feasible(self, z: Array) -> Array:
+        return z if self.pieces.lower is None else clip(z, self.pieces.lower, self.pieces.upper)
+
+    def anchored(self, stiffness: Array) -> tuple[ActiveSet, Array]:
+        """The model for a cold start, with its extra curvature: each bound or kink is a spring."""
+        p, springs = self.pieces, jnp.zeros_like(self.metric)
+        position, slope = self.feasible(springs + p.kink), springs + p.left
+        for interval in self.intervals:
+            springs = jnp.where(interval.present[0] | interval.present[1], stiffness, springs)
+        if p.right is not None:
+            slope = (slope + p.right) / 2
+        return ActiveSet(position, self.fixed, slope), springs * self.metric
+
+    def identify(self, z: Array, subgradient: Array, stiffness: Array) -> ActiveSet:
+        """The active set that a prox step of length 1/stiffness points to."""
+        p, step = self.pieces, 1 / (stiffness * self.metric)
+        near, active = p.prox(z + step * subgradient, step), self.fixed
+        slope = jnp.zeros_like(z) + p.left
+        if p.lower is not None:
+            active = active | (near == p.lower) | (near == p.upper)
+        if p.right is not None:
+            active = active | ((near == p.kink) & (p.left < p.right))
+            slope = jnp.where(near > p.kink, p.right, slope)
+        return ActiveSet(jnp.where(active, near, z), active, slope)
+
+    def _omega_and_v(self, interval: Interval, z: Array, subgradient: Array) -> tuple[Array, Array]:
+        p, rest = self.pieces, subgradient - self.curved_slope(z)
+        slope = p.left if p.right is None else clip(rest, p.left, p.right)
+        return (slope, z - p.kink) if interval.is_kink else (z, rest - slope)
+
+    def spreads(self, z: Array, subgradient: Array) -> Array:
+        """How many ends there are, and the sums of squares that a start must be shifted by: of
+        violations in the argument's units, and of multipliers in the subgradient's.
+        """
+        sums = jnp.zeros(3, z.dtype)
+        for interval in self.intervals:
+            omega, v = self._omega_and_v(interval, z, subgradient)
+            slacks = interval.slacks(omega)
+            primal, dual = (
+                (v[None], slacks) if interval.is_kink else (jnp.minimum(slacks, 0), v[None])
+            )
+            terms = (
+                jnp.ones_like(slacks),
+                self.metric[None] * primal**2,
+                dual**2 / self.metric[None],
+            )
+            sums += jnp.stack(totals([jnp.where(interval.present, term, 0) for term in terms]))
+        return sums
+
+    def centred(
+        self, z: Array, subgradient: Array, primal: Array, dual: Array
+    ) -> tuple[Pairs, ...]:
+        """Pairs near a point, shifted by about these equilibrated sizes."""
+        units = primal / jnp.sqrt(self.metric), dual * jnp.sqrt(self.metric)
+        return tuple(
+            interval.centred(
+                *self._omega_and_v(interval, z, subgradient),
+                *units[:: -1 if interval.is_kink else 1],
+            )
+            for interval in self.intervals
+        )
+
+    def smoothed(
+        self, z: Array, pairs: tuple[Pairs, ...], targets: tuple[Array, ...]
+    ) -> tuple[Array, Array]:
+        """The slope and curvature that the barriers give the bounds and the linear pieces."""
+        linear, slope, curvature = self.pieces.left, jnp.zeros_like(z), jnp.zeros_like(z)
+        for interval, own, target in zip(self.intervals, pairs, targets, strict=True):
+            G, H = interval.linearised(own, target)
+            if interval.is_kink:
+                shift, H = self._kink_model(interval, z, G, H)
+                linear = jnp.where(interval.present[0], own.omega + shift, linear)
+            else:
+                slope += G
+            curvature += H
+        return linear + slope, curvature
+
+    def subgradient(self, z: Array, pairs: tuple[Pairs, ...]) -> Array:
+        """The one that the pairs stand for."""
+        linear, rest = self.pieces.left, self.curved_slope(z)
+        for interval, (omega, _, a) in zip(self.intervals, pairs, strict=True):
+            if interval.is_kink:
+                linear = jnp.where(interval.present[0], omega, linear)
+            else:
+                rest += a[1] - a[0]
+        return linear + rest
+
+    def _kink_model(self, kink: Interval, z: Array, G: Array, H: Array) -> tuple[Array, Array]:
+        """dω where dz = 0, and dω/dz."""
+        inverse = jnp.where(kink.present[0], 1 / jnp.where(kink.present[0], H, 1), 0)
+        return (z - self.pieces.kink - G) * inverse, inverse
+
+    def directions(
+        self, z: Array, pairs: tuple[Pairs, ...], targets: tuple[Array, ...], dz: Array
+    ) -> tuple[Pairs, ...]:
+        directions = []
+        for interval, own, target in zip(self.intervals, pairs, targets, strict=True):
+            change = dz
+            if interval.is_kink:
+                shift, rate = self._kink_model(interval, z, *interval.linearised(own, target))
+                change = shift + rate * dz
+            directions.append(interval.direction(own, target, change))
+        return tuple(directions)
