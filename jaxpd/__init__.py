@@ -8,6 +8,7 @@ from jaxpd._drivers.solution import ConvergenceWarning, History, Solution, Varia
 from jaxpd._drivers.solve import solve
 from jaxpd._drivers.storage import load, save
 from jaxpd._drivers.sweep import sweep
+from jaxpd._engines.adaptive import Adaptive
 from jaxpd._methods.energy import energy
 from jaxpd._methods.methods import Joint, Linearized, Splitting
 from jaxpd._methods.state import State
@@ -18,6 +19,7 @@ from jaxpd.schedules import Schedule
 __version__ = "0.1.0"
 
 __all__ = [
+    "Adaptive",
     "ConvergenceWarning",
     "History",
     "Joint",

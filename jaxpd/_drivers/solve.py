@@ -45,8 +45,9 @@ def solve(
         failed_derivative: What the derivatives of a solve that did not converge are.
         history: Whether to record the residuals at each check in `Solution.history`.
         progress: Whether to print the residuals as the solve goes, also under `jax.jit`.
-        linear_solver: Overrides the plan's linear algebra: `"dense"`, or `"iterative"` for
-            first-order steps with no factorisation.
+        linear_solver: Overrides the plan's linear algebra: `"dense"`; `"sparse"`, or one of its
+            back ends, `"qdldl"` on the host and `"elimination"` inside the program; or
+            `"iterative"` for first-order steps with no factorisation.
 
     Returns:
         The best point found, with its status. Outside a JAX transformation, any status but
