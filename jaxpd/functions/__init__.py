@@ -4,13 +4,18 @@ from jaxpd.functions._balls import L1Ball, L2Ball, Simplex
 from jaxpd.functions._boxes import Box, NonNegative
 from jaxpd.functions._cones import PSDCone, SecondOrderCone
 from jaxpd.functions._derived import Conjugate, Distance, MoreauEnvelope
+from jaxpd.functions._entropies import KullbackLeibler, NegativeEntropy
 from jaxpd.functions._flats import Affine, Halfspace, Hyperplane
 from jaxpd.functions._function import Function
 from jaxpd.functions._likelihoods import Logistic, Poisson
-from jaxpd.functions._losses import AbsoluteError, Hinge, Huber, Pinball, SquaredError
+from jaxpd.functions._log_det import NegativeLogDet
+from jaxpd.functions._losses import AbsoluteError, Hinge, Huber, Pinball, SquaredError, SquaredHinge
+from jaxpd.functions._multinomial import Multinomial
+from jaxpd.functions._nonsymmetric import ExponentialCone, PowerCone
 from jaxpd.functions._norms import L2, L21, GroupL2, LInf, Nuclear
 from jaxpd.functions._penalties import L1, ElasticNet, Linear, SquaredL2, Zero
 from jaxpd.functions._quadratic import Quadratic
+from jaxpd.functions._ranked import SortedL1, SumLargest
 from jaxpd.functions._section import BoxSection
 from jaxpd.functions._separable import Separable
 from jaxpd.functions._smooth import Smooth
@@ -18,6 +23,7 @@ from jaxpd.functions._smooth import Smooth
 # isort: split
 # For jaxpd's own solvers. Only the names in `__all__` are public.
 from jaxpd.functions._array_function import ConvexSet as ConvexSet
+from jaxpd.functions._cones import TriangularPSDCone as TriangularPSDCone
 from jaxpd.functions._modified import Modified as Modified
 from jaxpd.functions._pieces import Pieces as Pieces
 from jaxpd.functions._piecewise import Piecewise as Piecewise
@@ -26,6 +32,7 @@ from jaxpd.functions._structure import Foreign as Foreign
 from jaxpd.functions._structure import Structured as Structured
 from jaxpd.functions._structure import structured as structured
 from jaxpd.functions._structure import traits_of as traits_of
+from jaxpd.functions._sums import terms_of as terms_of
 
 __all__ = [
     "L1",
@@ -38,29 +45,38 @@ __all__ = [
     "Conjugate",
     "Distance",
     "ElasticNet",
+    "ExponentialCone",
     "Function",
     "GroupL2",
     "Halfspace",
     "Hinge",
     "Huber",
     "Hyperplane",
+    "KullbackLeibler",
     "L1Ball",
     "L2Ball",
     "LInf",
     "Linear",
     "Logistic",
     "MoreauEnvelope",
+    "Multinomial",
+    "NegativeEntropy",
+    "NegativeLogDet",
     "NonNegative",
     "Nuclear",
     "PSDCone",
     "Pinball",
     "Poisson",
+    "PowerCone",
     "Quadratic",
     "SecondOrderCone",
     "Separable",
     "Simplex",
     "Smooth",
+    "SortedL1",
     "SquaredError",
+    "SquaredHinge",
     "SquaredL2",
+    "SumLargest",
     "Zero",
 ]

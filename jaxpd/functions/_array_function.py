@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxpd._core.arrays import Numeric, PyTree, as_float, eps, like, norm
 from jaxpd._core.layout import Layout
-from jaxpd._core.node import assign, validate
-from jaxpd.functions._fields import fits
+from jaxpd._core.node import assign
+from jaxpd.functions._fields import check, fits
 from jaxpd.functions._structure import Structured, Traits
 
 
@@ -33,7 +33,10 @@ class ArrayFunction(Structured):
             np.broadcast_shapes(*shapes.values())
         except ValueError:
             raise ValueError(f"{type(self).__name__}: the shapes {shapes} do not fit.") from None
-        validate(self)
+        self._check()
+
+    def _check(self) -> None:
+        check(self)
 
     def broken_rules(self) -> dict[str, Any]:
         return {

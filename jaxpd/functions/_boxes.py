@@ -17,7 +17,9 @@ class Box(Interval):
         super().__post_init__()
 
     def broken_rules(self) -> dict[str, Any]:
-        lower, upper = jnp.broadcast_arrays(self.lower, self.upper)
+        lower, upper = self.lower, self.upper
+        if lower.ndim and upper.ndim and lower.ndim != upper.ndim:
+            lower, upper = jnp.broadcast_arrays(lower, upper)
         return {
             "lower must not be above upper": lower > upper.astype(lower.dtype),
             "lower must not be +inf": lower == jnp.inf,

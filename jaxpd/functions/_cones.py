@@ -1,10 +1,12 @@
 """The second-order and the positive semidefinite cone."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpd._core.arrays import divide, norm
+from jaxpd._core.arrays import divide, like, norm
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import assign, static
 from jaxpd.functions._array_function import ConvexSet, rounding
@@ -15,7 +17,7 @@ from jaxpd.functions._structure import Structured
 from jaxpd.operators import symmetric_part
 
 
-class _Cone(ConvexSet):
+class Cone(ConvexSet):
     """A cone's conjugate is its polar cone, and its directions of recession are its points."""
 
     def domain_support(self, v: Array) -> tuple[Array, Array]:
@@ -26,7 +28,7 @@ class _Cone(ConvexSet):
         return jnp.zeros((), d.dtype), self._project(d)
 
 
-class SecondOrderCone(_Cone):
+class SecondOrderCone(Cone):
     """The set ‖x[1:]‖₂ ≤ x[0], or a product of such cones.
 
     Args:
@@ -104,7 +106,7 @@ class SecondOrderCone(_Cone):
         return Either(cones.own_norm(subgradient) <= slack, self, rays)
 
 
-class PSDCone(_Cone):
+class PSDCone(Cone):
     """The symmetric positive semidefinite matrices. Leading axes hold a stack of matrices."""
 
     def for_layout(self, layout: Layout) -> Structured:
@@ -127,3 +129,24 @@ class PSDCone(_Cone):
     def optimal_face(self, x: Array, subgradient: Array, slack: Array) -> Structured:
         cut = -norm(slack, axis=(-2, -1))[..., None] - jnp.finfo(x.dtype).tiny
         return MatrixCone(map_eigenvalues(symmetric_part(subgradient), cut, 0, 1))
+
+
+class TriangularPSDCone(Cone):
+    """`PSDCone` for matrices given by their lower triangles, row by row along the last axis.
+
+    Entries off the diagonal are multiplied by √2, which keeps inner products as they are.
+    """
+
+    def _project(self, v: Array) -> Array:
+        side = math.isqrt(2 * v.shape[-1])
+        rows, columns = np.tril_indices(side)
+        places = np.zeros((side, side), np.int32)
+        places[rows, columns] = places[columns, rows] = np.arange(rows.size)
+        scales = like(np.where(rows == columns, 1, 2**0.5), v)
+        return positive_part((v / scales)[..., places])[..., rows, columns] * scales
+
+    def shared_steps(self, weights: Array) -> Array:
+        return Along((-1,)).equalised(weights)
+
+    def conjugate_prox(self, v: Array, step: Array) -> Array:
+        return -self._project(-v)

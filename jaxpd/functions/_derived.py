@@ -8,15 +8,20 @@ from jax import Array
 
 from jaxpd._core.arrays import Numeric, dot, eps, like, norm
 from jaxpd._core.layout import Layout
+from jaxpd._core.node import walk
 from jaxpd.functions._array_function import ArrayFunction
 from jaxpd.functions._function import Function
 from jaxpd.functions._modified import Modified
 from jaxpd.functions._structure import Structured, Traits, structured, traits_of
+from jaxpd.functions._sums import Sum
 
 
 def _require_function(value: Any, label: str) -> None:
     if not isinstance(value, Function):
         raise TypeError(f"{label} must be a jaxpd function, not {value!r:.60}.")
+    for node in walk(value):
+        if isinstance(node, Sum):
+            raise TypeError(f"{label} needs a prox, but {node.missing_prox()}")
 
 
 class _Derived(ArrayFunction):

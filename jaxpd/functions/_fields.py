@@ -5,8 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxpd._core.arrays import as_float, is_number_list
+from jaxpd._core.arrays import as_float, is_concrete, is_number_list
+from jaxpd._core.node import fields_of, validate
 
 
 class _Default:
@@ -52,3 +54,14 @@ def fits(shape: tuple[int, ...], variable: tuple[int, ...]) -> bool:
     if len(variable) < 2 or len(shape) > len(variable):
         return shape in ((), variable)
     return all(n in (1, m) for n, m in zip(shape[::-1], variable[::-1], strict=False))
+
+
+def is_on_host(leaf: Any) -> bool:
+    """Whether this is a known array that this process can read."""
+    return isinstance(leaf, jax.Array) and is_concrete(leaf) and leaf.is_fully_addressable
+
+
+def check(function: Any) -> None:
+    """`validate`, with known parameters as NumPy arrays, for which nothing is compiled."""
+    known = {name: np.asarray(v) for name, v in fields_of(function).items() if is_on_host(v)}
+    validate(function._replace(**known))

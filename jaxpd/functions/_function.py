@@ -35,6 +35,8 @@ class Function(Node):
 
     _modified: ClassVar[Callable[..., "Function"]]
     """`Modified`. It is a subclass, so `_modified.py` sets this and is not imported here."""
+    _add: ClassVar[Callable[["Function", "Function"], "Function"]]
+    """Likewise from `_sums.py`."""
 
     jacobian = overridable(None)
     strong_convexity = overridable(0.0)
@@ -64,15 +66,11 @@ class Function(Node):
         return self * (1 / as_float(divisor, "a function's divisor"))
 
     def __add__(self, other: "Function") -> "Function":
-        if not isinstance(other, Function):
-            return NotImplemented
-        for base, term in ((self, other), (other, self)):
-            if (coefficients := term._as_added_term()) is not None:
-                return Function._modified(base, linear=coefficients[0], curvature=coefficients[1])
-        raise TypeError(
-            f"{type(self).__name__} + {type(other).__name__} has no known prox. Only Linear and "
-            "SquaredL2 can be added; stack other terms with Separable and operators.vstack."
-        )
+        return Function._add(self, other) if isinstance(other, Function) else NotImplemented
+
+    def __radd__(self, other: int) -> "Function":
+        # Python's `sum` starts from 0.
+        return self if isinstance(other, int) and other == 0 else NotImplemented
 
     def _as_added_term(self) -> tuple[Numeric, Numeric] | None:
         """(c, w) if this function is ⟨c, x⟩ + w/2‖x‖²."""

@@ -62,7 +62,7 @@ class Pinball(Piecewise):
 
 
 def bad_labels(labels: Array) -> dict[str, Any]:
-    wrong = (jnp.abs(labels) != 1) & ~jnp.isnan(labels)
+    wrong = (abs(labels) < 1) | (abs(labels) > 1)
     return {"labels must be -1 or +1 (for labels 0 and 1, pass 2 * labels - 1)": wrong}
 
 
@@ -81,6 +81,58 @@ class Hinge(Piecewise):
     def _describe(self) -> Pieces:
         half = self.weight / 2
         return Pieces(self.labels, -half * (1 + self.labels), half * (1 - self.labels))
+
+
+class SquaredHinge(ArrayFunction):
+    """Σ weight·max(0, 1 − labels·x)², for labels ±1."""
+
+    labels: Numeric
+    weight: Numeric = 1.0
+
+    _per_entry = ("labels", "weight")
+    _nonnegative = ("weight",)
+    jacobian = "diagonal"
+    traits = Traits(finite=True, bounded_below=True, smooth=True)
+
+    def broken_rules(self) -> dict[str, Any]:
+        return {**bad_labels(self.labels), **super().broken_rules()}
+
+    def _value(self, x: Array) -> Array:
+        shortfall = 1 - like(self.labels, x) * x
+        return dot(like(self.weight, x), jnp.where(shortfall <= 0, 0, shortfall) ** 2)
+
+    def _prox(self, v: Array, step: Array) -> Array:
+        return self.prox_increment(jnp.zeros_like(v), jnp.zeros_like(v), v, step)
+
+    def prox_increment(self, x: Array, subgradient: Array, shift: Array, step: Array) -> Array:
+        labels, curvature = like(self.labels, x), self.hessian_diagonal(x)
+        beyond = shift + step * subgradient
+        within = (shift - step * (curvature * (x - labels) - subgradient)) / (1 + step * curvature)
+        return jnp.where(labels * (x - labels + beyond) >= 0, beyond, within)
+
+    def typical_point(self, x: Array) -> Array:
+        return jnp.zeros_like(x) + like(self.labels, x)
+
+    def hessian_diagonal(self, x: Array) -> Array:
+        return jnp.zeros_like(x) + 2 * like(self.weight, x)
+
+    def recession(self, d: Array) -> tuple[Array, Array]:
+        is_free = (like(self.labels, d) * d >= 0) | (like(self.weight, d) == 0)
+        return jnp.zeros((), d.dtype), jnp.where(is_free, d, 0)
+
+    def optimal_face(self, x: Array, subgradient: Array, slack: Array) -> Structured:
+        labels, is_flat = like(self.labels, x), jnp.abs(subgradient) <= slack
+        edge = jnp.where(like(self.weight, x) == 0, -labels * jnp.inf, labels)
+        ends = [jnp.where(is_flat, end, x) for end in (edge, labels * jnp.inf)]
+        return build(Interval, lower=jnp.minimum(*ends), upper=jnp.maximum(*ends))
+
+    def conjugate_prox(self, v: Array, step: Array) -> Array:
+        labels, curvature = like(self.labels, v), self.hessian_diagonal(v)
+        y = divide(curvature, curvature + step) * (v - step * labels)
+        return jnp.where(labels * y > 0, 0, y)
+
+    def conjugate_value(self, y: Array) -> Array:
+        return dot(y, like(self.labels, y) + divide(y, 2 * self.hessian_diagonal(y)))
 
 
 class Huber(ArrayFunction):

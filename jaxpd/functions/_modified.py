@@ -8,9 +8,8 @@ from jax import Array
 
 from jaxpd._core.arrays import Numeric, PyTree, dot, eps, largest, like
 from jaxpd._core.layout import Layout
-from jaxpd._core.node import validate
 from jaxpd.functions._faces import Either, everything, pinned
-from jaxpd.functions._fields import fits
+from jaxpd.functions._fields import check, fits
 from jaxpd.functions._function import Function
 from jaxpd.functions._pieces import Pieces
 from jaxpd.functions._structure import Structured, Traits, structured, traits_of
@@ -29,9 +28,7 @@ class Modified(Structured):
     def __post_init__(self) -> None:
         if jnp.ndim(self.scale):
             raise ValueError("A function's factor must be a scalar; use its weight for entries.")
-        if jnp.ndim(self.curvature) and self.function.jacobian != "diagonal":
-            raise ValueError("A SquaredL2 with a weight per entry needs an entrywise function.")
-        validate(self)
+        check(self)
 
     def broken_rules(self) -> dict[str, Any]:
         return {"a function's factor must not be negative": self.scale < 0}
@@ -56,7 +53,7 @@ class Modified(Structured):
         """x − offset, moved back into the domain if only the shift's rounding put it outside."""
         offset = like(self.offset, x)
         inner = x - offset
-        if self.traits.finite:
+        if self.traits.finite or type(self.offset) is float:  # a shift that is given is an array
             return inner
         held = jax.lax.stop_gradient(inner)
         nearest = jax.lax.stop_gradient(self.function.prox_in_metric(held, jnp.zeros((), x.dtype)))

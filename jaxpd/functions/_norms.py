@@ -9,10 +9,10 @@ from jax import Array
 
 from jaxpd._core.arrays import Numeric, as_float, dot, is_concrete, largest, like, norm
 from jaxpd._core.layout import Layout
-from jaxpd._core.node import assign, static, validate
+from jaxpd._core.node import assign, static
 from jaxpd.functions._array_function import ArrayFunction
 from jaxpd.functions._faces import Either, MatrixCone, Peaks, Rays, everything, pinned
-from jaxpd.functions._fields import fits
+from jaxpd.functions._fields import check, fits
 from jaxpd.functions._groups import Along, Grouping, Labelled
 from jaxpd.functions._spectral import isometry_above, map_singular_values, nuclear_norm
 from jaxpd.functions._structure import Structured, Traits
@@ -32,7 +32,7 @@ class _Norm(ArrayFunction):
         return jnp.zeros((), y.dtype)
 
 
-class _SumOfNorms(_Norm):
+class SumOfNorms(_Norm):
     """Σ over groups of weight·‖group‖₂."""
 
     @property
@@ -78,7 +78,7 @@ class _SumOfNorms(_Norm):
         return Either(weight == 0, everything(), Rays(direction, self._grouping))
 
 
-class L2(_SumOfNorms):
+class L2(SumOfNorms):
     """weight·‖x‖₂, over all entries."""
 
     _scalars = ("weight",)
@@ -89,7 +89,7 @@ class L2(_SumOfNorms):
         return Along()
 
 
-class L21(_SumOfNorms):
+class L21(SumOfNorms):
     """The 2-norm along `axis`, times `weight`, then summed.
 
     Args:
@@ -108,7 +108,7 @@ class L21(_SumOfNorms):
         axes = tuple(map(operator.index, axes))
         assign(self, weight=as_float(self.weight, self._label("weight")))
         assign(self, axis=axes if len(axes) > 1 else axes[0])
-        validate(self)
+        check(self)
 
     @property
     def _axes(self) -> tuple[int, ...]:
@@ -131,7 +131,7 @@ class L21(_SumOfNorms):
         return self
 
 
-class GroupL2(_SumOfNorms):
+class GroupL2(SumOfNorms):
     """Σ over groups of weight·‖group‖₂, the group lasso's penalty.
 
     Args:
@@ -163,7 +163,7 @@ class GroupL2(_SumOfNorms):
         assign(
             self, weight=weight, groups=ranks.reshape(groups.shape).astype(np.int32), _count=count
         )
-        validate(self)
+        check(self)
 
     def broken_rules(self) -> dict[str, Any]:
         return {**super().broken_rules(), "each group needs a weight": self.groups >= self._count}

@@ -86,14 +86,7 @@ class Piecewise(ArrayFunction):
         return dot(jnp.where(e > 0, p.right, p.left), e), e
 
     def optimal_face(self, x: Array, subgradient: Array, slack: Array) -> Structured:
-        p = self.pieces(x).filled()
-        flat = p.curvature == 0
-        on_left = flat & (jnp.abs(subgradient - p.left) <= slack)
-        on_right = flat & (jnp.abs(subgradient - p.right) <= slack)
-        kink = clip(jnp.zeros_like(x) + p.kink, p.lower, p.upper)
-        lower = jnp.where(on_left, p.lower, jnp.where(on_right, kink, x))
-        upper = jnp.where(on_right, p.upper, jnp.where(on_left, kink, x))
-        return build(Interval, lower=lower, upper=upper)
+        return face_of(self.pieces(x), x, subgradient, slack)
 
     def conjugate_prox(self, v: Array, step: Array) -> Array:
         p = self.pieces(v).filled()
@@ -129,3 +122,15 @@ class Interval(Piecewise):
 
     def _describe(self) -> Pieces:
         return Pieces(lower=self.lower, upper=self.upper)
+
+
+def face_of(pieces: Pieces, x: Array, subgradient: Array, slack: Array) -> Interval:
+    """`optimal_face` of a function with these pieces."""
+    p = pieces.filled()
+    flat = p.curvature == 0
+    on_left = flat & (jnp.abs(subgradient - p.left) <= slack)
+    on_right = flat & (jnp.abs(subgradient - p.right) <= slack)
+    kink = clip(jnp.zeros_like(x) + p.kink, p.lower, p.upper)
+    lower = jnp.where(on_left, p.lower, jnp.where(on_right, kink, x))
+    upper = jnp.where(on_right, p.upper, jnp.where(on_left, kink, x))
+    return build(Interval, lower=lower, upper=upper)

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpd._core.arrays import (
@@ -12,7 +13,7 @@ from jaxpd._core.arrays import (
     divide,
     dot,
     eps,
-    largest,
+    is_concrete,
     like,
     matmul,
     sqrt,
@@ -21,8 +22,17 @@ from jaxpd._core.arrays import (
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import assign, build
 from jaxpd._core.sharding import automatic_axes
-from jaxpd.functions._array_function import ArrayFunction, rounding
+from jaxpd.functions._array_function import ArrayFunction
+from jaxpd.functions._definiteness import (
+    LARGEST_DECOMPOSED,
+    corrected,
+    known_correction,
+    margins,
+    refusal,
+    warn_if_triangular,
+)
 from jaxpd.functions._faces import everything, pinned
+from jaxpd.functions._fields import is_on_host
 from jaxpd.functions._flats import Flat
 from jaxpd.functions._resolvent import (
     by_cholesky,
@@ -36,12 +46,15 @@ from jaxpd.operators import Dense, Operator, Symmetrised, as_operator, ritz_pair
 
 _LARGEST_FACTORISED = 500
 """With more variables than this, the prox uses conjugate gradients."""
-_LARGEST_DECOMPOSED = 2000
-"""With more variables than this, the null space and the signs of eigenvalues are not computed."""
+_LANCZOS_STEPS = 60
+"""Enough to find an eigenvalue that is clearly negative."""
 
 
 class Quadratic(ArrayFunction):
     """½ xᵀPx + qᵀx, for a matrix or operator P whose symmetric part is positive semidefinite.
+
+    A matrix that is indefinite only by the rounding of its entries, to about four digits, is
+    replaced by the nearest semidefinite one. A triangular P gives a warning.
 
     Above 500 variables the prox uses conjugate gradients. Above 2,000, P is used only through
     products, and the check of its definiteness finds only clearly negative eigenvalues.
@@ -54,7 +67,8 @@ class Quadratic(ArrayFunction):
     traits = Traits(finite=True, smooth=True)
 
     def __post_init__(self) -> None:
-        assign(self, P=as_operator(self.P, "P"))
+        given = self.P
+        assign(self, P=as_operator(given, "P"))
         if self.P.source != self.P.target:
             raise ValueError(
                 f"P must be square, but maps {self.P.input_shape} to {self.P.output_shape}."
@@ -64,6 +78,29 @@ class Quadratic(ArrayFunction):
             self.for_layout(self.P.source)
         except ValueError as misfit:
             raise ValueError(f"P takes shape {self.P.input_shape} but {misfit}.") from None
+        assign(self, P=self._semidefinite(given))
+
+    def _check(self) -> None:
+        """Left to `_semidefinite`, which may mend P."""
+
+    def _semidefinite(self, given: Any) -> Operator:
+        """P, less the negative curvature that is only rounding. Raises ValueError for more."""
+        P, dtype = self.P, common_dtype(self.P)
+        if not is_concrete(P):
+            is_small = isinstance(P, Dense) and self._is_within(LARGEST_DECOMPOSED)
+            return P._replace(M=corrected(P.M)) if is_small else P
+        with jax.ensure_compile_time_eval():
+            if (matrix := _on_host(given, P, dtype)) is not None:
+                warn_if_triangular(matrix)
+                if (correction := known_correction(matrix)) is not None:
+                    return _with_entries(matrix, *correction) if correction[0].size else P
+            if not _is_indefinite(self._replace(q=0.0)):
+                return P
+            x = P.source.zeros(dtype)
+            if self._is_within(LARGEST_DECOMPOSED) and P.source == Layout.from_shape(x.size):
+                return Quadratic(self._symmetric_matrix(x)).P
+            values, _ = ritz_pairs(self.constant_hessian(x).apply, _probe(x, 0), _LANCZOS_STEPS)
+            raise refusal(float(values[0]), float(values[-1]))
 
     def broken_rules(self) -> dict[str, Any]:
         return {"P must be positive semidefinite": _is_indefinite(self._replace(q=0.0))}
@@ -112,7 +149,7 @@ class Quadratic(ArrayFunction):
     def hessian_diagonal(self, x: Array) -> Array:
         if (diagonal := self.P.diagonal()) is not None:
             return jnp.zeros_like(x) + like(diagonal, x)
-        if self.P.traits.dense or self._is_within(_LARGEST_DECOMPOSED):
+        if self.P.traits.dense or self._is_within(LARGEST_DECOMPOSED):
             return jnp.diag(self.P.to_dense(x.dtype)).reshape(x.shape)
         return sqrt(Symmetrised(self.P).squared_apply(jnp.ones_like(x)))
 
@@ -123,7 +160,7 @@ class Quadratic(ArrayFunction):
         hessian = self.constant_hessian(d).apply
 
         def along_zero_rows() -> Array:
-            if self._is_within(_LARGEST_DECOMPOSED):
+            if self._is_within(LARGEST_DECOMPOSED):
                 return jnp.where(self.hessian_diagonal(d) == 0, d, 0)
             images = [hessian(_probe(d, seed)) for seed in range(2)]
             return jnp.where((images[0] == 0) & (images[1] == 0), d, 0)
@@ -135,7 +172,7 @@ class Quadratic(ArrayFunction):
             coordinates = jnp.where(values == 0, matmul(scales * d.ravel(), vectors), 0)
             return (matmul(vectors, coordinates) / scales).reshape(d.shape)
 
-        if self._is_within(_LARGEST_DECOMPOSED) and self.P.diagonal() is None:
+        if self._is_within(LARGEST_DECOMPOSED) and self.P.diagonal() is None:
             # The decomposition is dear, so it waits for a direction that is nearly flat.
             is_flat = dot(d, hessian(d)) < 1e-4 * dot(d, self.hessian_diagonal(d) * d)
             e = when(is_flat, along_null_space, along_zero_rows())
@@ -146,10 +183,30 @@ class Quadratic(ArrayFunction):
     def optimal_face(self, x: Array, subgradient: Array, slack: Array) -> Structured | None:
         if self.P.diagonal() is not None:
             return pinned(everything(), x, self.hessian_diagonal(x) != 0)
-        if not self._is_within(_LARGEST_DECOMPOSED):
+        if not self._is_within(LARGEST_DECOMPOSED):
             return None
         projector = range_projector(self._symmetric_matrix(x))
         return Flat(projector, projector, matmul(projector, x.ravel()).reshape(x.shape))
+
+
+def _on_host(given: Any, P: Operator, dtype: Any) -> Any:
+    """P as a NumPy or SciPy matrix, if it came as a finite matrix that is cheap to read."""
+    if hasattr(given, "tocsr"):
+        import scipy.sparse
+
+        matrix = scipy.sparse.csr_array(given, dtype=dtype, copy=True)
+        return matrix if np.isfinite(matrix.data).all() else None
+    if isinstance(P, Dense) and is_on_host(P.M):
+        matrix = np.asarray(P.M, dtype)
+        return matrix if np.isfinite(matrix).all() else None
+    return None
+
+
+def _with_entries(matrix: Any, values: Any, rows: Any, columns: Any) -> Operator:
+    import scipy.sparse
+
+    change = scipy.sparse.csr_array((values, (rows, columns)), shape=matrix.shape)
+    return as_operator(matrix + change, "P")
 
 
 def _probe(x: Array, seed: int) -> Array:
@@ -162,15 +219,14 @@ def _is_indefinite(f: Quadratic) -> Array:
     f = jax.lax.stop_gradient(f)
     x = f.P.source.zeros(common_dtype(f))
     diagonal = f.hessian_diagonal(x)
-    # Rounding is relative to an entry's own row and column, unless it came from a cancellation.
-    margin = eps(x) ** 0.5 * jnp.abs(diagonal) + rounding(x) / 8 * largest(diagonal)
+    margin = margins(diagonal)
     if f.P.diagonal() is not None:
         return jnp.any(diagonal < -margin)
-    if f._is_within(_LARGEST_DECOMPOSED):
+    if f._is_within(LARGEST_DECOMPOSED):
         matrix = f._symmetric_matrix(x)
         margin = jnp.where(margin == 0, jnp.finfo(x.dtype).tiny ** 0.5, margin)
         factor = jnp.linalg.cholesky(matrix + jnp.diag(margin.ravel()))
         return jnp.isnan(factor).any() & jnp.isfinite(matrix).all()
     balance, hessian = divide(1, jnp.sqrt(margin), 1), f.constant_hessian(x).apply
-    values, _ = ritz_pairs(lambda u: balance * hessian(balance * u), _probe(x, 0), steps=60)
+    values, _ = ritz_pairs(lambda u: balance * hessian(balance * u), _probe(x, 0), _LANCZOS_STEPS)
     return values[0] < -1 - 100 * eps(x) * values[-1]

@@ -1,6 +1,6 @@
 """Functions of eigenvalues and singular values, whose derivatives survive repeats and zeros.
 
-Each maps a value s to slope·s + intercept above a cut and to zero below it. First derivatives are
+Most map a value s to slope·s + intercept above a cut and to zero below it. First derivatives are
 exact wherever they exist. Higher ones are exact for distinct values, and otherwise finite.
 """
 
@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import divide, dot, eps, matmul
+from jaxpd._core.arrays import divide, dot, eps, matmul, sqrt
 from jaxpd.operators import symmetric_part
 
 
@@ -18,6 +18,35 @@ def positive_part(matrix: Array) -> Array:
     """The nearest symmetric positive semidefinite matrix."""
     zero = jnp.zeros((), matrix.dtype)
     return symmetric_part(map_eigenvalues(symmetric_part(matrix), zero, 1, 0))
+
+
+def smooth_positive_part(matrix: Array, weight: Array) -> Array:
+    """The symmetric part, with each eigenvalue s mapped to (s + √(s² + 4·weight))/2."""
+    return symmetric_part(_map_smoothly(symmetric_part(matrix), weight))
+
+
+def _smooth_map(values: Array, weight: Array) -> tuple[Array, Array]:
+    """The mapped values, and the square roots."""
+    root = sqrt(values**2 + 4 * weight)
+    larger = (root + jnp.where(values < 0, -values, values)) / 2
+    return jnp.where(values < 0, divide(weight, larger), larger), root
+
+
+@jax.custom_jvp
+def _map_smoothly(matrix: Array, weight: Array) -> Array:
+    values, vectors = _eigh(matrix)
+    return matmul(vectors * _row(_smooth_map(values, weight)[0]), vectors.mT)
+
+
+@_map_smoothly.defjvp
+def _map_smoothly_jvp(primals: tuple, tangents: tuple) -> tuple:
+    values, vectors = _eigh(primals[0])
+    mapped, root = _smooth_map(values, primals[1])
+    change = matmul(vectors.mT, matmul(tangents[0], vectors))
+    # The map's divided differences, in a form with no difference in it.
+    change *= divide(_row(mapped) + _column(mapped), _row(root) + _column(root))
+    turned = matmul(vectors, change) + vectors * _row(divide(tangents[1], root))
+    return matmul(vectors * _row(mapped), vectors.mT), matmul(turned, vectors.mT)
 
 
 def _row(values: Array) -> Array:

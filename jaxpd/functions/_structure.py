@@ -94,6 +94,10 @@ class Structured(Function, Checked, SecondOrder, Asymptotic, Facial):
         """This function on packed arrays. Raises ValueError if its parameters do not fit."""
         return self
 
+    def matrix_shapes(self) -> list[tuple[int, ...]]:
+        """Shapes of a matrix variable that this function implies, beside its parameters' own."""
+        return []
+
     def precomputed(self, x: Array) -> "Structured":
         """This function with its factorisations done, to be called once ahead of a loop."""
         return self

@@ -45,6 +45,8 @@ normal = np.array([1.0, -2, 0.5, 0, 3, 1])
 lower = np.array([-1, -np.inf, 0, -np.inf, 0.25, -0.5])
 upper = np.array([0.5, 1, np.inf, np.inf, 0.25, 2])
 groups = np.array([7, -1, 7, 3, 3, 7])
+ranked = np.array([2.0, 1.5, 0.7, 0.6, 0.1, 0])
+powers = np.array([0.5, 0.2, 0.9, 0.6])
 factor = random.normal(size=(4, 6))
 dependent = np.vstack([factor[:2], factor[0] - 2 * factor[1]])
 reached = dependent @ target
@@ -195,6 +197,56 @@ TABLE = {
         fn.Box(-0.1, 0.7).shift(target) + fn.SquaredL2(weights),
         VECTOR,
         lambda x: (weights @ x**2 / 2, [x - target >= -0.1, x - target <= 0.7]),
+    ),
+    "SquaredHinge": Entry(
+        fn.SquaredHinge(labels, weight=weights),
+        VECTOR,
+        weighted(lambda x: cp.pos(1 - cp.multiply(labels, x)) ** 2),
+    ),
+    "Multinomial": Entry(
+        fn.Multinomial([2, 0, 3], weight=weights[3:]),
+        MATRIX,
+        finite(lambda x: weights[3:] @ (cp.log_sum_exp(x, axis=1) - x[[0, 1, 2], [2, 0, 3]])),
+    ),
+    "NegativeEntropy": Entry(
+        fn.NegativeEntropy(weights + 4),
+        VECTOR,
+        lambda x: (-(weights + 4) @ cp.entr(x), [x >= 0]),
+    ),
+    "KullbackLeibler": Entry(
+        fn.KullbackLeibler(counts + 0.5, weight=weights + 4),
+        VECTOR,
+        lambda x: ((weights + 4) @ cp.kl_div(x, counts + 0.5), [x >= 0]),
+    ),
+    "NegativeLogDet": Entry(
+        fn.NegativeLogDet(),
+        (3, 3),
+        lambda x: (-cp.log_det(x), [x == cp.Variable((3, 3), PSD=True)]),
+    ),
+    "SortedL1": Entry(fn.SortedL1(ranked), VECTOR, finite(lambda x: cp.dotsort(cp.abs(x), ranked))),
+    "SumLargest": Entry(
+        fn.SumLargest(2.5), VECTOR, finite(lambda x: cp.dotsort(x, np.array([1, 1, 0.5])))
+    ),
+    "ExponentialCone": Entry(
+        fn.ExponentialCone(), (4, 3), indicator(lambda x: [cp.ExpCone(x[:, 0], x[:, 1], x[:, 2])])
+    ),
+    "PowerCone": Entry(
+        fn.PowerCone(powers),
+        (4, 3),
+        indicator(lambda x: [cp.PowCone3D(x[:, 0], x[:, 1], x[:, 2], powers)]),
+    ),
+    "an entrywise function in a box": Entry(
+        fn.L1(weights) + fn.Box(lower, upper),
+        VECTOR,
+        lambda x: (weights @ cp.abs(x), within_box(x)),
+    ),
+    "a nonnegative sparse-group penalty": Entry(
+        fn.L1(weights) + 0.5 * fn.GroupL2(1.0, groups) + fn.NonNegative(),
+        VECTOR,
+        lambda x: (
+            weights @ cp.abs(x) + (cp.abs(x[1]) + cp.norm(x[3:5]) + cp.norm(x[[0, 2, 5]])) / 2,
+            [x >= 0],
+        ),
     ),
     "a user's own": Entry(Ramp(list(weights)), VECTOR, weighted(cp.pos)),
 }

@@ -20,6 +20,10 @@ from tests.functions.table import TABLE
 
 each = pytest.mark.parametrize("name", TABLE)
 STEP = 0.7
+WITHOUT_FACES = (
+    "Smooth", "Conjugate", "Distance", "a user's own", "Multinomial", "SortedL1", "SumLargest",
+    "ExponentialCone", "PowerCone", "a nonnegative sparse-group penalty",
+)  # fmt: skip
 EXTREMES = [(step, scale) for step in (0, 1e-12, 1e-3, 1, 1e12) for scale in (0, 1e-6, 1, 1e6)]
 
 
@@ -131,8 +135,10 @@ def test_extreme_steps_and_scales_give_the_best_point_in_both_precisions(name):
         where = f"step {step}, scale {scale}"
         assert single.dtype == single_value.dtype == np.float32
         assert np.isfinite(x).all() and np.isfinite(single).all(), where
-        # exp overflows where nothing holds x back.
-        assert np.isfinite([value, single_value]).all() or (name, step) == ("Poisson", 0), where
+        # exp overflows where nothing holds x back, and a short step leaves a matrix singular.
+        is_singular = name == "NegativeLogDet" and step <= 1e-4 * scale**2
+        may_be_infinite = is_singular or (name, step) == ("Poisson", 0)
+        assert np.isfinite([value, single_value]).all() or may_be_infinite, where
         size = max(np.abs(x).max(), np.abs(v).max(), min(step, 1))
         assert_allclose(single, x, rtol=0, atol=1e-4 * size + 1e-6, err_msg=where)
         if step:
@@ -270,7 +276,7 @@ def test_the_recession_is_the_slope_far_out_and_keeps_a_direction_of_recession(n
 @each
 def test_the_face_is_the_set_of_minimisers_of_the_tilted_function(name):
     for h in (hooks(name, seed) for seed in SEEDS):
-        if name in ("Smooth", "Conjugate", "Distance", "a user's own"):
+        if name in WITHOUT_FACES:
             assert h.face is None
         else:
             assert_allclose(h.face, prox(name, h.v + 1e8 * h.slope, 1e8), atol=1e-4)

@@ -1,0 +1,102 @@
+"""Solving a problem whose sums have no prox, by giving each term a copy of its argument.
+
+min f₀(x) + f₁(x) + g₀(Mx) + g₁(Mx) is min f₀(x) + h(Kx), with K = [M; M; I] and h = (g₀, g₁, f₁).
+Any other problem is first written in that form, with the variable (x, y) and g the set {b}.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxpd._core.arrays import PyTree
+from jaxpd._core.layout import Layout
+from jaxpd._drivers.solution import Solution, Variables
+from jaxpd._problem import Problem, composite, is_composite, pack_point
+from jaxpd.functions import Box, Function, Separable, terms_of
+from jaxpd.operators import Identity, hstack, vstack
+
+
+class Splitting(NamedTuple):
+    """How one problem's sums are split. Without such a sum, each method returns its argument.
+
+    Attributes:
+        original: The problem as it was given. Only its structure is read.
+        rows: How many terms take the constraint's rows as their argument.
+        copies: How many take a copy of the variable.
+    """
+
+    original: Problem
+    rows: int
+    copies: int
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Splitting":
+        of_f, of_g = (1 if h is None else len(terms_of(h)) for h in (problem.f, problem.g))
+        if is_composite(problem):
+            return cls(problem, of_g, of_f - 1)
+        return cls(problem, 1, max(of_f, of_g) - 1)
+
+    @property
+    def is_needed(self) -> bool:
+        return self.rows + self.copies > 1
+
+    def split(self, problem: Problem) -> Problem:
+        """The same problem, with a prox for each of its functions."""
+        if not self.is_needed:
+            return problem
+        f, g, M = _as_composite(problem)
+        (first, *others), on_rows = terms_of(f), terms_of(g)
+        blocks = [M] * len(on_rows) + [Identity(M.source)] * len(others)
+        return composite(first, Separable([*on_rows, *others]), vstack(blocks))
+
+    def extend(self, start: Any) -> Any:
+        """A start for the split problem. The first term takes the whole multiplier."""
+        if not (self.is_needed and isinstance(start, Solution)):
+            return start
+        problem = self.original
+        pack_point(problem, start.x, start.y, start.multiplier, "start.")  # for its errors
+        x = (start.x, start.y) if self._joins else start.x
+        rows = start.y if is_composite(problem) else _zeros(start.multiplier)
+        unused = [_zeros(rows)] * (self.rows - 1) + [_zeros(x)] * self.copies
+        y = [rows] * self.rows + [x] * self.copies
+        return dataclasses.replace(start, x=x, y=y, multiplier=[start.multiplier, *unused])
+
+    def restrict(self, solution: Solution) -> Solution:
+        """A solution of the split problem, or a batch of them, in the original's variables."""
+        if not self.is_needed:
+            return solution
+
+        def own(x: PyTree, y: list, multiplier: list, shares: int = self.rows) -> Variables:
+            total = jax.tree.map(lambda *parts: sum(parts[1:], parts[0]), *multiplier[:shares])
+            if self._joins:
+                return Variables(x[0], x[1], total)
+            return Variables(x, y[0] if is_composite(self.original) else None, total)
+
+        return dataclasses.replace(
+            solution,
+            **own(solution.x, solution.y, solution.multiplier)._asdict(),
+            certificate=own(*solution.certificate),
+            scaling=own(*solution.scaling, shares=1),
+        )
+
+    @property
+    def _joins(self) -> bool:
+        """Whether x and y become one variable."""
+        return self.original.g is not None and not is_composite(self.original)
+
+
+def _as_composite(problem: Problem) -> tuple[Function, Any, Any]:
+    if is_composite(problem):
+        return problem.f, problem.g, problem.A
+    rows = problem.A.target
+    b = rows.pack(problem.b) if Layout.of(problem.b) == rows else problem.b
+    equal = Box(0.0, 0.0).shift(b)
+    if problem.g is None:
+        return problem.f, equal, problem.A
+    return Separable((problem.f, problem.g)), equal, hstack((problem.A, problem.B))
+
+
+def _zeros(tree: PyTree) -> PyTree:
+    return jax.tree.map(jnp.zeros_like, tree)
