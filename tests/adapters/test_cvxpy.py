@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
+from cvxpy.tests import solver_test_helpers as helpers
 from numpy.testing import assert_allclose
 
 from jaxpd import Status
@@ -77,6 +78,25 @@ def quadratic_in_a_ball():
     return cp.Problem(cp.Minimize(cp.sum_squares(M @ x - TARGET)), [cp.norm(x) <= 0.1])
 
 
+def entropy():
+    x = cp.Variable(6)
+    return cp.Problem(cp.Maximize(cp.sum(cp.entr(x))), [cp.sum(x) == 1, COST @ x >= 0.5])
+
+
+def every_cone():
+    """Its semidefinite cones come in the order of sides 3, 2, 3."""
+    x, first, last = cp.Variable(6), cp.Variable((3, 3), PSD=True), cp.Variable((3, 3), PSD=True)
+    constraints = [
+        first >> M[:3, :3] + M[:3, :3].T,
+        cp.bmat([[x[0], 1], [1, x[1]]]) >> 0,
+        cp.trace(last) == 1,
+        cp.PowCone3D(x[2], x[3], 1, 0.3),
+        cp.ExpCone(x[4], 1, x[5]),
+    ]
+    spectral = cp.trace(first) + cp.trace(M[3:6, :3] @ last)
+    return cp.Problem(cp.Minimize(cp.norm(x - COST + 1) + spectral), constraints)
+
+
 def large_and_sparse():
     x, signal = cp.Variable(300), np.cumsum(np.random.default_rng(1).normal(size=300))
     differences = scipy.sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(299, 300))
@@ -105,6 +125,8 @@ def solve_with_clarabel(problem):
         only_equalities_linear,
         cones,
         quadratic_in_a_ball,
+        entropy,
+        pytest.param(every_cone, marks=pytest.mark.slow),
         large_and_sparse,
     ],
 )
@@ -199,11 +221,63 @@ def test_a_bad_option_is_named(options, error, message):
         linear_program().solve(solver=JaxPD(), **options)
 
 
-def test_other_classes_of_problem_are_refused():
-    x, whole = cp.Variable(), cp.Variable(integer=True)
-    for objective in (cp.exp(x) - x, cp.abs(whole - 0.3)):
-        with pytest.raises(cp.SolverError):
-            cp.Problem(cp.Minimize(objective)).solve(solver=JaxPD())
+def test_integer_variables_are_refused():
+    with pytest.raises(cp.SolverError):
+        cp.Problem(cp.Minimize(cp.abs(cp.Variable(integer=True) - 0.3))).solve(solver=JaxPD())
+
+
+def rounded_covariance(decimals):
+    return np.cov(0.01 * np.random.default_rng(1).normal(size=(100, 30))).round(decimals)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: np.diag([1, 1, -1e-12]),
+        lambda: 1e-8 * np.array([[1, 1.005], [1.005, 1]]),
+        lambda: scipy.sparse.diags_array(np.r_[-1e-16, np.ones(299)]),
+        lambda: rounded_covariance(12),
+        lambda: cp.psd_wrap(rounded_covariance(8)),
+    ],
+    ids=["diagonal", "tiny", "300 weights", "12 decimals", "psd_wrap"],
+)
+def test_a_form_that_is_semidefinite_but_for_rounding_is_solved(make):
+    P = make()
+    x, costs = cp.Variable(P.shape[0]), 1e-4 * np.cos(np.arange(P.shape[0]))
+    objective = cp.Minimize(cp.quad_form(x, P) + costs @ x)
+    problem = cp.Problem(objective, [cp.sum(x) == 1, x >= 0])
+    assert_allclose(problem.solve(solver=JaxPD()), solve_with_clarabel(problem), rtol=1e-4)
+
+
+def test_an_indefinite_form_under_psd_wrap_is_a_solver_error_with_its_eigenvalues():
+    form = cp.quad_form(cp.Variable(2), cp.psd_wrap(np.diag([1, -0.5])))
+    with pytest.raises(cp.SolverError, match=r"not convex.*from -1 to 2"):
+        cp.Problem(cp.Minimize(form)).solve(solver=JaxPD())
+
+
+def test_a_bound_that_no_number_meets_is_infeasible():
+    x = cp.Variable(2)
+    for constraint in (x >= np.array([np.inf, 0]), x <= -np.inf, x[0] == np.inf, x == -np.inf):
+        problem = cp.Problem(cp.Minimize(cp.sum(x)), [constraint, x >= -1])
+        assert problem.solve(solver=JaxPD()) == np.inf
+        assert problem.status == cp.INFEASIBLE
+
+
+LEFT_OUT = ("_mi_", "lp_7", "bound_attr")
+"""These need integer variables, another package, or bounds that are not rows. So for Clarabel."""
+STANDARD = {
+    f"{group}.{name}": getattr(getattr(helpers, group), name)
+    for group in dir(helpers)
+    if group.startswith("StandardTest")
+    for name in dir(getattr(helpers, group))
+    if name.startswith("test_") and not any(word in name for word in LEFT_OUT)
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", STANDARD)
+def test_cvxpys_own_test_of_a_solver_passes(name):
+    STANDARD[name](solver=JaxPD())
 
 
 def test_a_missing_cvxpy_names_the_install_command(monkeypatch):

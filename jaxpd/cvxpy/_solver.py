@@ -1,5 +1,6 @@
 """jaxpd as a CVXPY solver: `problem.solve(solver=JaxPD())`."""
 
+import contextlib
 import time
 import warnings
 from typing import Any, NamedTuple
@@ -7,29 +8,17 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import scipy.sparse
+from cvxpy import SolverError, settings
+from cvxpy.constraints import SOC, ExpCone, NonNeg, PowCone3D, SvecPSD, Zero
+from cvxpy.reductions.solution import Solution as CvxpySolution
+from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
+from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
+from cvxpy.utilities.psd_utils import TriangleKind
 
 from jaxpd import ConvergenceWarning, Problem, Solution, Status, solve
-from jaxpd._core.extras import needs_extra
 from jaxpd._core.padding import padded, small_shape
-from jaxpd.functions import (
-    Box,
-    Concatenated,
-    Function,
-    Linear,
-    Quadratic,
-    SecondOrderCone,
-    SquaredL2,
-)
-from jaxpd.operators import Identity
-
-with needs_extra("cvxpy"):
-    from cvxpy import settings
-    from cvxpy.constraints import SOC, NonNeg, Zero
-    from cvxpy.reductions.solution import Solution as CvxpySolution
-    from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
-    from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
-
-__all__ = ["JaxPD"]
+from jaxpd.cvxpy._cones import TOLERANCE, Cones, is_sparse_enough, without_rounding
+from jaxpd.functions import Function, Linear, Quadratic, SquaredL2
 
 _NEARLY_SOLVED = 1e-4
 """A solve that stalls within this error is inaccurate. Further off, it has failed."""
@@ -51,14 +40,17 @@ class _Result(NamedTuple):
 
 
 class JaxPD(ConicSolver):
-    """A CVXPY solver for linear, quadratic and second-order cone programs, always in float64.
+    """A CVXPY solver for every continuous problem that CVXPY can express, always in float64.
 
-    `problem.solve(solver=JaxPD())` also takes `tol` and `max_steps`, as `jaxpd.solve` does, and
-    CVXPY's own `verbose` and `warm_start`. `problem.solver_stats.extra_stats` is a dictionary of
-    jaxpd's `status`, `primal_residual`, `dual_residual` and `gap`.
+    `problem.solve(solver=JaxPD())` also takes `tol`, `max_steps` and `linear_solver`, as
+    `jaxpd.solve` does, and CVXPY's own `verbose` and `warm_start`. The `extra_stats` of
+    `problem.solver_stats` are jaxpd's `status`, `primal_residual`, `dual_residual` and `gap`.
     """
 
-    SUPPORTED_CONSTRAINTS: Any = [Zero, NonNeg, SOC]  # noqa: RUF012 (CVXPY declares it)
+    SUPPORTED_CONSTRAINTS: Any = [Zero, NonNeg, SOC, SvecPSD, ExpCone, PowCone3D]  # noqa: RUF012
+    EXP_CONE_ORDER: Any = [0, 1, 2]  # noqa: RUF012
+    PSD_TRIANGLE_KIND: Any = TriangleKind.UPPER
+    PSD_SQRT2_SCALING: Any = True
 
     # CVXPY drops its canonical form and the warm start unless the solver equals the last one.
     def __eq__(self, other: object) -> bool:
@@ -95,7 +87,7 @@ class JaxPD(ConicSolver):
         cache = {} if solver_cache is None else solver_cache
         with jax.enable_x64(True):
             options = _options(solver_opts, verbose)
-            problem, rows = _problem(data)
+            problem, rows = _problem(_without_impossible_bounds(data))
             A, last = problem.A, cache.get(self.name()) if warm_start else None
             if last is not None and (last.x.shape, last.y.shape) != (A.input_shape, A.output_shape):
                 last = None
@@ -124,7 +116,7 @@ class JaxPD(ConicSolver):
 
         def duals(multiplier: Any) -> dict:
             constraints = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]
-            return get_dual_values(multiplier[result.rows], extract_dual_value, constraints)
+            return get_dual_values(-multiplier[result.rows], extract_dual_value, constraints)
 
         if status in settings.SOLUTION_PRESENT:
             value = float(solution.objective) + inverse_data[settings.OFFSET]
@@ -140,49 +132,58 @@ class JaxPD(ConicSolver):
 def _options(options: dict, verbose: bool) -> dict:
     # CVXPY reads use_quad_obj itself, and passes it on all the same.
     options = {name: value for name, value in options.items() if name != "use_quad_obj"}
-    if unknown := sorted(set(options) - {"tol", "max_steps"}):
-        raise TypeError(f"JaxPD has no option {unknown[0]}; it takes tol and max_steps.")
+    if unknown := sorted(set(options) - {"tol", "max_steps", "linear_solver"}):
+        raise TypeError(
+            f"JaxPD has no option {unknown[0]}; it takes tol, max_steps and linear_solver."
+        )
     return {"progress": verbose, **options}
 
 
 def _problem(data: dict) -> tuple[Problem, np.ndarray]:
-    """CVXPY's min ½xᵀPx + cᵀx subject to Ax + s = b with s in cones, and where its rows went.
-
-    The multiplier of that constraint is CVXPY's dual as it stands. Free rows of zeros, as padding,
-    go between the linear rows and the second-order cones.
-    """
+    """The problem for CVXPY's Ax + s = b with s in cones, and where its rows went."""
     P, c, A, b = data.get(settings.P), data[settings.C], data[settings.A], data[settings.B]
-    dims = data[ConicSolver.DIMS]
-    equalities, linear, conic = dims.zero, dims.zero + dims.nonneg, sum(dims.soc)
     small = small_shape(b.size + 1, c.size)
-    height, width = small or (b.size + 1, c.size)
-    flat = height - conic
-    rows = np.r_[:linear, flat:height]
-
-    entries = scipy.sparse.coo_array(A)
-    A = scipy.sparse.coo_array((entries.data, (rows[entries.row], entries.col)), (height, width))
-    # The linear rows keep b in their bounds, where it may be infinite.
-    lower, upper = (
-        padded(-b[:linear], flat, fill=-np.inf),
-        padded(-b[:equalities], flat, fill=np.inf),
-    )
-    cones: Function = Box(lower, upper)
-    if conic:
-        cones = Concatenated([cones, SecondOrderCone(sizes=dims.soc)], ((flat,), (conic,)))
-    f, b = _objective(P, padded(c, width), bool(small)), np.r_[np.zeros(flat), b[linear:]]
-    return Problem(f, cones, _stored(A, bool(small)), Identity(height), b), rows
+    height, width = small or (max(b.size, 1), c.size)
+    cones = Cones.of(data[ConicSolver.DIMS], height)
+    entries, h = scipy.sparse.coo_array(A), np.zeros(height)
+    places = cones.rows[entries.row], entries.col
+    G = scipy.sparse.coo_array((-entries.data, places), (height, width))
+    h[cones.rows] = b
+    f = _objective(P, padded(c, width), bool(small))
+    return cones.problem(f, _stored(G, bool(small)), h), cones.rows
 
 
 def _objective(P: Any, c: np.ndarray, small: bool) -> Function:
     if P is None:
         return Linear(c)
-    if small:
-        return Quadratic(padded(P, c.size, c.size), c)
-    if P.count_nonzero() == np.count_nonzero(P.diagonal()):
-        return SquaredL2(P.diagonal()) + Linear(c)
-    return Quadratic(_stored(P, small), c)
+    diagonal = without_rounding(P.diagonal())
+    if not small and P.count_nonzero() == np.count_nonzero(P.diagonal()) and diagonal.min() >= 0:
+        return SquaredL2(diagonal) + Linear(c)
+    # CVXPY may give a matrix whose symmetric part alone has meaning.
+    P = scipy.sparse.csr_array(P + P.T) / 2 + scipy.sparse.diags_array(diagonal - P.diagonal())
+
+    def quadratic(P: Any) -> Function:
+        return Quadratic(padded(P, c.size, c.size) if small else _stored(P, small), c)
+
+    try:
+        return quadratic(P)
+    except ValueError as refusal:
+        # CVXPY's tolerance is absolute, so a small P may be far from semidefinite for its size.
+        with contextlib.suppress(ValueError):
+            return quadratic(P + scipy.sparse.diags_array(TOLERANCE * (abs(P).sum(axis=0) > 0)))
+        raise SolverError(f"The objective is not convex. {refusal}") from None
 
 
 def _stored(matrix: Any, small: bool) -> Any:
-    """Dense, unless sparse products would save work."""
-    return matrix.toarray() if small or 4 * matrix.nnz > np.prod(matrix.shape) else matrix
+    return matrix if not small and is_sparse_enough(matrix.nnz, matrix.shape) else matrix.toarray()
+
+
+def _without_impossible_bounds(data: dict) -> dict:
+    """A row such as x ≥ inf becomes 0 ≥ 1, which gives the same status and a finite certificate."""
+    b, dims = data[settings.B], data[ConicSolver.DIMS]
+    places = np.arange(b.size)
+    impossible = np.isinf(b) & (places < np.where(b < 0, dims.zero + dims.nonneg, dims.zero))
+    if not impossible.any():
+        return data
+    A = scipy.sparse.diags_array(1.0 - impossible) @ data[settings.A]
+    return {**data, settings.A: A, settings.B: np.where(impossible, np.sign(b), b)}

@@ -1,0 +1,137 @@
+"""A parametrised CVXPY problem as a pure JAX function."""
+
+import inspect
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpd import Problem, Solution, solve
+from jaxpd._core.arrays import Numeric, as_float, common_dtype, is_concrete
+from jaxpd.cvxpy._affine import Matrix
+from jaxpd.cvxpy._canonical import canonical
+from jaxpd.cvxpy._cones import TOLERANCE, without_rounding
+from jaxpd.functions import Function, Linear, Quadratic, SquaredL2
+
+
+class LayerSolution(NamedTuple):
+    """What `Layer.solve` returns, as a pytree of arrays.
+
+    Attributes:
+        variables: One array for each of the layer's variables.
+        status: A `jaxpd.Status`, as an integer array.
+        objective: The value of the model's objective.
+        solution: The `jaxpd.Solution` of CVXPY's canonical form, with the residuals.
+    """
+
+    variables: tuple[Array, ...]
+    status: Array
+    objective: Array
+    solution: Solution
+
+    @property
+    def converged(self) -> Array:
+        """Whether the status is `CONVERGED`."""
+        return self.solution.converged
+
+
+class Layer:
+    """A CVXPY problem as a function from its parameters to its solution.
+
+    CVXPY compiles the model once, here. A call is pure JAX: it can be jitted, batched with
+    `jax.vmap`, differentiated in both modes and exported.
+
+    Args:
+        problem: A `cvxpy.Problem` that follows the rules of DPP.
+        parameters: All of its parameters, in the order in which a call gives their values.
+        variables: The variables that a call returns.
+        **options: Options of `jaxpd.solve`, for every call. A call may override them.
+    """
+
+    def __init__(
+        self, problem: Any, parameters: Sequence[Any], variables: Sequence[Any], **options: Any
+    ) -> None:
+        self._form = canonical(problem, parameters, variables)
+        self._parameters, self._options = tuple(parameters), _checked(options)
+        # Each is one program outside `jit` too.
+        self._data = jax.jit(self._varying_data, static_argnums=1)
+        self._results = jax.jit(self._read_results)
+
+    def __call__(self, *values: Numeric, **options: Any) -> tuple[Array, ...]:
+        """One array for each variable, given one value for each parameter."""
+        return self.solve(*values, **options).variables
+
+    def solve(self, *values: Numeric, **options: Any) -> LayerSolution:
+        """The same with the status. `start=` takes an earlier result of this method."""
+        options = {**self._options, **_checked(options)}
+        if isinstance(options.get("start"), LayerSolution):
+            options["start"] = options["start"].solution
+        arrays = self._read(values)
+        dtype = common_dtype(arrays)
+        data = {
+            name: part.at((), dtype) for name, part in self._parts().items() if not part.terms
+        } | self._data(arrays, dtype)
+        solution = solve(self._problem(data), **options)
+        variables, objective = self._results(solution.x, solution.objective, data["offset"])
+        return LayerSolution(variables, solution.status, objective, solution)
+
+    def _read(self, values: Sequence[Numeric]) -> list[Array]:
+        if len(values) != len(self._parameters):
+            names = ", ".join(parameter.name() for parameter in self._parameters)
+            raise TypeError(
+                f"The layer takes {len(self._parameters)} values ({names}), but got {len(values)}."
+            )
+        return [_value_of(*pair) for pair in zip(self._parameters, values, strict=True)]
+
+    def _parts(self) -> dict[str, Any]:
+        parts = {name: getattr(self._form, name) for name in ("P", "c", "offset", "G", "h")}
+        return {k: v.entries if isinstance(v, Matrix) else v for k, v in parts.items() if v}
+
+    def _varying_data(self, values: list[Array], dtype: Any) -> dict[str, Array]:
+        values = [value.astype(dtype) for value in values]
+        for i, parameter in enumerate(self._parameters):
+            # CVXPY reads one triangle, which would leave the other without a gradient.
+            if any(parameter.attributes[name] for name in ("symmetric", "PSD", "NSD")):
+                values[i] = (values[i] + values[i].mT) / 2
+        return {name: part.at(values, dtype) for name, part in self._parts().items() if part.terms}
+
+    def _problem(self, data: dict[str, Any]) -> Problem:
+        form = self._form
+        f: Function
+        if isinstance(form.P, Matrix):
+            f = Quadratic(form.P.holding(data["P"]), data["c"])
+        elif form.P is None:
+            f = Linear(data["c"])
+        else:
+            f = SquaredL2(without_rounding(data["P"])) + Linear(data["c"])
+        return form.cones.problem(f, form.G.holding(data["G"]), data["h"])
+
+    def _read_results(self, x: Array, objective: Array, offset: Array) -> tuple[tuple, Array]:
+        entries = jnp.concatenate([jnp.zeros(1, x.dtype), x])
+        variables = tuple(entries[places] for places in self._form.places)
+        return variables, self._form.sign * (objective + offset[0])
+
+
+def _checked(options: dict[str, Any]) -> dict[str, Any]:
+    known = list(inspect.signature(solve).parameters)[1:]
+    if unknown := sorted(set(options) - set(known)):
+        raise TypeError(f"Layer has no option {unknown[0]}; it takes {', '.join(known)}.")
+    return options
+
+
+def _value_of(parameter: Any, value: Numeric) -> Array:
+    name = f"The value of {parameter.name()}"
+    array = as_float(value.toarray() if hasattr(value, "toarray") else value, name)
+    if array.shape != parameter.shape:
+        is_batch = array.shape[1:] == parameter.shape
+        hint = " For a batch, use jax.vmap." if is_batch else ""
+        raise ValueError(f"{name} must have shape {parameter.shape}, not {array.shape}.{hint}")
+    # CVXPY has relied on a declared sign to show that the problem is convex.
+    signs = (parameter.is_nonneg(), 1, "negative"), (parameter.is_nonpos(), -1, "positive")
+    for is_declared, sign, wrong in signs:
+        if is_declared and is_concrete(array) and np.any(sign * np.asarray(array) < -TOLERANCE):
+            raise ValueError(f"{name} must not be {wrong}, as the parameter declares.")
+    return array
