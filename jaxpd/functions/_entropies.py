@@ -32,6 +32,9 @@ class _Entropy(ArrayFunction):
     def _value(self, x: Array) -> Array:
         return self._domain(x)._value(jax.lax.stop_gradient(x)) + self.value_on_domain(x)
 
+    def value_on_domain(self, x: Array) -> Array:
+        return jnp.sum(self.value_terms(x))
+
     def _prox(self, v: Array, step: Array) -> Array:
         return self.prox_increment(jnp.zeros_like(v), jnp.zeros_like(v), v, step)
 
@@ -77,8 +80,8 @@ class NegativeEntropy(_Entropy):
     def _reference(self, x: Array) -> Array:
         return like(1 / math.e, x)
 
-    def value_on_domain(self, x: Array) -> Array:
-        return dot(self._weight(x), x * _log(x))
+    def value_terms(self, x: Array) -> Array:
+        return self._weight(x) * x * _log(x)
 
     def conjugate_value(self, y: Array) -> Array:
         return dot(self._weight(y), jnp.exp(divide(y, self._weight(y)) - 1))
@@ -101,12 +104,12 @@ class KullbackLeibler(_Entropy):
     def _reference(self, x: Array) -> Array:
         return like(self.reference, x)
 
-    def value_on_domain(self, x: Array) -> Array:
+    def value_terms(self, x: Array) -> Array:
         reference = self._reference(x)
         near = jnp.abs(x - reference) < reference / 2
         excess = divide(jnp.where(near, x - reference, 0), reference)
         log_ratio = jnp.where(near, jnp.log1p(excess), _log(x) - _log(reference))
-        return dot(self._weight(x), jnp.maximum(x * log_ratio - (x - reference), 0))
+        return self._weight(x) * jnp.maximum(x * log_ratio - (x - reference), 0)
 
     def typical_point(self, x: Array) -> Array:
         return jnp.zeros_like(x) + self._reference(x)

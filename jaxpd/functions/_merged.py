@@ -48,6 +48,9 @@ class _Merged(Structured):
     def value_on_domain(self, x: Array) -> Array:
         return self.first.value_on_domain(x) + self.second.value_on_domain(x)
 
+    def value_terms(self, x: Array) -> Array:
+        return self.first.value_terms(x) + self.second.value_terms(x)
+
     def prox_in_metric(self, v: Array, step: Array) -> Array:
         return self.second.prox_in_metric(self.first.prox_in_metric(v, step), step)
 

@@ -117,6 +117,10 @@ class Modified(Structured):
     def value_on_domain(self, x: Array) -> Array:
         return self._with_terms(self.function.value_on_domain(x - like(self.offset, x)), x)
 
+    def value_terms(self, x: Array) -> Array:
+        scale, offset, linear, curvature = self._terms(x)
+        return scale * self.function.value_terms(x - offset) + (linear + curvature / 2 * x) * x
+
     def shared_steps(self, weights: Array) -> Array:
         return self.function.shared_steps(weights)
 

@@ -43,12 +43,15 @@ class Piecewise(ArrayFunction):
         return jnp.where(jnp.any((x < p.lower) | (x > p.upper)), jnp.inf, value)
 
     def value_on_domain(self, x: Array) -> Array:
+        return jnp.sum(self.value_terms(x))
+
+    def value_terms(self, x: Array) -> Array:
         p = self.pieces(x)
         e = x - p.kink
         slope = p.left
         if p.right is not None:
             slope = jnp.where(e > 0, p.right, jnp.where(e < 0, p.left, (p.left + p.right) / 2))
-        return dot(slope if p.curvature is None else slope + p.curvature / 2 * e, e)
+        return (slope if p.curvature is None else slope + p.curvature / 2 * e) * e
 
     def _prox(self, v: Array, step: Array) -> Array:
         return self.pieces(v).prox(v, step)

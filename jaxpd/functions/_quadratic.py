@@ -124,7 +124,10 @@ class Quadratic(ArrayFunction):
         return Symmetrised(self.P)
 
     def _value(self, x: Array) -> Array:
-        return dot(self.P.apply(x) / 2 + like(self.q, x), x)
+        return jnp.sum(self.value_terms(x))
+
+    def value_terms(self, x: Array) -> Array:
+        return (self.P.apply(x) / 2 + like(self.q, x)) * x
 
     def _solve(self, step: Array, rhs: Array) -> Array:
         """(I + step·P)⁻¹ rhs."""

@@ -132,6 +132,9 @@ class Concatenated(Separable):
     def value_on_domain(self, x: Array) -> Array:
         return jnp.asarray(sum(self._each(lambda f, part: f.value_on_domain(part), x)))
 
+    def value_terms(self, x: Array) -> Array:
+        return self._joined("value_terms", x)
+
     def shared_steps(self, weights: Array) -> Array:
         return self._joined("shared_steps", weights)
 

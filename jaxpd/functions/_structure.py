@@ -106,6 +106,10 @@ class Structured(Function, Checked, SecondOrder, Asymptotic, Facial):
         """The value at a point that a prox gave, even if rounding put it just outside."""
         return self(x)
 
+    def value_terms(self, x: Array) -> Array:
+        """Terms in the shape of x that sum to `value_on_domain`: each entry's own, if known."""
+        return jnp.zeros_like(x) + like(self.value_on_domain(x), x) / max(x.size, 1)
+
     def shared_steps(self, weights: Array) -> Array:
         """Positive weights, made equal over each group of entries that must share one step."""
         if self.entrywise:
