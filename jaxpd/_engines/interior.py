@@ -59,7 +59,7 @@ class _Controls(NamedTuple):
         shift: If not zero, the iterate's pairs are yet to be made, this far inside.
         floor: The least regularisation, which an inexact step raises.
         weight: The ratio of ρ to 1/θ, which follows that of the dual and primal moves.
-        stiffness: The ratio of the dual to the primal size, which tells what is active.
+        sizes: Those of the variables and of the multiplier.
         changes: How many entries joined or left the active set at the last step.
         streak: How many steps in a row were on an active set.
         finish: The error below which the next such steps may begin.
@@ -70,12 +70,17 @@ class _Controls(NamedTuple):
     regularisation: Array
     floor: Array
     weight: Array
-    stiffness: Array
+    sizes: Array
     changes: Array
     earlier_changes: Array
     streak: Array
     error: Array
     finish: Array
+
+    @property
+    def stiffness(self) -> Array:
+        """The ratio of sizes, which tells what is active."""
+        return self.sizes[1] / self.sizes[0]
 
 
 class _State(NamedTuple):
@@ -99,9 +104,8 @@ class _Stepper(NamedTuple):
             -interior.products(positions[0], multiplier)[0],
             jnp.zeros_like(step_sizes.beta),
         )
-        stiffness = jnp.where(
-            cold, self.scaling.primal_weight, self._stiffness(positions, multiplier)
-        )
+        sizes = jnp.where(cold, self._usual_sizes, self._floored_sizes(positions, multiplier))
+        stiffness = sizes[1] / sizes[0]
         sets, shown = self._snapped(positions, multiplier, force, stiffness)
         pairs = tuple(
             tuple(Pairs(z, jnp.ones_like(i.ends), jnp.ones_like(i.ends)) for i in block.intervals)
@@ -113,7 +117,7 @@ class _Stepper(NamedTuple):
             regularisation=zero + eps(zero) ** FIRST_DIGITS,
             floor=zero,
             weight=stiffness,
-            stiffness=stiffness,
+            sizes=sizes,
             changes=zero + jnp.inf,
             earlier_changes=zero + jnp.inf,
             streak=zero,
@@ -148,8 +152,9 @@ class _Stepper(NamedTuple):
         )
         stable = jnp.maximum(c.floor, eps(c.floor) ** FIRST_DIGITS)
         regularisation = jnp.where(barriers, c.regularisation, stable)
+        scale = jnp.sqrt(c.sizes[0]) * jnp.sqrt(c.sizes[1])
         step = interior.step(
-            iterate, model, jnp.where(barriers, c.weight, c.stiffness), regularisation
+            iterate, model, jnp.where(barriers, c.weight, c.stiffness), regularisation, scale
         )
 
         primal, dual = jnp.where(barriers, jnp.minimum(TO_BOUNDARY * step.lengths, 1), 1)
@@ -164,10 +169,8 @@ class _Stepper(NamedTuple):
             force = jnp.where(
                 barriers, interior.blocks[0].subgradient(positions[0], pairs[0]), force
             )
-        stiffness = jnp.where(
-            c.kind == ACTIVE_SET, c.stiffness, self._stiffness(positions, multiplier)
-        )
-        sets, shown = self._snapped(positions, multiplier, force, stiffness)
+        sizes = jnp.where(c.kind == ACTIVE_SET, c.sizes, self._floored_sizes(positions, multiplier))
+        sets, shown = self._snapped(positions, multiplier, force, sizes[1] / sizes[0])
 
         moves = self._sizes(step.direction[:-1], step.direction[-1])
         taken = ((step.inexactness < USELESS) | ~barriers) & jnp.isfinite(moves[0] + moves[1])
@@ -187,7 +190,7 @@ class _Stepper(NamedTuple):
             regularisation=jnp.maximum(jnp.where(barriers, lowered, c.regularisation), floor),
             floor=floor,
             weight=jnp.where(barriers & taken, weight, c.weight),
-            stiffness=jnp.where(taken, stiffness, c.stiffness),
+            sizes=jnp.where(taken, sizes, c.sizes),
             changes=jnp.where(taken, sum(flips), jnp.inf),
             earlier_changes=jnp.where(c.streak == 0, jnp.inf, c.changes),
             streak=jnp.where(cold & ~taken, 0, c.streak + 1),
@@ -204,10 +207,13 @@ class _Stepper(NamedTuple):
         dual = total(multiplier**2 / self.interior.row_metric) / max(multiplier.size, 1)
         return jnp.sqrt(primal / max(sum(z.size for z in positions), 1)), jnp.sqrt(dual)
 
-    def _stiffness(self, positions: tuple[Array, ...], multiplier: Array) -> Array:
-        primal, dual = self._sizes(positions, multiplier)
-        least = LEAST_SHIFT * self.scaling.primal, LEAST_SHIFT * self.scaling.dual
-        return jnp.maximum(dual, least[1]) / jnp.maximum(primal, least[0])
+    @property
+    def _usual_sizes(self) -> Array:
+        return jnp.stack([self.scaling.primal, self.scaling.dual])
+
+    def _floored_sizes(self, positions: tuple[Array, ...], multiplier: Array) -> Array:
+        sizes = jnp.stack(self._sizes(positions, multiplier))
+        return jnp.maximum(sizes, LEAST_SHIFT * self._usual_sizes)
 
     def _snapped(
         self, positions: tuple[Array, ...], multiplier: Array, force: Array, stiffness: Array

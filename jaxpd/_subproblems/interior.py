@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import divide, eps, like
+from jaxpd._core.arrays import divide, eps, like, select
 from jaxpd._core.layout import concatenate, split
 from jaxpd._core.reductions import total, totals
 from jaxpd._linalg.augmented import AugmentedAnalysis, AugmentedSolver
@@ -29,6 +29,8 @@ MAX_PASSES = 4
 """Of the solves with one factor: the predictor, the corrector, and then refinement."""
 ACCURATE = 1e-3
 """A linear system's relative residual below which nothing is refined."""
+NOISE = 100
+"""A residual counts as no less than this many roundings of the iterate."""
 SHORT_STEP = 0.1
 """After a shorter predictor, its second-order term would swamp the corrector and is damped."""
 
@@ -211,8 +213,13 @@ class Interior(NamedTuple):
             for block, own, changes in zip(self.blocks, iterate.pairs, step.pairs, strict=True)
         )
 
-    def step(self, iterate: Iterate, model: Model, weight: Array, regularisation: Array) -> Step:
-        """The step for ρ = regularisation·weight and 1/θ = regularisation/weight, in the metric."""
+    def step(
+        self, iterate: Iterate, model: Model, weight: Array, regularisation: Array, scale: Array
+    ) -> Step:
+        """The step for ρ = regularisation·weight and 1/θ = regularisation/weight, in the metric.
+
+        `scale` is the geometric mean of the primal and dual sizes.
+        """
         blocks, B, barriers = self.blocks, self.B, model.has_barriers
         positions = [
             jnp.where(barriers, z, s.position)
@@ -245,6 +252,10 @@ class Interior(NamedTuple):
         # On an active set each pass is a step of the method of multipliers, with a new centre.
         proximal = barriers.astype(d.dtype)
 
+        subgradient = blocks[0].subgradient(positions[0], iterate.pairs[0])
+        rounding = NOISE * eps(d) * scale * (len(d) + len(e)) ** 0.5
+        least_residual = jnp.where(barriers, gap / count / scale, 0) + rounding
+
         def solve_once(last: _Pass) -> _Pass:
             first, dx, dl = last.number == 0, last.direction[0], last.direction[-1]
             products = self.products(
@@ -270,7 +281,10 @@ class Interior(NamedTuple):
                 squares = total(top**2 / blocks[0].metric) / weight
                 return jnp.sqrt(squares + total(bottom**2 * self.row_metric) * weight)
 
-            residual = size(*residuals(last.slopes))
+            # The right-hand side holds whole slacks, so the iterate's own errors are the measure.
+            own = jnp.where(held[0], 0, at_origin[0] + subgradient), at_origin[1] + offset
+            measured = select(first & barriers, own, residuals(last.slopes))
+            residual = size(*measured)
             new_slopes = tuple(quadratic_model(i, own)[0] for i, own in enumerate(last.targets))
             more_x, more_l = inverse(*residuals(new_slopes))
             dx, dl = jnp.where(held[0], 0, dx + more_x), dl + more_l
@@ -280,7 +294,7 @@ class Interior(NamedTuple):
             )
             lengths, targets = self._corrector(iterate, pairs, gap, count)
 
-            reference = jnp.where(first, residual, last.first_residual)
+            reference = jnp.where(first, residual + least_residual, last.first_residual)
             improves = (last.number < 2) | (residual < last.residual / 2)
             refines = (residual > ACCURATE * reference) & improves & (last.number + 1 < MAX_PASSES)
             return _Pass(
