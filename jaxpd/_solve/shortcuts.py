@@ -1,0 +1,120 @@
+"""The part of the plan that picks a shortcut, and how many members of a batch run together."""
+
+import jax
+
+from jaxpd._core.arrays import PyTree
+from jaxpd._core.node import Node, static
+from jaxpd._engines.accelerated import GradientSteps
+from jaxpd._engines.gram import GramSteps, loss_curvature
+from jaxpd._engines.protocol import Engine
+from jaxpd._engines.shortcut import BatchShortcut, Shortcut
+from jaxpd._problem import Packed
+from jaxpd._solve.working_set_columns import ColumnSet
+from jaxpd._solve.working_set_rows import RowSet
+
+LEAST_ENTRIES = 50_000
+"""For one problem with a smaller matrix, the engine is done in less than a shortcut compiles in."""
+MAX_GRAM_SIZE = 2500
+BATCH_BUDGETS = 5000, 1000
+"""The iterations that a batch may spend on the Gram matrix, and on the gradient."""
+LEAST_WIDE, LEAST_SET = 1000, 64
+"""The fewest columns of a matrix that gets a working set, and of such a set."""
+MAX_ROW_SHARE, LEAST_TALL = 0.25, 8000
+"""A working set of rows pays if it leaves out most of them, and if they are many."""
+CACHE_NUMBERS, MAX_GROUP, LEAST_GROUP = 2**17, 32, 4
+"""Small problems run in groups that stay in the cache. A group of a few only makes them wait."""
+
+
+class Shortcuts(Node):
+    """What is tried before the engine.
+
+    Attributes:
+        alone: The shortcut for one problem, if any.
+        in_batch: Those for a batch, best first. One applies if the members share what it needs.
+        group: How many members the engine takes at once on the CPU, or `None` for all.
+        deferred: Whether a shortcut that fails ends the program, with the status `RUNNING`. The
+            caller then runs the engine, which is compiled only if it is needed.
+        known: What a family of problems has worked out for all its members; see `set_up`.
+    """
+
+    alone: Shortcut | None = None
+    in_batch: tuple[BatchShortcut, ...] = ()
+    group: int | None = static(default=None)
+    deferred: bool = static(default=False)
+    known: PyTree = None
+
+
+NO_SHORTCUTS = Shortcuts()
+
+
+def choose_shortcuts(
+    problem: Packed, is_composite: bool, engine: Engine, numbers: int
+) -> Shortcuts:
+    """For a problem whose engine holds this many numbers."""
+    group = _group(problem, engine, numbers)
+    if not is_composite or problem.operators[0].diagonal() is not None:
+        return Shortcuts(group=group)
+    M = problem.operators[0]
+    if problem.functions[1].traits.smooth:
+        alone, in_batch = _for_smooth_loss(problem, engine, numbers)
+    else:
+        alone, in_batch = _for_kinked_loss(problem, engine), ()
+    large = M.source.size * M.target.size >= LEAST_ENTRIES
+    return Shortcuts(alone if large else None, in_batch, group)
+
+
+def _group(problem: Packed, engine: Engine, numbers: int) -> int | None:
+    if _is_first_order(engine) and any(A.traits.dense for A in problem.operators):
+        return None  # all its work is products, which a batch makes products of matrices
+    fitting = min(CACHE_NUMBERS // max(numbers, 1), MAX_GROUP)
+    return fitting if fitting >= LEAST_GROUP else 1
+
+
+def _for_smooth_loss(
+    problem: Packed, engine: Engine, numbers: int
+) -> tuple[Shortcut | None, tuple[BatchShortcut, ...]]:
+    M = problem.operators[0]
+    m, n = M.target.size, M.source.size
+    on_gram, on_gradient = GramSteps(BATCH_BUDGETS[0]), GradientSteps(BATCH_BUDGETS[1])
+    if not _is_matrix(problem):
+        if numbers < min(m, n) ** 2 and not _is_first_order(engine):
+            return None, ()  # a sparse factor costs no more than a few products
+        return on_gradient, (on_gradient,) if M.traits.dense else ()
+    # A budget is about what Newton's method would cost, and a hopeless descent ends far sooner.
+    if n <= min(m, MAX_GRAM_SIZE) and loss_curvature(problem) is not None:
+        return GramSteps(min(max(m, 500), BATCH_BUDGETS[0])), (on_gram, on_gradient)
+    if n >= max(2 * m, LEAST_WIDE) and _gives_zeros(problem):
+        # A lasso has at most m entries that are not zero; groups and squared terms allow more.
+        largest = min(max(3 * m, 9 * LEAST_SET), n // 2)
+        sizes = tuple(k for k in (largest // 9, largest // 3, largest) if k >= LEAST_SET)
+        # A fifth of Newton's products and factorisations, since a rough point is no use to it.
+        return ColumnSet(sizes, 20 * n // largest + m // 2), ()
+    return on_gradient if _is_first_order(engine) else GradientSteps(100 + min(m, n)), (
+        on_gradient,
+    )
+
+
+def _for_kinked_loss(problem: Packed, engine: Engine) -> Shortcut | None:
+    M, pieces = problem.operators[0], problem.functions[1].pieces(problem.b)
+    m, n = M.target.size, M.source.size
+    if not _is_matrix(problem) or pieces is None or pieces.lower is not None:
+        return None
+    if jax.tree.leaves(engine):
+        return None  # it holds the pattern of the whole matrix
+    # A fit to k rows is off by about √(n/k) of the residuals' spread. The set must span that.
+    size = round((2.5 * m * n**0.5) ** (2 / 3))
+    return RowSet(engine, size) if m >= LEAST_TALL and size <= MAX_ROW_SHARE * m else None
+
+
+def _is_first_order(engine: Engine) -> bool:
+    return engine.limits.interval > 1
+
+
+def _is_matrix(problem: Packed) -> bool:
+    M = problem.operators[0]
+    return M.traits.dense and len(M.source.packed_shape) == len(M.target.packed_shape) == 1
+
+
+def _gives_zeros(problem: Packed) -> bool:
+    penalty = problem.functions[0]
+    return penalty.jacobian in ("diagonal", "blocks") and not penalty.traits.smooth
