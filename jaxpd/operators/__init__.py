@@ -12,6 +12,7 @@ from jaxpd.operators._stacks import hstack, vstack
 from jaxpd.operators._algebra import Adjoint as Adjoint
 from jaxpd.operators._chunks import pattern_digests as pattern_digests
 from jaxpd.operators._chunks import rely_on_patterns as rely_on_patterns
+from jaxpd.operators._columnwise import Columnwise as Columnwise
 from jaxpd.operators._convert import as_operator as as_operator
 from jaxpd.operators._lanczos import ritz_pairs as ritz_pairs
 from jaxpd.operators._norms import spectral_norm_bound as spectral_norm_bound
