@@ -8,9 +8,9 @@ from jax import Array
 
 from jaxpd._core.arrays import Numeric, PyTree, as_float, as_variable, cast, common_dtype
 from jaxpd._core.layout import Layout
-from jaxpd._core.node import Node, assign, describe, is_built_in, static
+from jaxpd._core.node import Node, assign, describe, is_built_in, static, walk
 from jaxpd.functions import Box, Function, Linear, Quadratic, Structured, structured
-from jaxpd.operators import Identity, Operator, as_operator
+from jaxpd.operators import Columnwise, Identity, Operator, as_operator
 
 
 class Packed(NamedTuple):
@@ -113,22 +113,61 @@ class Problem(Node):
 
 
 def composite(f: Function, g: Function, M: Any) -> Problem:
-    """Minimise f(x) + g(Mx), as the problem with the constraint Mx − y = 0."""
+    """Minimise f(x) + g(Mx), as the problem with the constraint Mx − y = 0.
+
+    If M is m × n and g has a target of shape (m, k) with k > 1, or is a `Multinomial` of k classes,
+    then x has shape (n, k) and M acts on each column.
+    """
     if isinstance(M, Function) and not isinstance(g, Function):
         raise TypeError("composite takes f, g and then M, but its last two arguments are swapped.")
-    M = as_operator(M, "M")
+    M = _on_columns(f, g, as_operator(M, "M"))
     _check_fit(f, "f", M.source, f"M {_inputs(M)}")
     _check_fit(g, "g", M.target, f"M {_outputs(M)}")
     return Problem(f, g, M, -Identity(M.target))._replace(_y_is_hidden=True)
 
 
-def qp(P: Any, q: Numeric, A: Any, lower: Numeric = None, upper: Numeric = None) -> Problem:
+def _on_columns(f: Any, g: Any, M: Operator) -> Operator:
+    """M, or M on each column of a matrix if that is what the functions' parameters call for."""
+    if not (isinstance(f, Function) and isinstance(g, Function)):
+        return M
+    widths = _widths(g, M.target) or _widths(f, M.source)
+    if not widths or (_fits(f, M.source) and _fits(g, M.target)):
+        return M
+    wide = Columnwise(M, widths[0])
+    # Beside a square matrix of parameters, a vector of targets would repeat over the wrong axis.
+    is_ambiguous = not _widths(g, M.target) and any(map(jnp.ndim, jax.tree.leaves(g)))
+    return M if is_ambiguous and (widths[0],) in M.target.shapes else wide
+
+
+def _widths(function: Function, layout: Layout) -> list[int]:
+    """Each k > 1 for which a parameter has a shape of the layout and a last axis of length k."""
+    nodes = [node for node in walk(function) if isinstance(node, Structured)]
+    leaves = jax.tree.leaves(function, is_leaf=lambda node: isinstance(node, Operator))
+    shapes = [shape for node in nodes for shape in node.matrix_shapes()]
+    shapes += [jnp.shape(leaf) for leaf in leaves if not isinstance(leaf, Operator)]
+    return [
+        shape[-1] for shape in shapes if shape and shape[:-1] in layout.shapes and shape[-1] > 1
+    ]
+
+
+def _fits(function: Function, layout: Layout) -> bool:
+    try:
+        _check_fit(function, "", layout, "")
+    except (ValueError, TypeError):  # a user's own function fails in JAX's broadcasting
+        return False
+    return True
+
+
+def qp(P: Any, q: Numeric, A: Any = None, lower: Numeric = None, upper: Numeric = None) -> Problem:
     """Minimise ½xᵀPx + qᵀx subject to lower ≤ Ax ≤ upper.
 
     `P=None` is a linear program. Bounds may be infinite, and `None` is no bound. The solution's
-    y is Ax, kept within its bounds.
+    y is Ax, kept within its bounds. Without A, the bounds are on x itself.
     """
-    A, q = as_operator(A, "A"), as_float(q, "q")
+    q = as_float(q, "q")
+    if A is None:
+        return _bounded(Linear(q) if P is None else Quadratic(P, q), Box(lower, upper))
+    A = as_operator(A, "A")
     if q.shape not in ((), A.source.packed_shape):
         raise ValueError(f"A {_inputs(A)} but q has shape {q.shape}.{_flatten_hint(q, A.source)}")
     f = Linear(q) if P is None else Quadratic(P, q)
@@ -136,6 +175,16 @@ def qp(P: Any, q: Numeric, A: Any, lower: Numeric = None, upper: Numeric = None)
     _check_fit(f, "P", A.source, f"A {_inputs(A)}")
     _check_fit(g, "the bounds", A.target, f"A {_outputs(A)}")
     return composite(f, g, A)
+
+
+def _bounded(f: Linear | Quadratic, box: Box) -> Problem:
+    """`qp` without A, where P, q or a bound gives the variable's shape."""
+    if isinstance(f, Quadratic):
+        layout = f.P.source
+    else:
+        layout = Layout.from_shape(f.c.shape or box.lower.shape or box.upper.shape or 1)
+    _check_fit(box, "the bounds", layout, f"x has shape {layout.shape}")
+    return composite(f, box, Identity(layout))
 
 
 def is_composite(problem: Problem) -> bool:

@@ -43,12 +43,7 @@ class _ThreeDimensional(Cone):
         return self
 
     def _part(self, v: Array, which: int) -> Array:
-        coordinates = jnp.unstack(v, axis=-1)
-        size = _size(coordinates)
-        # A power of two scales without rounding, so a point of the cone is its own projection.
-        unit = jnp.ldexp(jnp.ones_like(size), jnp.frexp(size)[1] - 1)
-        part = self._decompose(tuple(c / unit for c in coordinates))[which]
-        return jnp.stack([jnp.where(jnp.isnan(size), size, unit * c) for c in part], axis=-1)
+        return _parts(self, v)[which]
 
     def _project(self, v: Array) -> Array:
         return self._part(v, 0)
@@ -103,6 +98,14 @@ class PowerCone(_ThreeDimensional):
 
     def _decompose(self, v: Triple) -> tuple[Triple, Triple]:
         return _power(v, jnp.zeros_like(v[0]) + like(self.alpha, v[0]))
+
+
+@jax.jit  # so that a solver traces it once
+def _parts(cone: _ThreeDimensional, v: Array) -> list[Array]:
+    # A power of two scales without rounding, so a point of the cone is its own projection.
+    unit = _power_of_two(_size(jnp.unstack(v, axis=-1)))
+    parts = cone._decompose(tuple(jnp.unstack(v / unit[..., None], axis=-1)))
+    return [unit[..., None] * jnp.stack(part, axis=-1) for part in parts]
 
 
 @jax.custom_jvp
@@ -269,10 +272,11 @@ def _frame(p: Triple, d: Triple, allowed: Array) -> tuple[Array, Triple, Triple,
 
     def measured(u: Triple) -> tuple[Triple, Array]:
         u = tuple(jnp.where(curved, c, 1) for c in u)
-        size = _size(u)
-        u = tuple(c / size for c in u)
-        length = jnp.sqrt(_inner(u, u))
-        return tuple(c / length for c in u), size * length
+        unit = _power_of_two(_size(u))
+        u = _times(1 / unit, u)
+        square = _inner(u, u)
+        inverse = jax.lax.rsqrt(square)
+        return _times(inverse, u), unit * square * inverse
 
     (ray, height), (normal, depth) = measured(p), measured(d)
     return curved, ray, normal, height, depth
@@ -296,6 +300,12 @@ def _both_changes(change: Triple, d: Triple, on_surface: Array, moved: Triple) -
 def _size(u: Triple) -> Array:
     a, b, c = (jnp.abs(jax.lax.stop_gradient(entry)) for entry in u)
     return jnp.maximum(a, jnp.maximum(b, c))
+
+
+def _power_of_two(size: Array) -> Array:
+    """The nearest one that is not zero. NaN stays NaN."""
+    info = jnp.finfo(size.dtype)
+    return jax.lax.reduce_precision(jnp.maximum(size, info.tiny), info.nexp, 0) + 0 * size
 
 
 def _inner(a: Triple, b: Triple) -> Array:

@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
+import scipy.special
 from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 from scipy.special import expit
@@ -149,3 +151,74 @@ def test_a_zero_weight_gives_the_zero_function(f):
     value, gradient, x, on_face = results(v)
     assert value == 0 and not np.any(gradient)
     assert_allclose([x, on_face], [v, v], atol=1e-8)
+
+
+def in_exponential_cone(x, y, z):
+    """How far a point is from the cone, at most: by moving x, or z, or to the plane y = 0."""
+    with np.errstate(all="ignore"):
+        moves = [x - y * (np.log(z) - np.log(y)), y * np.exp(x / y) - z]
+    moves = [np.where(y > 0, move, np.inf) for move in moves]
+    return np.nanmin([*moves, np.maximum(x, 0) + np.abs(y) + np.maximum(-z, 0)], axis=0)
+
+
+def in_power_cone(x, y, z, alpha):
+    """The same, by moving z once x and y are 1e-16 larger, since they may have underflowed."""
+    mean = (np.abs(x) + 1e-16) ** alpha * (np.abs(y) + 1e-16) ** (1 - alpha)
+    return np.max([-x, -y, np.abs(z) - mean], axis=0)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("alpha", [None, 0.01, 0.5, 0.8])
+def test_a_three_dimensional_projection_meets_moreaus_conditions_from_1e_8_to_1e8(alpha, dtype):
+    rng, count = np.random.default_rng(0), 20_000
+    spread = rng.choice([0, 1, 8], (count, 1)) * rng.uniform(-1, 1, (count, 3))
+    v = rng.normal(size=(count, 3)) * 10**spread * (rng.random((count, 3)) > 0.05)
+    v = (v * 10 ** rng.choice([-8.0, 0, 8], (count, 1))).astype(dtype)
+    cone = fn.ExponentialCone() if alpha is None else fn.PowerCone(alpha)
+    size = np.abs(v).max(axis=1, keepdims=True).astype(float) + 1e-300
+    p, d = (np.asarray(f.prox(v, 1.0), float) / size for f in (cone, fn.Conjugate(cone)))
+    if alpha is None:
+        misses = in_exponential_cone(*p.T), in_exponential_cone(d[:, 1], d[:, 0], -np.e * d[:, 2])
+    else:
+        dual = -d / [alpha, 1 - alpha, 1]
+        misses = in_power_cone(*p.T, alpha), in_power_cone(*dual.T, alpha)
+    errors = [*misses, np.abs(p + d - v / size), np.abs(np.sum(p * d, axis=1))]
+    assert max(error.max() for error in errors) < 30 * np.finfo(dtype).eps
+
+
+@pytest.mark.parametrize("cone", [fn.ExponentialCone(), fn.PowerCone(0.3)], ids=repr)
+def test_a_three_dimensional_projection_has_a_jacobian_everywhere(cone):
+    axis = [-1e8, -1, -1e-8, 0, 1e-8, 1, 1e8]
+    edges = np.stack(np.meshgrid(axis, axis, axis), axis=-1).reshape(-1, 3)
+    v = np.r_[np.random.default_rng(0).normal(size=(500, 3)), edges]
+    jacobians = jax.jit(jax.vmap(jax.jacrev(lambda v: cone.prox(v, 1.0))))(v)
+    assert_allclose(jacobians, jacobians.mT, atol=1e-12)
+    assert np.all(np.abs(np.linalg.eigvalsh(jacobians) - 0.5) <= 0.5 + 1e-12)
+    for i, move in enumerate(1e-7 * np.eye(3)):
+        change = cone.prox(v[:500] + move, 1.0) - cone.prox(v[:500] - move, 1.0)
+        assert_allclose(jacobians[:500, i], change / 2e-7, atol=1e-6)
+
+
+@pytest.mark.parametrize("decimals", [0, 12])
+def test_the_sorted_prox_is_scipys_isotonic_regression_with_ties_too(decimals):
+    rng = np.random.default_rng(0)
+    v = (3 * rng.normal(size=5000)).round(decimals)
+    weights, order = -np.sort(-rng.exponential(2, 5000).round(decimals)), np.argsort(-np.abs(v))
+    fit = scipy.optimize.isotonic_regression(np.abs(v)[order] - weights, increasing=False).x
+    x = fn.SortedL1(weights).prox(v, 1.0)
+    assert_allclose(x[order], np.sign(v[order]) * np.maximum(fit, 0), atol=1e-11)
+
+
+def test_the_multinomial_prox_is_stationary_for_many_classes_and_any_step():
+    rng = np.random.default_rng(0)
+    v, labels = rng.normal(size=(4, 500)) * [[0], [1], [30], [1000]], rng.integers(500, size=4)
+    for step in (1e-6, 1, 1e3, 1e6):
+        x = np.asarray(fn.Multinomial(labels).prox(v, step))
+        gradient = scipy.special.softmax(x, axis=1) - np.eye(500)[labels]
+        assert_allclose(x + step * gradient, v, atol=1e-12 * (1000 + step))
+
+
+def test_a_divergence_holds_x_at_zero_where_its_reference_is():
+    f = fn.KullbackLeibler([0, 2, 2], weight=[1, 1, 0])
+    assert_allclose(f.prox([3, 2, -1], 1), [0, 2, 0])
+    assert f([0, 0, 5]) == 2 and f([1e-9, 2, 2]) == f([0, -1e-9, 2]) == np.inf
