@@ -292,7 +292,7 @@ class Interior(NamedTuple):
             pairs = tuple(
                 map(Entrywise.directions, blocks, positions, iterate.pairs, last.targets, changes)
             )
-            lengths, targets = self._corrector(iterate, pairs, gap, count)
+            lengths, targets = self._corrector(iterate, pairs, gap, count, scale)
 
             reference = jnp.where(first, residual + least_residual, last.first_residual)
             improves = (last.number < 2) | (residual < last.residual / 2)
@@ -322,7 +322,12 @@ class Interior(NamedTuple):
         return Step(origin, end.direction, end.pairs, end.force, end.lengths, inexactness)
 
     def _corrector(
-        self, iterate: Iterate, changes: tuple[tuple[Pairs, ...], ...], gap: Array, count: Array
+        self,
+        iterate: Iterate,
+        changes: tuple[tuple[Pairs, ...], ...],
+        gap: Array,
+        count: Array,
+        scale: Array,
     ) -> tuple[Array, tuple[tuple[Array, ...], ...]]:
         """The primal and dual lengths to the boundary, and the products to aim at next."""
         rates, sums = jnp.zeros(2, gap.dtype), jnp.zeros(3, gap.dtype)
@@ -335,6 +340,7 @@ class Interior(NamedTuple):
         primal, dual = 1 / jnp.maximum(rates, 1)
         predicted = gap + primal * sums[0] + dual * sums[1] + primal * dual * sums[2]
         centre = jnp.clip(divide(predicted, gap), 0, 1) ** 3 * gap / count
+        centre = jnp.maximum(centre, (eps(gap) * scale) ** 2)  # or the pairs would underflow
         share = jnp.where(jnp.minimum(primal, dual) > SHORT_STEP, 1, primal * dual)
         targets = tuple(tuple(centre - share * d.t * d.a for d in own) for own in changes)
         return 1 / jnp.maximum(rates, eps(gap)), targets

@@ -1,0 +1,162 @@
+"""The scalars that steer the interior engine, and the rules by which they change."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpd._core.arrays import divide, eps, select
+
+COLD, BARRIER, ACTIVE_SET = range(3)
+"""The kinds of step: least squares from nothing, interior, and on the active set."""
+CAUTIOUS_DIGITS, STABLE_DIGITS, LEAST_DIGITS = 0.3, 0.42, 0.85
+"""Regularisations, as powers of the precision. At the second, where it starts, a factor in any
+order is stable, since the product of ρ and 1/θ is well above the rounding."""
+DECAY, RETREAT, MOST_REGULARISATION = 0.3, 10.0, 0.1
+"""How it falls after a step, and how it rises after an inexact one."""
+INEXACT, USELESS = 0.1, 10.0
+"""Relative residuals of the linear system: above the second, the step is not taken."""
+WEIGHT_RANGE = 1e6
+"""How far the ratio of ρ to 1/θ may move from what the data suggest."""
+COLD_SHIFT, WARM_SHIFT = 5.0, 0.1
+"""How far inside a start is put, in units of its violations and multipliers."""
+LEAST_SIZE = 1e-2
+"""The least that a size counts for, in units of the data."""
+FIRST_FINISH, NEXT_FINISH = 1e-1, 1e-2
+"""The error below which a settled active set is tried, and the gain before it is tried again."""
+MAX_ACTIVE_SET_STEPS = 8
+RUNAWAY_DIGITS, CAUTIOUS_STEPS = 0.6, 25
+"""An iterate this power of the precision above the data suggests that there is no solution. The
+solve then starts again with a large, fixed regularisation, under which it drifts along a ray that
+is exact enough for a certificate. If that finds none, it starts a third time and goes on."""
+
+
+class Progress(NamedTuple):
+    """What a step did. Sizes are primal and dual root mean squares, in units of the data.
+
+    Attributes:
+        inexactness: The relative residual of its linear system.
+        changes: How many entries joined or left the active set.
+    """
+
+    inexactness: Array
+    moves: tuple[Array, Array]
+    sizes: tuple[Array, Array]
+    changes: Array
+
+
+class Controls(NamedTuple):
+    """All in the problem's dtype, with sizes in units of the data.
+
+    Attributes:
+        kind: That of the last step, or of the next once it is `decided`.
+        streak: How many steps of this kind there were in a row.
+        shift: If not zero, the iterate's pairs are yet to be made, this far inside.
+        floor: The least regularisation, which an inexact step raises.
+        weight: The ratio of ρ to 1/θ. It follows that of the moves, as PDLP's primal weight does.
+        finish: The error below which steps on the active set may begin.
+        since_runaway: The steps since the iterate ran away, or zero.
+    """
+
+    kind: Array
+    streak: Array
+    shift: Array
+    decaying: Array
+    floor: Array
+    weight: Array
+    primal_size: Array
+    dual_size: Array
+    changes: Array
+    earlier_changes: Array
+    error: Array
+    finish: Array
+    since_runaway: Array
+
+    @classmethod
+    def first(cls, cold: Array, primal_size: Array, dual_size: Array) -> "Controls":
+        zero = jnp.zeros_like(primal_size)
+        primal, dual = (
+            jnp.where(cold, 1, jnp.maximum(s, LEAST_SIZE)) for s in (primal_size, dual_size)
+        )
+        return cls(
+            kind=jnp.where(cold, zero + COLD, ACTIVE_SET),
+            streak=zero,
+            shift=zero + WARM_SHIFT,
+            decaying=zero + eps(zero) ** STABLE_DIGITS,
+            floor=zero,
+            weight=dual / primal,
+            primal_size=primal,
+            dual_size=dual,
+            changes=zero + jnp.inf,
+            earlier_changes=zero + jnp.inf,
+            error=zero + jnp.inf,
+            finish=zero + FIRST_FINISH,
+            since_runaway=zero,
+        )
+
+    @property
+    def is_cautious(self) -> Array:
+        return (self.since_runaway > 0) & (self.since_runaway <= CAUTIOUS_STEPS)
+
+    @property
+    def regularisation(self) -> Array:
+        precision = eps(self.floor)
+        bold = jnp.where(self.kind == BARRIER, self.decaying, precision**STABLE_DIGITS)
+        return jnp.maximum(
+            jnp.where(self.is_cautious, precision**CAUTIOUS_DIGITS, bold), self.floor
+        )
+
+    @property
+    def stiffness(self) -> Array:
+        """The ratio of sizes, which tells what is active."""
+        return jnp.where(self.is_cautious, 1, self.dual_size / self.primal_size)
+
+    @property
+    def step_weight(self) -> Array:
+        return jnp.where((self.kind == BARRIER) & ~self.is_cautious, self.weight, self.stiffness)
+
+    def decided(self, error: Array) -> "Controls":
+        """With the kind of the next step, given the error that the last one left."""
+        # Steps on an active set go on while the set, or else the error, keeps closing in.
+        settled = (self.earlier_changes > 0) | (error < self.error / 2)
+        closes_in = jnp.where(self.changes > 0, self.changes < self.earlier_changes, settled)
+        goes_on = (self.kind == ACTIVE_SET) & closes_in & (self.streak < MAX_ACTIVE_SET_STEPS)
+        stays = (self.streak == 0) | goes_on
+        finishes = (self.kind == BARRIER) & (self.changes == 0) & (error < self.finish) & ~stays
+        kind = jnp.where(stays, self.kind, jnp.where(finishes, ACTIVE_SET, BARRIER))
+
+        size = jnp.maximum(self.primal_size, self.dual_size) * eps(error) ** RUNAWAY_DIGITS
+        runs_away = (size > 1) & (error > FIRST_FINISH) & (self.streak > 1)
+        since_runaway = jnp.where(runs_away | (self.since_runaway > 0), self.since_runaway + 1, 0)
+        restarts = (since_runaway == 1) | (since_runaway == CAUTIOUS_STEPS + 1)
+        going_on = self._replace(
+            kind=kind,
+            streak=jnp.where(kind == self.kind, self.streak, 0),
+            error=error,
+            finish=jnp.where(finishes, NEXT_FINISH * error, self.finish),
+        )
+        chosen = select(restarts, Controls.first(restarts, error, error), going_on)
+        return chosen._replace(since_runaway=since_runaway)
+
+    def after(self, progress: Progress) -> tuple["Controls", Array]:
+        """The controls after a step, and whether that step is taken."""
+        inexactness, moves, sizes, changes = progress
+        cold, barriers = self.kind == COLD, self.kind == BARRIER
+        taken = ((inexactness < USELESS) | ~barriers) & jnp.isfinite(moves[0] + moves[1])
+        inexact = ~taken | (barriers & ~(inexactness < INEXACT))
+        raised = jnp.where(taken, RETREAT, RETREAT**2) * self.regularisation
+        lowered = jnp.maximum(DECAY * self.decaying, eps(raised) ** LEAST_DIGITS)
+        weight = jnp.sqrt(self.weight * divide(moves[1], moves[0], self.weight))
+        weight = jnp.clip(weight, 1 / WEIGHT_RANGE, WEIGHT_RANGE)
+        moved = taken & (self.kind != ACTIVE_SET)
+        return self._replace(
+            streak=jnp.where(cold & ~taken, 0, self.streak + 1),
+            shift=jnp.where(cold, COLD_SHIFT, jnp.where(barriers, 0, self.shift)),
+            decaying=jnp.where(barriers, lowered, self.decaying),
+            floor=jnp.where(inexact, jnp.minimum(raised, MOST_REGULARISATION), DECAY * self.floor),
+            weight=jnp.where(barriers & taken, weight, self.weight),
+            primal_size=jnp.where(moved, jnp.maximum(sizes[0], LEAST_SIZE), self.primal_size),
+            dual_size=jnp.where(moved, jnp.maximum(sizes[1], LEAST_SIZE), self.dual_size),
+            changes=jnp.where(taken, changes, jnp.inf),
+            earlier_changes=jnp.where(self.streak == 0, jnp.inf, self.changes),
+        ), taken
