@@ -1,7 +1,7 @@
-"""Several reductions in one pass, for code that is never differentiated.
+"""Reductions and scalar arithmetic in few kernels, for code that is never differentiated.
 
-XLA makes one kernel of these, fused with whatever computes their inputs. On the CPU it makes
-three of each `jnp.sum`, which costs more to compile than to run.
+On the CPU each kernel takes some 12 ms to compile, whatever it does. XLA makes three of a
+`jnp.sum`, and one of each scalar that a quotient or a root has gone into.
 """
 
 import functools
@@ -12,27 +12,57 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpd._core.arrays import PyTree
+
+BUNDLE = 8
+"""XLA fuses no more than this many operands into a concatenation."""
+
+
+def reduced(
+    sums: PyTree = (), maxima: PyTree = (), axis: int | None = None
+) -> tuple[PyTree, PyTree]:
+    """The sum of each leaf of `sums`, and the maximum of each of `maxima`, which are not negative.
+
+    Leaves of one shape share a kernel, which also computes them.
+    """
+    leaves, structure = jax.tree.flatten((sums, maxima))
+    count, results = len(jax.tree.leaves(sums)), list(leaves)
+    for shape in dict.fromkeys(map(jnp.shape, leaves)):
+        group = [i for i, leaf in enumerate(leaves) if jnp.shape(leaf) == shape]
+        if shape:
+            adds = tuple(i < count for i in group)
+            for i, result in zip(
+                group, _reduce([leaves[i] for i in group], adds, axis), strict=True
+            ):
+                results[i] = result
+    return jax.tree.unflatten(structure, results)
+
+
+def _reduce(operands: list[Array], adds: tuple[bool, ...], axis: int | None) -> Sequence[Array]:
+    if len(operands) == 1:  # XLA would treat it as a plain sum, and drops a twin that is unused
+        return [jnp.maximum(*_reduce(2 * operands, 2 * adds, axis))]
+    zeros = [np.zeros((), operand.dtype) for operand in operands]
+    axes = range(operands[0].ndim) if axis is None else [axis]
+    return jax.lax.reduce(operands, zeros, _combiner(adds), tuple(axes))
+
+
+@functools.cache
+def _combiner(adds: tuple[bool, ...]) -> Callable[[list[Array], list[Array]], list[Array]]:
+    # JAX keeps this function, so it must hold no array.
+    def combine(left: list[Array], right: list[Array]) -> list[Array]:
+        triples = zip(adds, left, right, strict=True)
+        return [(jax.lax.add if add else jax.lax.max)(a, b) for add, a, b in triples]
+
+    return combine
+
 
 def totals(
     sums: Sequence[Array] = (), maxima: Sequence[Array] = (), axis: int | None = None
 ) -> tuple[Array, ...]:
-    """The sum of each of `sums`, then the maximum of each of `maxima`, which are not negative."""
+    """`reduced` for arrays that broadcast to one shape: the sums and then the maxima."""
     operands = jnp.broadcast_arrays(*sums, *maxima)
-    if len(operands) == 1:  # XLA would treat it as a plain sum, and drops a twin that is unused
-        return (jnp.maximum(*totals([*sums, *sums], [*maxima, *maxima], axis)),)
-    zeros = [np.zeros((), operand.dtype) for operand in operands]
-    axes = range(operands[0].ndim) if axis is None else [axis]
-    return tuple(jax.lax.reduce(list(operands), zeros, _combiner(len(sums)), tuple(axes)))
-
-
-@functools.cache
-def _combiner(sums: int) -> Callable[[list[Array], list[Array]], list[Array]]:
-    # JAX keeps this function, so it must hold no array.
-    def combine(left: list[Array], right: list[Array]) -> list[Array]:
-        pairs = enumerate(zip(left, right, strict=True))
-        return [a + b if i < sums else jnp.maximum(a, b) for i, (a, b) in pairs]
-
-    return combine
+    added, largest = reduced(operands[: len(sums)], operands[len(sums) :], axis)
+    return (*added, *largest)
 
 
 def total(values: Array, axis: int | None = None) -> Array:
@@ -42,3 +72,27 @@ def total(values: Array, axis: int | None = None) -> Array:
 def peak(values: Array) -> Array:
     """The largest magnitude."""
     return totals(maxima=[jnp.abs(values)])[0]
+
+
+def together(scalars: PyTree) -> PyTree:
+    """The same scalars, of one dtype, computed by one kernel for each eight of them."""
+    leaves, structure = jax.tree.flatten(scalars)
+    results: list[Array] = []
+    for i in range(0, len(leaves), BUNDLE):
+        bundle = [jax.lax.expand_dims(leaf, [0]) for leaf in leaves[i : i + BUNDLE]]
+        # One length for all, so that the kernels which unpack them are compiled once.
+        spare = [np.zeros(BUNDLE - len(bundle), bundle[0].dtype)] * (len(bundle) < BUNDLE)
+        stacked = jax.lax.optimization_barrier(jax.lax.concatenate([*bundle, *spare], 0))
+        results += [jax.lax.index_in_dim(stacked, j, keepdims=False) for j in range(len(bundle))]
+    return jax.tree.unflatten(structure, results)
+
+
+def unhoisted(tree: PyTree, varying: Array) -> PyTree:
+    """The same tree, whose vectors and scalars seem to vary as a loop's `varying` does.
+
+    XLA then fuses the cheap arithmetic on them, which it would hoist into kernels of its own.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    small = {i: leaf for i, leaf in enumerate(leaves) if jnp.ndim(leaf) < 2}
+    small, _ = jax.lax.optimization_barrier((small, varying))
+    return jax.tree.unflatten(structure, [small.get(i, leaf) for i, leaf in enumerate(leaves)])

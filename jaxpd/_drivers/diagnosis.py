@@ -70,7 +70,7 @@ def _explain(
     if status == Status.INVALID:
         return "a parameter is out of range. Build the problem outside jit and vmap to see which."
     parameters = () if problem is None else non_finite_parameters(problem)
-    culprits = [name for name, bad in parameters if bad]
+    culprits = [name for name, bad in parameters if bad.any()]
     if culprits:
         return f"{culprits[0]} holds NaN or infinity. Remove or fill those entries."
     overflow = f" If the data are too large for float32, {_X64}." if single else ""

@@ -6,6 +6,7 @@ from jax import Array
 
 from jaxpd._problem import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
+from jaxpd._termination.monitor import Limits as Limits
 from jaxpd._termination.optimality import Assessment
 
 
@@ -19,22 +20,6 @@ class StepSizes(NamedTuple):
 
     beta: Array
     primal_weight: Array
-
-
-class Limits(NamedTuple):
-    """How the loop paces an engine.
-
-    Attributes:
-        interval: The steps between two checks.
-        max_steps: The default limit.
-        patience: The steps that may pass without progress, …
-        patience_share: … besides this share of all steps so far.
-    """
-
-    interval: int
-    max_steps: int
-    patience: int
-    patience_share: float
 
 
 class Stepper(Protocol):

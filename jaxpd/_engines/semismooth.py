@@ -1,7 +1,7 @@
 """The proximal augmented Lagrangian method with semismooth Newton.
 
-It is the joint step with γ = δ = 1 and a geometric β, which is Rockafellar's proximal method of
-multipliers (1976). Its subproblems are solved as in SSNAL (Li, Sun and Toh, 2018).
+It is the joint step with γ = δ = 1 in the limit of a large α, which is Rockafellar's proximal
+method of multipliers (1976). Its subproblems are solved as in SSNAL (Li, Sun and Toh, 2018).
 """
 
 from typing import NamedTuple
@@ -11,38 +11,37 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import PyTree, eps
-from jaxpd._core.coefficients import Coefficients
 from jaxpd._core.node import Node, static
+from jaxpd._core.reductions import together, unhoisted
 from jaxpd._engines.protocol import Limits, StepSizes
 from jaxpd._linalg.protocol import LinearSolver
-from jaxpd._methods.steps import Iterate, joint_subproblem
 from jaxpd._problem import Metric, Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._subproblems.consensus import Consensus
+from jaxpd._subproblems.protocol import Part, Subproblem
 from jaxpd._subproblems.semismooth import Semismooth
 from jaxpd._termination.optimality import Assessment
 
-ALPHA = 1000.0
-"""A step keeps 1/(1 + α) of the residual, so a large α ends fast once the active set is right.
-The theorems then allow β to grow far faster than it does here. `StepSizes.beta` is αβ."""
-GROWTH = 2.0
-"""How β grows after a solved subproblem. After an easy one it grows twice as much."""
+GROWTH, EASY_GROWTH, RETREAT = 2.0, 4.0, 1 / 3
+"""How β changes after a subproblem that was solved, one that was easy, and one that failed."""
 EASY = 3
+"""The most Newton steps of an easy subproblem."""
+MAX_NEWTON_STEPS = 200
 ROUGH, SAFE, TIGHT = 2.0, 0.9, 9e-4
 """Newton's error over the step's length. Only below 1 is a step sure to gain, so the first holds
 just while the error keeps falling."""
-MAX_NEWTON_STEPS = 200
+FALLING, STUCK = 0.7, 0.9
+"""The shares of the least and of the last error that tell those cases apart."""
+RUNAWAY_ERROR, RUNAWAY_BETA = 0.5, 10
+"""A dual error that is still this large at this β suggests an unbounded problem."""
 DOMINANCE = 10.0
 """When one side's error is this many times the other's, only that side is tightened."""
-
-
-class _State(NamedTuple):
-    iterate: Iterate
-    step_sizes: StepSizes
-    growth: Array
-    last_error: Array
-    least_error: Array
-    workspace: PyTree
+CAP, NEAR_CAP = 0.3, 0.01
+"""β stops at this multiple of 1/√eps, since Newton's matrix has a condition number of about β²."""
+WARM_CAP = 0.3
+"""A warm start's β is at most this over its error, or its first subproblem would be too hard."""
+COLD_IN_MULTIPLIER = 0.5
+"""There 1/θ is all that damps Newton's method, so β and the primal weight start lower."""
 
 
 class AugmentedLagrangian(Node):
@@ -51,7 +50,7 @@ class AugmentedLagrangian(Node):
     block: int | None = static()
     linear_solver: LinearSolver
 
-    limits = Limits(interval=1, max_steps=500, patience=30, patience_share=0.5)
+    limits = Limits(interval=1, max_steps=500, patience=30, patience_share=0.5, superlinear=True)
 
     def prepare(self, problem: Packed, scaling: Scaling) -> "_Stepper":
         consensus = Consensus(problem, self.block)
@@ -60,8 +59,24 @@ class AugmentedLagrangian(Node):
         return _Stepper(consensus, lifted, consensus.metric(scaling.metric), newton, scaling)
 
 
+class _Control(NamedTuple):
+    """`growth` is the factor for the next β, and zero at the start."""
+
+    beta: Array
+    primal_weight: Array
+    growth: Array
+    last_error: Array
+    least_error: Array
+
+
+class _State(NamedTuple):
+    point: Point
+    control: _Control
+    workspace: PyTree
+
+
 class _Stepper(NamedTuple):
-    """The joint step in the equilibrated metric: θ ≈ βω and ρ ≈ ω/β, for the primal weight ω."""
+    """Steps in the equilibrated metric, with θ = βω and ρ = ω/β for the primal weight ω."""
 
     consensus: Consensus
     problem: Packed
@@ -70,80 +85,83 @@ class _Stepper(NamedTuple):
     scaling: Scaling
 
     def start(self, point: Point, step_sizes: StepSizes) -> _State:
-        cold, zero = step_sizes.beta == 0, jnp.zeros_like(step_sizes.beta)
-        # In the multiplier, 1/θ is all that damps Newton's method, so θ starts lower there.
-        ease = 0.5 if self.consensus.block is None else 1.0
-        primal_weight = jnp.where(cold, ease * self.scaling.primal_weight, step_sizes.primal_weight)
-        step_sizes, unknown = (
-            StepSizes(jnp.where(cold, ease, step_sizes.beta), primal_weight),
-            zero + jnp.inf,
+        (beta, weight), in_multiplier = step_sizes, self.consensus.block is None
+        cold, ease = beta == 0, COLD_IN_MULTIPLIER if in_multiplier else 1.0
+        weight, zero = (
+            jnp.where(cold, ease * self.scaling.primal_weight, weight),
+            jnp.zeros_like(beta),
+        )
+        control = _Control(
+            jnp.where(cold, ease, beta), weight, zero, zero + jnp.inf, zero + jnp.inf
         )
         # Active columns stay so from step to step. Active rows change as θ grows.
-        workspace = self.newton.analysis.workspace() if self.consensus.block is None else None
-        iterate = Iterate.at_rest(self.consensus.lift(point))
-        return _State(iterate, step_sizes, zero, unknown, unknown, workspace)
+        workspace = self.newton.analysis.workspace() if in_multiplier else None
+        return _State(self.consensus.lift(point), together(control), workspace)
 
     def advance(self, state: _State, assessment: Assessment, count: Array) -> _State:
-        beta, primal_weight = step_sizes = _adapted(state, assessment, self.scaling)
-        one = jnp.ones_like(beta)
-        c = Coefficients(ALPHA * one, beta / ALPHA, jnp.zeros_like(one), one, one)
-        tolerance, workspace = _tolerance(state, assessment, beta), _rescaled(state, step_sizes)
-        sub = joint_subproblem(self.problem, state.iterate, c, self.metric.times(primal_weight))
-        point, search = self.newton.approximate(sub, tolerance, count * MAX_NEWTON_STEPS, workspace)
-        growth = jnp.where(search.steps <= EASY, 2 * GROWTH, GROWTH) * one
-        growth = jnp.where(search.solved, growth, 1 / 3)
-        least = jnp.minimum(state.least_error, assessment.error)
-        workspace = None if workspace is None else search.workspace
-        iterate = state.iterate.advance(point, c)
-        return _State(iterate, step_sizes, growth, assessment.error, least, workspace)
+        last = state.control
+        beta, weight = _adapted(last, assessment, self.scaling)
+        # The workspace goes as 1/ρ. Near the cap it starts anew, or its rounding would show.
+        rise = jnp.where(_is_near_cap(beta), 0, beta / last.beta * (last.primal_weight / weight))
+        tolerance, budget = (
+            _tolerance(last, assessment, beta),
+            count.astype(beta.dtype) * MAX_NEWTON_STEPS,
+        )
+        theta, rho = beta * weight, weight / beta
+        size = self.problem.b.size * (
+            assessment.dual_size**2 / theta + rho * assessment.primal_size**2
+        )
+        beta, weight, theta, rho, rise, tolerance, size, budget = together(
+            (beta, weight, theta, rho, rise, tolerance, size, budget)
+        )
+
+        problem, metric = unhoisted((self.problem, self.metric), count)
+        (functions, operators, _), (positions, multiplier) = problem, state.point
+        parts = tuple(
+            Part(f, A, x, rho * weights, jnp.zeros_like(x))
+            for f, A, x, weights in zip(functions, operators, positions, metric.blocks, strict=True)
+        )
+        sub = Subproblem(parts, multiplier, problem.residual(positions), theta * metric.rows)
+        workspace = jax.tree.map(lambda leaf: rise * leaf, state.workspace)
+        point, search = self.newton.approximate(sub, tolerance, size, budget, workspace)
+
+        growth = jnp.where(search.steps <= EASY, EASY_GROWTH, GROWTH)
+        growth = jnp.where(search.solved, growth, RETREAT).astype(beta.dtype)
+        error = assessment.error
+        control = _Control(beta, weight, growth, error, jnp.minimum(last.least_error, error))
+        return _State(point, together(control), None if workspace is None else search.workspace)
 
     def point(self, state: _State) -> Point:
-        return self.consensus.lower(state.iterate.point)
+        return self.consensus.lower(state.point)
 
     def step_sizes(self, state: _State) -> StepSizes:
-        return state.step_sizes
+        return StepSizes(*state.control[:2])
 
 
-def _adapted(state: _State, assessment: Assessment, scaling: Scaling) -> StepSizes:
+def _adapted(last: _Control, assessment: Assessment, scaling: Scaling) -> StepSizes:
     """A larger θ lowers the primal error and a smaller ρ the dual one."""
-    (beta, primal_weight), growth = state.step_sizes, state.growth
-    primal, dual = assessment.primal_error, assessment.dual_error
-    failed, first = (growth > 0) & (growth < 1), growth == 0
-    growth = jnp.where(first, 1, growth)
+    primal, dual, cap = assessment.primal_error, assessment.dual_error, _cap(last.beta)
+    failed, first = (last.growth > 0) & (last.growth < 1), last.growth == 0
+    growth = jnp.where(first, 1, last.growth)
     theta_rise = jnp.where(failed | (DOMINANCE * primal > dual), growth, 1)
     rho_fall = jnp.where(failed | (DOMINANCE * dual > primal), growth, 1)
-    # A warm start whose point is far off would make the first subproblem as hard as the problem.
-    cap = jnp.where(first, jnp.clip(0.3 / assessment.error, 1, _cap(beta)), _cap(beta))
-    primal_weight = scaling.bounded(primal_weight * jnp.sqrt(theta_rise / rho_fall))
-    return StepSizes(jnp.minimum(beta * jnp.sqrt(theta_rise * rho_fall), cap), primal_weight)
+    limit = jnp.where(first, jnp.clip(WARM_CAP / assessment.error, 1, cap), cap)
+    beta = jnp.minimum(last.beta * jnp.sqrt(theta_rise * rho_fall), limit)
+    return StepSizes(beta, scaling.bounded(last.primal_weight * jnp.sqrt(theta_rise / rho_fall)))
 
 
-def _tolerance(state: _State, assessment: Assessment, beta: Array) -> Array:
+def _tolerance(last: _Control, assessment: Assessment, beta: Array) -> Array:
     # Rough steps may be why the error stays, and a certificate needs all the digits. An unbounded
     # problem must also be shown feasible before its iterates have run far off.
-    runs_off = (assessment.dual_error > 0.5) & (beta > 10)
-    stuck = (assessment.error > 0.9 * state.last_error) & (_is_near_cap(beta) | runs_off)
-    falling = assessment.error < 0.7 * state.least_error
+    runs_off = (assessment.dual_error > RUNAWAY_ERROR) & (beta > RUNAWAY_BETA)
+    stuck = (assessment.error > STUCK * last.last_error) & (_is_near_cap(beta) | runs_off)
+    falling = assessment.error < FALLING * last.least_error
     return jnp.where(stuck, TIGHT, jnp.where(falling, ROUGH, SAFE)).astype(beta.dtype)
 
 
-def _rescaled(state: _State, step_sizes: StepSizes) -> PyTree:
-    """The weights go as 1/ρ. Near the cap it starts anew, or the updates' rounding would show."""
-    if state.workspace is None:
-        return None
-    rise = (
-        step_sizes.beta
-        / state.step_sizes.beta
-        * (state.step_sizes.primal_weight / step_sizes.primal_weight)
-    )
-    factor = jnp.where(_is_near_cap(step_sizes.beta), 0, rise)
-    return jax.tree.map(lambda leaf: factor * leaf, state.workspace)
-
-
 def _is_near_cap(beta: Array) -> Array:
-    return beta > _cap(beta) / 100
+    return beta > NEAR_CAP * _cap(beta)
 
 
 def _cap(beta: Array) -> float:
-    """Newton's matrix has a condition number of about β²."""
-    return 0.3 / eps(beta) ** 0.5
+    return CAP / eps(beta) ** 0.5

@@ -11,7 +11,7 @@ from jaxpd._core.arrays import LinearMap, eps, like, matmul
 from jaxpd._core.layout import split
 from jaxpd._core.node import Node
 from jaxpd._core.sharding import may_be_spread
-from jaxpd._linalg.gram import add_gram, columns, in_panels, stored, times
+from jaxpd._linalg.gram import add_gram, columns, in_panels, is_small, stored, times
 from jaxpd._linalg.protocol import Factor, System, Weight
 from jaxpd.operators import Operator
 
@@ -47,46 +47,67 @@ class _Analysis(NamedTuple):
     blocks: tuple[list[Operator], ...]
     quadratic: Array | None
 
-    def workspace(self) -> _Assembly:
+    def workspace(self) -> _Assembly | None:
+        """`None` if the matrix is so small that forming it anew is quicker than an update."""
         size, dtype = self.system.zeros.size, self.system.zeros.dtype
-        matrix = jnp.zeros((size, size), dtype) if self.quadratic is None else self.quadratic
+        full = (K for blocks in self.blocks for K in blocks if K.diagonal() is None)
+        if all(is_small(size, K.target.size) for K in full):
+            return None
         weights = tuple(jnp.zeros(K.target.size, dtype) for K in self.system.operators)
-        return _Assembly(matrix, weights, jnp.zeros(size, dtype))
+        return _Assembly(self._constant(), weights, jnp.zeros(size, dtype))
+
+    def _constant(self) -> Array:
+        zeros = self.system.zeros
+        return (
+            jnp.zeros((zeros.size,) * 2, zeros.dtype) if self.quadratic is None else self.quadratic
+        )
 
     def factor(
         self,
         diagonal: Array,
         weights: Sequence[Weight],
-        workspace: _Assembly,
+        workspace: _Assembly | None,
         regularisation: Array,
     ) -> Factor:
-        assembled, current = workspace.matrix, list(workspace.weights)
-        diagonal, coupled = diagonal.ravel(), []
+        assembled = self._constant() if workspace is None else workspace.matrix
+        diagonal, coupled, current = diagonal.ravel(), [], []
         for i, (K, weight) in enumerate(zip(self.system.operators, weights, strict=True)):
+            old = (
+                jnp.zeros(K.target.size, diagonal.dtype)
+                if workspace is None
+                else workspace.weights[i]
+            )
             if callable(weight):
                 coupled.append(_congruence(weight, K, self.blocks[i], diagonal.dtype))
+                current.append(old)
                 continue
-            new, old = weight.ravel(), current[i]
-            current[i] = jnp.where(jnp.abs(new - old) <= SAME_WEIGHT * eps(new) * new, old, new)
+            new = weight.ravel()
+            if workspace is not None:
+                new = jnp.where(jnp.abs(new - old) <= SAME_WEIGHT * eps(new) * new, old, new)
+            current.append(new)
             shapes = [(block.target.size,) for block in self.blocks[i]]
-            pieces = split(current[i], shapes), split(current[i] - old, shapes)
-            for block, piece, change in zip(self.blocks[i], *pieces, strict=True):
+            for block, piece, change in zip(
+                self.blocks[i], split(new, shapes), split(new - old, shapes), strict=True
+            ):
                 if (entries := block.diagonal()) is None:
                     assembled = add_gram(assembled, block, change)
                 else:
                     diagonal += like(entries, self.system.zeros).ravel() ** 2 * piece
-        matrix = sum(coupled, assembled)
-        peak = jnp.maximum(workspace.peak, jnp.diag(matrix))
-        diagonal += regularisation * eps(matrix) * peak
+        matrix = peak = sum(coupled, assembled)
+        if workspace is not None:
+            workspace = _Assembly(
+                assembled, tuple(current), jnp.maximum(workspace.peak, jnp.diag(matrix))
+            )
+            peak = workspace.peak[None, :]
+        raised = matrix + diagonal[None, :] + regularisation * eps(matrix) * peak
+        matrix = jnp.where(jnp.eye(len(matrix), dtype=bool), raised, matrix)
         # The matrix is symmetric, and its transpose is already in LAPACK's order.
-        lower = jax.lax.linalg.cholesky((matrix + jnp.diag(diagonal)).T, symmetrize_input=False)
+        lower = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
 
         def solve(rhs: Array) -> Array:
             return jax.scipy.linalg.cho_solve((lower, True), rhs.ravel()).reshape(rhs.shape)
 
-        return Factor(
-            solve, _Assembly(assembled, tuple(current), peak), jnp.isnan(lower[:1, :1].sum())
-        )
+        return Factor(solve, workspace, jnp.isnan(lower[:1, :1].sum()))
 
 
 def _congruence(weight: LinearMap, K: Operator, blocks: list[Operator], dtype: jnp.dtype) -> Array:

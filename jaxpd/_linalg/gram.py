@@ -14,7 +14,10 @@ from jaxpd.operators import Adjoint, Dense, Operator
 
 GROUP = 64
 """Rows are counted in groups of this many, since a cumulative sum over all of them is slow."""
+SMALL_PRODUCT = 2**17
+"""Up to this many multiplications, using all rows is quicker than finding those in use."""
 PANELS = 8
+"""A sharded matrix's Gram matrix is formed in this many slices."""
 
 
 def stored(operator: Operator, dtype: jnp.dtype) -> Operator:
@@ -31,14 +34,19 @@ def add_gram(total: Array, operator: Operator, weights: Array) -> Array:
 
     A matrix that is spread over devices is never gathered.
     """
-    if len(weights) <= GROUP and may_be_spread(operator):
-        return _add_all_rows(total, operator, weights)
-    if len(weights) <= GROUP:
+    if is_small(len(total), len(weights)):
+        if may_be_spread(operator):
+            return _add_all_rows(total, operator, weights)
         return _add_used_rows(total, operator, weights)
     # On an accelerator, each test of a loop whose length depends on the data is a round trip.
     return jax.lax.platform_dependent(
         total, operator, weights, cpu=_add_used_rows, default=_add_all_rows
     )
+
+
+def is_small(size: int, rows: int) -> bool:
+    """Whether a Gram matrix with this side is best formed from all of its rows."""
+    return rows <= GROUP or rows * size**2 <= SMALL_PRODUCT
 
 
 def in_panels(rows_at: Callable[[Array], Array], size: int) -> Array:
@@ -87,9 +95,10 @@ def _add_used_rows(total: Array, operator: Operator, weights: Array) -> Array:
             return matmul(rows * scale[None, :], rows.T)
         return matmul(rows.T, rows * scale[:, None])
 
-    if len(weights) <= GROUP:
+    if is_small(len(total), len(weights)):
         return total + gram(matrix, weights)
 
+    # Small enough to waste few rows, and large enough for a product to pay.
     chunk = min(max(32, len(total) // 256 * 32, 2**12 // len(total)), 256, len(weights) // 2)
     used = jnp.pad(weights != 0, (0, -len(weights) % GROUP)).reshape(-1, GROUP)
     ends = jnp.cumsum(_count(used))

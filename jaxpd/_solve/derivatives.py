@@ -5,6 +5,8 @@ Newton step of that subproblem nearly inverts the linearised conditions, using t
 and the same factorisation, or conjugate gradients, as the solve. Refinement does the rest.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -12,29 +14,48 @@ from jax import Array
 from jaxpd._core.arrays import eps
 from jaxpd._core.implicit import as_root
 from jaxpd._problem import Metric, Packed, Point
+from jaxpd._solve.loop import Found
 from jaxpd._solve.plan import Plan
 from jaxpd._subproblems.consensus import Consensus
 from jaxpd._subproblems.protocol import Part, Subproblem
 from jaxpd._subproblems.semismooth import Semismooth
 from jaxpd._subproblems.spaces import Reduced
-from jaxpd._termination.optimality import Assessment
 
 
-def differentiable(problem: Packed, plan: Plan, metric: Metric, assessment: Assessment) -> Point:
-    """`assessment.point`, with the derivatives of a solution of `problem`."""
+class Root(NamedTuple):
+    """A solution, with what its derivatives need to know of the solve.
+
+    Attributes:
+        numbers: The multiplier's size over that of the variables, and the solve's error.
+    """
+
+    point: Point
+    dual_residuals: tuple[Array, ...]
+    metric: Metric
+    numbers: Array
+
+    @classmethod
+    def of(cls, found: Found) -> "Root":
+        best = found.outcome.best
+        numbers = jnp.stack([best.dual_size / best.primal_size, best.error])
+        return cls(best.point, best.dual_residuals, found.scaling.metric, numbers)
+
+
+def differentiable(problem: Packed, plan: Plan, solution: Root) -> Point:
+    """`solution.point`, with the derivatives of a solution of `problem`."""
+    metric, (primal_weight, error) = solution.metric, jnp.unstack(solution.numbers)
     consensus = Consensus(problem, plan.block)
     scaling = consensus.equilibration(metric)
     lifted, block, metric = consensus.problem, consensus.lifted_block, consensus.metric(metric)
-    root = jax.lax.stop_gradient(consensus.lift(assessment.point))
+    root = jax.lax.stop_gradient(consensus.lift(solution.point))
     newton = Semismooth.of(lifted, block, plan.linear_solver)
 
     # The factorisation's rounding grows as the square of the stiffness, and so does CG's work.
     stiffness = eps(root.multiplier) ** (-0.36 if plan.linear_solver.direct else -0.2)
-    primal_weight = assessment.dual_size / assessment.primal_size
     theta = stiffness * primal_weight * metric.rows
     rhos = tuple(primal_weight / stiffness * weight for weight in metric.blocks)
     # The errors that the solve left are held fixed, which makes its point an exact root.
-    pulls = consensus.lift_dual_residuals(assessment.dual_residuals)
+    pulls = consensus.lift_dual_residuals(solution.dual_residuals)
     leftover = jax.lax.stop_gradient(lifted.residual(root.positions))
 
     def reduce(point: Point) -> Reduced:
@@ -61,12 +82,17 @@ def differentiable(problem: Packed, plan: Plan, metric: Metric, assessment: Asse
     def equation(point: Point) -> Point:
         reduced = reduce(point)
         objective = reduced.objective
-        gradient = objective.linear + objective.adjoint_sum(objective.term_gradients(still))
-        error = jax.tree.map(jnp.subtract, point, reduced.recover(zero, still))
+        term_gradients = objective.term_gradients(still)
+        gradient = objective.linear + objective.adjoint_sum(term_gradients)
+        error = jax.tree.map(jnp.subtract, point, reduced.recover(zero, still, term_gradients))
         return with_unknown(error, gradient / diagonal)
 
     inverse = newton.inverse(at_root, still)
-    follow = jax.linearize(at_root.recover, zero, still)[1]
+
+    def recover(w: Array, products: tuple[Array, ...]) -> Point:
+        return at_root.recover(w, products, at_root.objective.term_gradients(products))
+
+    follow = jax.linearize(recover, zero, still)[1]
 
     def rough_inverse(error: Point) -> Point:
         w = inverse(diagonal * unknown(error))
@@ -75,6 +101,6 @@ def differentiable(problem: Packed, plan: Plan, metric: Metric, assessment: Asse
 
     precision = eps(zero) ** 0.6
     if not plan.linear_solver.direct:  # no more digits than the solution has
-        precision = jnp.clip(assessment.error / 10, precision, 1e-3)
+        precision = jnp.clip(error / 10, precision, 1e-3)
     weights = Point(scaling.times(primal_weight / stiffness).blocks, 1 / theta)
     return consensus.lower(as_root(equation, root, rough_inverse, weights, precision))

@@ -16,14 +16,20 @@ from jaxpd._scaling.magnitudes import Scaling, find_scaling
 from jaxpd._solve.loop import Found, Outcome, iterate
 from jaxpd._solve.plan import Context, choose
 from jaxpd._solve.request import Options
-from jaxpd._termination.optimality import Assessment, assess, dual_scale
+from jaxpd._termination.optimality import Assessment, assess
+from jaxpd._termination.residuals import dual_scale, measure
 from jaxpd._termination.status import RUNNING, Status, is_sound
 from jaxpd.functions import ConvexSet, Modified, Structured
+
+STAGE_SHARE, STAGE_ROUNDINGS = 1e-4, 20
+"""A stage's tolerance is this share of `tol`, but no less than so many roundings."""
+SAME_SUBGRADIENT = 0.3
+"""Subgradients that differ by this share of what `tol` allows count as equal."""
 
 
 def stage_tolerance(tol: Array) -> Array:
     """Each stage aims well below `tol`: a face is read off the multiplier's digits."""
-    return jnp.minimum(tol, jnp.maximum(tol * 1e-4, 20 * eps(tol)))
+    return jnp.minimum(tol, jnp.maximum(STAGE_SHARE * tol, STAGE_ROUNDINGS * eps(tol)))
 
 
 def project(
@@ -48,7 +54,7 @@ def project(
 
 def _met(outcome: Outcome, tol: Array) -> Array:
     """Whether a stage that aimed lower reached `tol`, on sound data."""
-    return (outcome.best.error <= tol) & is_sound(outcome.status)
+    return (jnp.maximum(outcome.best.error, outcome.best.hidden) <= tol) & is_sound(outcome.status)
 
 
 def _combined(problem: Packed, first: Found, second: Outcome, tol: Array) -> Outcome:
@@ -77,16 +83,16 @@ def projection_problem(
 
     `point` is `first.point` with its derivatives.
     """
-    functions = []
+    functions, sizes = [], measure(jax.lax.stop_gradient(problem), scaling, first.point, tol)
     for i, (f, A, x) in enumerate(zip(*problem[:2], point.positions, strict=True)):
-        pull, root = A.apply_adjoint(point.multiplier), jnp.sqrt(scaling.metric.blocks[i])
-        scale = dual_scale(i, jax.lax.stop_gradient(pull), first.dual_size, scaling, tol)
-        slope, slack = first.dual_residuals[i] - pull, 0.3 * tol * scale
-        face = f.optimal_face(x, slope, slack)
+        adjoint, root = A.apply_adjoint(point.multiplier), jnp.sqrt(scaling.metric.blocks[i])
+        scale = dual_scale(i, jax.lax.stop_gradient(adjoint), scaling, sizes)
+        subgradient, slack = first.dual_residuals[i] - adjoint, SAME_SUBGRADIENT * tol * scale
+        face = f.optimal_face(x, subgradient, slack)
         if face is None:
             size = jnp.maximum(largest(first.point.positions[i]), first.primal_size / largest(root))
             steepness = size / jnp.mean(slack)
-            face = Sharpened(_modified(f, scale=steepness, linear=-steepness * slope))
+            face = Sharpened(_modified(f, scale=steepness, linear=-steepness * subgradient))
         functions.append(_modified(face, curvature=1.0) if i < counted else face)
     # With the first solution's own residual in b, that solution is exactly feasible.
     leftover = jax.lax.stop_gradient(problem.residual(point.positions))
@@ -115,8 +121,8 @@ class Sharpened(ConvexSet):
     def prox_in_metric(self, v: Array, step: Array) -> Array:
         return self.function.prox_in_metric(v, step)
 
-    def prox_increment(self, x: Array, slope: Array, shift: Array, step: Array) -> Array:
-        return self.function.prox_increment(x, slope, shift, step)
+    def prox_increment(self, x: Array, subgradient: Array, shift: Array, step: Array) -> Array:
+        return self.function.prox_increment(x, subgradient, shift, step)
 
     def typical_point(self, x: Array) -> Array:
         return self.function.typical_point(x)

@@ -1,5 +1,6 @@
 """A solve from end to end: find the point, then give it derivatives if anyone asks for them."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,12 +12,13 @@ from jaxpd._core.arrays import PyTree, common_dtype, select
 from jaxpd._core.sharding import automatic_axes
 from jaxpd._problem import Point, Problem, is_composite, pack, unpack_point
 from jaxpd._solve.batches import find_solution
-from jaxpd._solve.derivatives import differentiable
+from jaxpd._solve.derivatives import Root, differentiable
 from jaxpd._solve.failures import with_failed_derivative
 from jaxpd._solve.loop import Found
 from jaxpd._solve.minimum_norm import project, projection_problem, stage_tolerance
 from jaxpd._solve.plan import Context, Plan, choose
 from jaxpd._solve.request import Options, Start
+from jaxpd._termination.optimality import reported_gap
 from jaxpd._termination.status import Status
 
 
@@ -28,7 +30,7 @@ class Answer(NamedTuple):
 
 
 class Details(NamedTuple):
-    """The rest. `stages` are those that derivatives need: one, or two for the least norm."""
+    """The rest. Derivatives start from `root`, and for the least norm from `projection` too."""
 
     errors: tuple[Array, Array, Array]
     certificate: tuple[PyTree, PyTree, PyTree]
@@ -37,7 +39,8 @@ class Details(NamedTuple):
     scaling: tuple[PyTree, PyTree, PyTree]
     step_sizes: tuple[Array, Array]
     history: tuple[Array, ...] | None
-    stages: tuple[Found, ...] = ()
+    root: Root
+    projection: tuple[Found, Root] | None
 
 
 @jax.custom_jvp
@@ -53,26 +56,29 @@ def solve_planned(
 def _forward(
     problem: Problem, plan: Plan, options: Options, start: Start
 ) -> tuple[Answer, Details]:
+    # Under a user's jit these may be constants, and XLA would take long to compute with them.
+    problem, plan, start = jax.lax.optimization_barrier((problem, plan, start))
     tol = jnp.asarray(options.tol, common_dtype(problem))
     first = find_solution(
         problem, plan, options, start, stage_tolerance(tol) if options.minimum_norm else tol
     )
-    stages, outcome = [first], first.outcome
+    outcome, projection = first.outcome, None
     if options.minimum_norm:
         second, outcome = project(pack(problem), _counted(problem), options, first, tol)
-        stages.append(second)
+        projection = first, Root.of(second)
     best, metric = outcome.best, first.scaling.metric
     weights = Point(metric.blocks, metric.rows)
     scaling = jax.tree.map(lambda w, z: jnp.broadcast_to(jnp.sqrt(w), z.shape), weights, best.point)
     details = Details(
-        (best.primal_residual, best.dual_residual, best.gap),
+        (best.primal_residual, best.dual_residual, reported_gap(best, tol)),
         unpack_point(problem, outcome.certificate),
         outcome.steps,
         outcome.status,
         unpack_point(problem, scaling),
         outcome.step_sizes,
         None if outcome.history is None else tuple(outcome.history),
-        tuple(stages),
+        Root.of(first),
+        projection,
     )
     return Answer(unpack_point(problem, best.point), best.objective), details
 
@@ -87,9 +93,7 @@ def _with_tangents(primals: tuple, tangents: tuple) -> tuple:
     answer, details = solve_planned(*primals)
     leaves = jax.tree.leaves(tangents[0])
     moves = {i: t for i, t in enumerate(leaves) if not isinstance(t, SymbolicZero)}
-    change = _still(answer)
-    if moves:
-        change = _tangent(problem, moves, plan, options, details.stages, details.status)
+    change = _tangent(problem, moves, plan, options, details) if moves else _still(answer)
     return (answer, details), (change, _still(details))
 
 
@@ -103,43 +107,35 @@ def _still(tree: PyTree) -> PyTree:
 @jax.jit
 @automatic_axes
 def _tangent(
-    problem: Problem,
-    moves: dict[int, Array],
-    plan: Plan,
-    options: Options,
-    stages: tuple[Found, ...],
-    status: Array,
+    problem: Problem, moves: dict[int, Array], plan: Plan, options: Options, details: Details
 ) -> Answer:
     """The answer's change when the problem's leaves with these numbers move."""
     leaves, structure = jax.tree.flatten(problem)
-    succeeded = status == Status.CONVERGED.value
+    succeeded = details.status == Status.CONVERGED.value
 
     def answer(moving: dict[int, Array]) -> Answer:
         moved = jax.tree.unflatten(
             structure, [moving.get(i, leaf) for i, leaf in enumerate(leaves)]
         )
-        return with_failed_derivative(
-            options.failed_derivative,
-            lambda: _differentiable(moved, plan, options, stages, succeeded),
-            succeeded,
-        )
+        compute = partial(_differentiable, moved, plan, options, details, succeeded)
+        return with_failed_derivative(options.failed_derivative, compute, succeeded)
 
     return jax.jvp(answer, ({i: leaves[i] for i in moves},), (moves,))[1]
 
 
 def _differentiable(
-    problem: Problem, plan: Plan, options: Options, stages: tuple[Found, ...], succeeded: Array
+    problem: Problem, plan: Plan, options: Options, details: Details, succeeded: Array
 ) -> Answer:
-    packed, (first, *later) = pack(problem), stages
-    best, tol = first.outcome.best, jnp.asarray(options.tol, packed.b.dtype)
-    point = differentiable(packed, plan, first.scaling.metric, best)
-    for second in later:
-        projection = projection_problem(packed, _counted(problem), first.scaling, best, point, tol)
+    packed = pack(problem)
+    point = differentiable(packed, plan, details.root)
+    if details.projection is not None:
+        (scaling, outcome), root = details.projection
+        tol = jnp.asarray(options.tol, packed.b.dtype)
+        projection = projection_problem(
+            packed, _counted(problem), scaling, outcome.best, point, tol
+        )
         least = differentiable(
-            projection,
-            choose(projection, Context(True, options.linear_solver)),
-            second.scaling.metric,
-            second.outcome.best,
+            projection, choose(projection, Context(True, options.linear_solver)), root
         )
         point = point._replace(positions=select(succeeded, least.positions, point.positions))
     return Answer(unpack_point(problem, point), packed.objective(point.positions))

@@ -18,7 +18,7 @@ from jaxpd._linalg.iterative import ConjugateGradients
 from jaxpd._linalg.protocol import LinearSolver, System
 from jaxpd._linalg.sparse import SparseLDL
 from jaxpd._problem import Packed, Problem, pack
-from jaxpd._scaling.magnitudes import is_always_feasible
+from jaxpd._scaling.equilibration import is_always_feasible
 from jaxpd._solve.factorisations import (
     SPARSE_SOLVERS,
     SparseChoice,

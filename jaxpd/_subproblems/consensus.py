@@ -1,4 +1,4 @@
-"""A problem rearranged for Newton's method in the smaller space."""
+"""The consensus form of a problem, for Newton's method in a variable with a nonsmooth function."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ from jax import Array
 from jaxpd._core.arrays import eps, like
 from jaxpd._core.layout import concatenate, split
 from jaxpd._problem import Metric, Packed, Point
-from jaxpd.functions import Concatenated, Zero
+from jaxpd.functions import Concatenated, Pieces, Structured, Zero
 from jaxpd.operators import Diagonal, Identity, Stack
 
 
@@ -39,7 +39,7 @@ class Consensus(NamedTuple):
         b, x = self.original.b, A.source.zeros(self.original.b.dtype)
         signs = concatenate([jnp.zeros_like(b) + like(B.diagonal(), b), x - 1])
         return Packed(
-            (Zero(), Concatenated([g, f], (b.shape, x.shape))),
+            (Zero(), _joined(g, b, f, x)),
             (Stack((A, Identity(A.source))), Diagonal(signs)),
             concatenate([b, x]),
         )
@@ -89,3 +89,27 @@ class Consensus(NamedTuple):
         shapes = self.original.b.shape, point.positions[0].shape
         y, x = split(point.positions[1], shapes)
         return Point(self._block_first((x, y)), split(point.multiplier, shapes)[0])
+
+
+def _joined(g: Structured, y: Array, f: Structured, x: Array) -> Structured:
+    """g(y) + f(x) on one vector: by one formula if there is one, for fewer kernels."""
+    both = Concatenated([g, f], (y.shape, x.shape))
+    table = both.pieces(concatenate([y, x]))
+    return both if table is None else _Tabulated(table)
+
+
+class _Tabulated(Structured):
+    """The prox of a function that is given by its pieces."""
+
+    table: Pieces
+
+    jacobian = "diagonal"
+
+    def __post_init__(self) -> None:
+        pass
+
+    def prox_in_metric(self, v: Array, step: Array) -> Array:
+        return self.table.prox(v, step)
+
+    def prox_increment(self, x: Array, subgradient: Array, shift: Array, step: Array) -> Array:
+        return self.table.around(x, subgradient).prox(shift, step)

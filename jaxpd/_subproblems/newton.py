@@ -1,33 +1,41 @@
 """Semismooth Newton with a line search."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import PyTree, eps
-from jaxpd._core.reductions import total, totals
+from jaxpd._core.reductions import reduced, totals, unhoisted
 from jaxpd._linalg.protocol import Analysis
 from jaxpd._subproblems.line_search import find_step
 from jaxpd._subproblems.objective import Objective
 
 PATIENCE = 3
 """Steps in a row that may gain nothing beyond rounding before the search ends."""
+GAIN = 0.8
+"""The squared gradient must fall to this share of its least for that to count as a gain."""
+SHORT_STEP = 0.25
+"""A shorter step has run into a kink, which the next matrix will know of, so it counts too."""
+REGULARISATION, AFTER_FAILURE = 4, 32
+"""The roundings added to the matrix's diagonal, and their growth when a factorisation fails."""
 
 
 class Minimiser(NamedTuple):
-    """Where Newton's method ended: w, each term's K w, and whether it met its tolerance."""
+    """The last w, each term's K w and gradient there, and whether the tolerance was met."""
 
     w: Array
     products: tuple[Array, ...]
+    term_gradients: tuple[Array, ...]
     solved: Array
     steps: Array
     workspace: PyTree
 
 
 class _Tally(NamedTuple):
+    goes_on: Array
     excess: Array
     least_error: Array
     steps: Array
@@ -38,8 +46,8 @@ class _Tally(NamedTuple):
 class _Search(NamedTuple):
     w: Array
     products: tuple[Array, ...]
-    curved: Array
-    gradients: tuple[Array, ...]
+    term_gradients: tuple[Array, ...]
+    quadratic_product: Array | None
     gradient: Array
     workspace: PyTree
     tally: Array
@@ -48,73 +56,92 @@ class _Search(NamedTuple):
 def minimise(
     objective: Objective,
     analysis: Analysis,
-    allowance: Callable[[Array, tuple[Array, ...]], Array],
+    allowance: Callable[[Array, tuple[Array, ...]], list[Array]],
     magnitude: Array,
     max_steps: int | Array,
     workspace: PyTree,
 ) -> Minimiser:
-    """Minimise from zero.
+    """Minimise from zero, with at least one step if any is allowed.
 
     Args:
         objective: What is minimised.
         analysis: The linear solver's analysis of the objective's system.
-        allowance: The squared gradient norm that is good enough, given w and the terms' gradients.
+        allowance: From w and the terms' gradients, arrays whose entries sum to the squared norm of
+            a gradient that is good enough.
         magnitude: The size of the objective, below whose rounding a gain does not count.
         max_steps: The most Newton steps to take.
         workspace: The linear solver's: a fresh one, or that of an earlier search.
     """
 
-    def assess(w: Array, products: tuple[Array, ...], curved: Array) -> tuple[Any, ...]:
-        gradients = objective.term_gradients(products)
-        gradient = curved + objective.linear + objective.adjoint_sum(gradients)
-        error = total(gradient * (gradient / objective.diagonal))
-        return gradients, gradient, error, error - allowance(w, gradients)
-
     def advance(s: _Search) -> _Search:
-        tally = _Tally(*s.tally)
+        tally = _Tally(*jnp.unstack(s.tally))
         weights = objective.term_hessians(s.products)
         factor = analysis.factor(objective.diagonal, weights, s.workspace, tally.regularisation)
         direction = jnp.where(factor.failed, 0, -factor.solve(s.gradient))
-        moves, bend = objective.products(direction), objective.quadratic_product(direction)
+        moves = objective.products(direction)
+        bend = objective.diagonal * direction
+        if objective.quadratic is not None:
+            bend += (turn := objective.quadratic.apply(direction))
         initial, bending = totals([s.gradient * direction, bend * direction])
 
         def along(t: Array) -> tuple[Array, ...]:
             return tuple(z + t * move for z, move in zip(s.products, moves, strict=True))
 
-        def derivatives(t: Array) -> tuple[Array, Array]:
-            first, second = initial + t * bending, bending
-            gradients, turns = jax.jvp(objective.term_gradients, (along(t),), (moves,))
-            for new, old, turn, move in zip(gradients, s.gradients, turns, moves, strict=True):
-                gain, curvature = totals([(new - old) * move, turn * move])
-                first, second = first + gain, second + curvature
-            return first, second
+        def derivatives(t: Array) -> tuple[Array, Array, Array]:
+            first, second, directions = unhoisted((initial, bending, moves), t)
+            gradients, turns = jax.jvp(objective.term_gradients, (along(t),), (directions,))
+            parts = zip(gradients, s.term_gradients, turns, directions, strict=True)
+            sums, _ = reduced([((new - old) * move, turn * move) for new, old, turn, move in parts])
+            gains, curvatures = zip(*sums, strict=True)
+            return first, sum(gains, first + t * second), sum(curvatures, second)
 
         # Under vmap a finished search goes along, and on rounding noise it would use every trial.
-        t = find_step(derivatives, initial, unfinished(s))
-        w, products, curved = s.w + t * direction, along(t), s.curved + t * bend
-        gradients, gradient, error, excess = assess(w, products, curved)
-        # A short step has run into a kink, which the next matrix will know of.
-        gained = (error < 0.8 * tally.least_error) | (-t * initial > eps(w) * magnitude)
-        gained |= (t > 0) & (t < 0.25)
-        tally = _Tally(
-            excess,
-            jnp.minimum(tally.least_error, error),
+        t = find_step(derivatives, tally.goes_on)
+        w, products = s.w + t * direction, along(t)
+        term_gradients = objective.term_gradients(products)
+        gradient = objective.diagonal * w + objective.linear + objective.adjoint_sum(term_gradients)
+        quadratic_product = None
+        if s.quadratic_product is not None:
+            gradient += (quadratic_product := s.quadratic_product + t * turn)
+        (error, allowed), _ = reduced(
+            (gradient * (gradient / objective.diagonal), allowance(w, term_gradients))
+        )
+        gained = (error < GAIN * tally.least_error) | (-t * initial > eps(w) * magnitude)
+        gained |= (t > 0) & (t < SHORT_STEP)
+        excess, steps, idle = (
+            error - sum(allowed),
             tally.steps + 1,
             jnp.where(gained, 0, tally.idle + 1),
-            jnp.where(factor.failed, 32 * tally.regularisation, tally.regularisation),
         )
-        return _Search(w, products, curved, gradients, gradient, factor.workspace, jnp.stack(tally))
-
-    def unfinished(s: _Search) -> Array:
-        tally = _Tally(*s.tally)
-        return (tally.excess > 0) & (tally.idle < PATIENCE) & (tally.steps < limit)
+        tally = _Tally(
+            ((excess > 0) & (idle < PATIENCE) & (steps < limit)).astype(w.dtype),
+            excess,
+            jnp.minimum(tally.least_error, error),
+            steps,
+            idle,
+            jnp.where(factor.failed, AFTER_FAILURE * tally.regularisation, tally.regularisation),
+        )
+        return _Search(
+            w,
+            products,
+            term_gradients,
+            quadratic_product,
+            gradient,
+            factor.workspace,
+            jnp.stack(tally),
+        )
 
     zeros = jnp.zeros_like(objective.linear)
     limit = jnp.asarray(max_steps, zeros.dtype)
     products = tuple(term.operator.target.zeros(zeros.dtype) for term in objective.terms)
-    gradients, gradient, error, excess = assess(zeros, products, zeros)
-    tally = jnp.array(_Tally(excess, error, *jnp.array([0, 0, 4], zeros.dtype)))
-    start = _Search(zeros, products, zeros, gradients, gradient, workspace, tally)
-    end = jax.lax.while_loop(unfinished, advance, start)
-    last = _Tally(*end.tally)
-    return Minimiser(end.w, end.products, last.excess <= 0, last.steps, end.workspace)
+    term_gradients = objective.term_gradients(products)
+    gradient = objective.linear + objective.adjoint_sum(term_gradients)
+    tally = jnp.array([0, jnp.inf, jnp.inf, 0, 0, REGULARISATION], zeros.dtype)
+    tally = jnp.where(jnp.arange(len(tally)) == 0, jnp.minimum(limit, 1), tally)
+    quadratic_product = None if objective.quadratic is None else zeros
+    start = _Search(zeros, products, term_gradients, quadratic_product, gradient, workspace, tally)
+    end = jax.lax.while_loop(lambda s: s.tally[0] > 0, advance, start)
+    last = _Tally(*jnp.unstack(end.tally))
+    return Minimiser(
+        end.w, end.products, end.term_gradients, last.excess <= 0, last.steps, end.workspace
+    )

@@ -46,19 +46,28 @@ class Semismooth(NamedTuple):
         return _reduce(sub, self.block, self.hessian)
 
     def approximate(
-        self, sub: Subproblem, tolerance: Array, max_steps: Array, workspace: PyTree
+        self, sub: Subproblem, tolerance: Array, size: Array, max_steps: Array, workspace: PyTree
     ) -> tuple[Point, Minimiser]:
-        """A solution whose error is at most `tolerance` times the length of the step."""
+        """A solution whose error is at most `tolerance` times the length of the step.
+
+        `size` is about ‖λ‖²/θ + ρ‖x‖², below whose rounding a gain does not count.
+        """
         reduced = self.reduce(sub)
-        found = self._minimise(sub, reduced, tolerance, max_steps, workspace)
-        return reduced.recover(found.w, found.products), found
+        found = self._minimise(reduced, tolerance, size, max_steps, workspace)
+        return reduced.recover(found.w, found.products, found.term_gradients), found
 
     def solve(self, sub: Subproblem) -> Point:
         """The solution to working precision, differentiated implicitly."""
         reduced = self.reduce(sub)
         objective = reduced.objective
         tolerance, precision = (eps(sub.offset) ** d for d in (EXACT_DIGITS, DERIVATIVE_DIGITS))
-        found = without_derivative(lambda: self._minimise(sub, reduced, tolerance, MAX_EXACT_STEPS))
+
+        def search() -> Minimiser:
+            squares = [part.rho * part.position**2 for part in sub.parts]
+            size = sum(map(total, [sub.multiplier / sub.theta * sub.multiplier, *squares]))
+            return self._minimise(reduced, tolerance, jnp.asarray(size), MAX_EXACT_STEPS)
+
+        found = without_derivative(search)
         inverse = self.inverse(reduced, found.products)
         w = as_root(objective.gradient, found.w, inverse, jnp.ones_like(found.w), precision)
         # The products that the search added up are more accurate than fresh ones.
@@ -66,7 +75,7 @@ class Semismooth(NamedTuple):
             old + (new - jax.lax.stop_gradient(new))
             for old, new in zip(found.products, objective.products(w), strict=True)
         )
-        return reduced.recover(w, products)
+        return reduced.recover(w, products, objective.term_gradients(products))
 
     def inverse(self, reduced: Reduced, products: tuple[Array, ...]) -> LinearMap:
         """The inverse of the Newton matrix at `products`, as a linear map with no derivative."""
@@ -79,18 +88,16 @@ class Semismooth(NamedTuple):
 
     def _minimise(
         self,
-        sub: Subproblem,
         reduced: Reduced,
         tolerance: float | Array,
+        size: Array,
         max_steps: int | Array,
         workspace: PyTree = None,
     ) -> Minimiser:
-        size = total(sub.multiplier / sub.theta * sub.multiplier)
-        size += sum(total(part.rho * part.position**2) for part in sub.parts)
         return minimise(
             reduced.objective,
             self.analysis,
-            lambda w, gradients: tolerance**2 * reduced.step_length(w, gradients),
+            lambda w, gradients: [tolerance**2 * v for v in reduced.step_length(w, gradients)],
             size,
             max_steps,
             self.analysis.workspace() if workspace is None else workspace,
@@ -103,4 +110,4 @@ def _reduce(sub: Subproblem, block: int | None, hessian: Operator | None) -> Red
     if block == 0:
         return in_variable(sub, hessian)
     reduced = in_variable(sub._replace(parts=sub.parts[::-1]), hessian)
-    return reduced._replace(recover=lambda w, products: reduced.recover(w, products).swapped())
+    return reduced._replace(recover=lambda *parts: reduced.recover(*parts).swapped())

@@ -8,12 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import eps, like
-from jaxpd._core.reductions import total
 from jaxpd._problem import Packed, Point
 from jaxpd._subproblems.objective import Objective, Term
 from jaxpd._subproblems.protocol import Part, Subproblem, prox_from
 from jaxpd.functions import Structured
 from jaxpd.operators import Identity, Operator
+
+CURVATURE_ROUNDINGS = 8
+"""An eliminated block's curvature is a difference, so this many roundings of θ are none."""
 
 
 class Reduced(NamedTuple):
@@ -21,36 +23,37 @@ class Reduced(NamedTuple):
 
     Attributes:
         objective: What w minimises.
-        recover: The subproblem's solution, from w and each term's K w.
-        step_length: The squared length of the whole step, from w and the terms' gradients.
+        recover: The subproblem's solution, from w and each term's K w and gradient.
+        step_length: The terms of the step's squared length, from w and the terms' gradients.
     """
 
     objective: Objective
-    recover: Callable[[Array, tuple[Array, ...]], Point]
-    step_length: Callable[[Array, tuple[Array, ...]], Array]
+    recover: Callable[[Array, tuple[Array, ...], tuple[Array, ...]], Point]
+    step_length: Callable[[Array, tuple[Array, ...]], list[Array]]
 
 
 def in_multiplier(sub: Subproblem) -> Reduced:
     """w is the change of the multiplier. Each block follows from it by its prox."""
     subgradients = [-part.operator.apply_adjoint(sub.multiplier) for part in sub.parts]
+    steps = [1 / part.rho for part in sub.parts]
 
     def prox_arguments(i: int, z: Array) -> tuple[Array, Array, Array, Array]:
         part = sub.parts[i]
-        return part.position, subgradients[i], (part.linear - z) / part.rho, 1 / part.rho
+        return part.position, subgradients[i], (part.linear - z) * steps[i], steps[i]
 
     def term(i: int) -> Term:
         f, A = sub.parts[i][:2]
         return Term(A.T, lambda z: -f.prox_increment(*prox_arguments(i, z)), f.entrywise)
 
-    def recover(w: Array, products: tuple[Array, ...]) -> Point:
+    def recover(w: Array, products: tuple[Array, ...], gradients: tuple[Array, ...]) -> Point:
         positions = tuple(
             prox_from(sub.parts[i].function, *prox_arguments(i, z)) for i, z in enumerate(products)
         )
         return Point(positions, sub.multiplier + w)
 
-    def step_length(w: Array, gradients: tuple[Array, ...]) -> Array:
-        moves = (total(part.rho * d * d) for part, d in zip(sub.parts, gradients, strict=True))
-        return sum(moves, total(w / sub.theta * w))
+    def step_length(w: Array, gradients: tuple[Array, ...]) -> list[Array]:
+        moves = (part.rho * d * d for part, d in zip(sub.parts, gradients, strict=True))
+        return [*moves, w / sub.theta * w]
 
     diagonal = jnp.broadcast_to(1 / sub.theta, sub.offset.shape)
     terms = tuple(map(term, range(len(sub.parts))))
@@ -68,15 +71,15 @@ def in_variable(sub: Subproblem, hessian: Operator | None) -> Reduced:
             e += second.operator.apply(second.function.prox_increment(*_y_prox(sub, second, z)))
         return sub.theta * e
 
-    def recover(w: Array, products: tuple[Array, ...]) -> Point:
+    def recover(w: Array, products: tuple[Array, ...], gradients: tuple[Array, ...]) -> Point:
         y = [prox_from(part.function, *_y_prox(sub, part, products[0])) for part in others]
-        return Point((x + w, *y), sub.multiplier + multiplier_change(products[0]))
+        return Point((x + w, *y), sub.multiplier + gradients[0])
 
-    def step_length(w: Array, gradients: tuple[Array, ...]) -> Array:
-        return total(rho * w * w) + total(gradients[0] / sub.theta * gradients[0])
+    def step_length(w: Array, gradients: tuple[Array, ...]) -> list[Array]:
+        return [rho * w * w, gradients[0] / sub.theta * gradients[0]]
 
     entrywise = second is None or second.function.entrywise
-    noise = (8 * eps(x) * sub.theta) if second is not None else 0.0
+    noise = (CURVATURE_ROUNDINGS * eps(x) * sub.theta) if second is not None else 0.0
     terms = [Term(A, multiplier_change, entrywise, noise)]
     gradient = jax.grad(f.value_on_domain)
     diagonal = jnp.broadcast_to(rho, x.shape)
@@ -91,9 +94,9 @@ def in_variable(sub: Subproblem, hessian: Operator | None) -> Reduced:
 def _y_prox(sub: Subproblem, part: Part, z: Array) -> tuple[Array, Array, Array, Array]:
     """The arguments of the prox that gives y once A d = z."""
     B = part.operator
-    stiffness = part.rho + sub.theta * like(B.diagonal(), z) ** 2
-    shift = (part.linear - B.apply_adjoint(sub.theta * (sub.offset + z))) / stiffness
-    return part.position, -B.apply_adjoint(sub.multiplier), shift, 1 / stiffness
+    step = 1 / (part.rho + sub.theta * like(B.diagonal(), z) ** 2)
+    shift = (part.linear - B.apply_adjoint(sub.theta * (sub.offset + z))) * step
+    return part.position, -B.apply_adjoint(sub.multiplier), shift, step
 
 
 def can_eliminate(g: Structured, B: Operator) -> bool:

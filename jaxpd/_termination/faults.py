@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.node import Checked, Node, children, is_built_in, walk
+from jaxpd._core.reductions import reduced
 from jaxpd._problem import Problem, is_composite
 from jaxpd._termination.status import RUNNING, Status
 from jaxpd.functions import Halfspace
@@ -16,17 +17,21 @@ _MATRIX = "the matrix (M or A)"
 
 
 def find_fault(problem: Problem, method: Any, tol: Array) -> Array:
-    """The status that the data alone decide, or RUNNING."""
+    """The status that the data alone decide, or RUNNING.
+
+    The operators are not read: a NaN or an infinity in one shows in the first check's products.
+    """
     checked = (node for node in walk((problem, method)) if isinstance(node, Checked))
-    broken = [rule for node in checked for rule in node.broken_rules().values()]
-    invalid = jnp.stack([~(tol > 0), *(jnp.any(rule) for rule in broken)]).any()
-    non_finite = jnp.stack([bad for _, bad in non_finite_parameters(problem)]).any()
+    broken = [~(tol > 0), *(rule for node in checked for rule in node.broken_rules().values())]
+    non_finite = [bad for _, bad in non_finite_parameters(problem._replace(A=None, B=None))]
+    flags = jax.tree.map(lambda flag: jnp.asarray(flag, tol.dtype), (broken, non_finite))
+    invalid, spoiled = (sum(group) > 0 for group in reduced(maxima=flags)[1])
     status = jnp.where(invalid, Status.INVALID.value, RUNNING)
-    return jnp.where(non_finite, Status.NON_FINITE.value, status).astype(jnp.int32)
+    return jnp.where(spoiled, Status.NON_FINITE.value, status).astype(jnp.int32)
 
 
 def non_finite_parameters(node: Node, path: str = "") -> Iterator[tuple[str, Array]]:
-    """Each floating parameter's name, and whether it holds a value that it must not."""
+    """Each floating parameter's name, and where it holds a value that it must not."""
     for name, child in children(node).items():
         if isinstance(node, Problem) and name == "A" and is_composite(node):
             name = _MATRIX
@@ -41,4 +46,4 @@ def non_finite_parameters(node: Node, path: str = "") -> Iterator[tuple[str, Arr
                     isinstance(node, Halfspace) and name == "offset"
                 )
                 strict = is_built_in(node) and not is_bound
-                yield label, jnp.isnan(jnp.sum(0 * leaf)) if strict else jnp.isnan(leaf).any()
+                yield label, ~jnp.isfinite(leaf) if strict else jnp.isnan(leaf)

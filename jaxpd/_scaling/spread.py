@@ -1,0 +1,51 @@
+"""Summaries of magnitudes that may span many orders: the geometric mean and the least."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpd._core.arrays import Numeric, divide, like
+from jaxpd._core.reductions import reduced
+
+ABOVE_ALL = 4096
+"""More than any float's binary exponent."""
+
+
+class Spread(NamedTuple):
+    """The count of an array's nonzero entries, and the sum and the least of their log₂."""
+
+    entries: Array
+    exponents: Array
+    below_all: Array
+
+    @classmethod
+    def of(cls, arrays: Sequence[tuple[Array, Numeric]]) -> list["Spread"]:
+        """For each pair of values and weights, that of √weights·|values|."""
+        sums, maxima = [], []
+        for values, weights in arrays:
+            counts = jnp.abs(values) > 0
+            exponents = _log2(jnp.abs(values)) + _log2(like(weights, values)) / 2
+            sums.append((counts.astype(values.dtype), jnp.where(counts, exponents, 0)))
+            maxima.append(jnp.where(counts, ABOVE_ALL - exponents, 0))
+        return [cls(*added, most) for added, most in zip(*reduced(sums, maxima), strict=True)]
+
+    @property
+    def least(self) -> Array:
+        """Zero if there is no entry."""
+        return jnp.where(self.entries > 0, jnp.exp2(ABOVE_ALL - self.below_all), 0)
+
+
+def geometric_mean(spreads: Sequence[Spread], otherwise: float) -> Array:
+    count = jnp.asarray(sum(spread.entries for spread in spreads))
+    mean = divide(sum(spread.exponents for spread in spreads), count)
+    return jnp.where(count > 0, jnp.exp2(mean), otherwise)
+
+
+def _log2(positive: Array) -> Array:
+    """To within 0.09, read off the bits. A true logarithm compiles five times as slowly."""
+    info = jnp.finfo(positive.dtype)
+    bits = jax.lax.bitcast_convert_type(positive, f"int{info.bits}")
+    return bits.astype(positive.dtype) * 2.0**-info.nmant - (info.maxexp - 1)

@@ -1,0 +1,79 @@
+"""The error that small residuals can hide when columns or rows are nearly dependent.
+
+In least squares with condition number κ, a dual residual d hides up to κ²‖d‖²/‖λ‖² of the
+objective. That is the decrease which a Newton step regularised by 1/κ² can predict at most. No κ is
+measured: it is taken as the largest that a factorisation resolves. An entry whose function limits
+how far it can move has the exact bound of weak duality too, and the lesser of the two counts.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpd._core.arrays import divide, eps
+from jaxpd._problem import Packed
+from jaxpd._scaling.magnitudes import Scaling
+from jaxpd._termination.gap import cancelling_part, least_curvature
+
+RESOLVED = 0.25
+"""κ² times eps."""
+CLAIM = 5
+"""The exact bound may be this many times `tol`, since the claim is for about ten times."""
+
+
+class HiddenTerms(NamedTuple):
+    """One block's terms, or their sums.
+
+    Attributes:
+        free: d² in equilibrated units, for the entries that nothing limits.
+        limited: The same for the others.
+        exact: For those that a curvature or two bounds limit, the most that they hide.
+        cancelling: The squares of what cancels in d, besides Aᵀλ.
+    """
+
+    free: Array
+    limited: Array
+    exact: Array
+    cancelling: Array
+
+
+def hidden_terms(
+    problem: Packed, scaling: Scaling, i: int, x: Array, d: Array
+) -> tuple[HiddenTerms, Array] | None:
+    """The terms to sum, and |d| over the slope of each entry that a kink limits.
+
+    Shrinking λ by the largest such share makes it dual feasible, as in the lasso's duality gap.
+    """
+    f, root = problem.functions[i], jnp.sqrt(scaling.metric.blocks[i])
+    cancelling = cancelling_part(f, x)
+    if problem.operators[i].diagonal() is not None and not cancelling.ndim:
+        return None
+    exact, share = divide(d**2, 2 * least_curvature(f, x), jnp.inf), jnp.full_like(d, jnp.inf)
+    if (pieces := f.pieces(x)) is not None:
+        p = pieces.filled()
+        exact = jnp.minimum(
+            exact, jnp.where(d == 0, 0, d * (x - jnp.where(d > 0, p.lower, p.upper)))
+        )
+        if all(g.traits.bounded_below for g in problem.functions):
+            share = divide(jnp.abs(d), jnp.zeros_like(d) + jnp.minimum(-p.left, p.right), jnp.inf)
+    by_kink = jnp.isfinite(share)
+    limited, squares = by_kink | jnp.isfinite(exact), (d / root) ** 2
+    terms = HiddenTerms(
+        jnp.where(limited, 0, squares),
+        jnp.where(limited, squares, 0),
+        jnp.where(limited & ~by_kink, jnp.abs(exact), 0),
+        (cancelling / root) ** 2,
+    )
+    return terms, jnp.where(by_kink, share, 0)
+
+
+def worst_case(squares: Array, size: Array) -> Array:
+    """κ² times the squared residual over its squared size."""
+    return RESOLVED / eps(squares) * (squares / size)
+
+
+def hidden_error(sums: HiddenTerms, share: Array, multiplier: Array, scale: Array) -> Array:
+    """The relative error that a block may hide. `multiplier` is the λ² for as many entries."""
+    size, exact = multiplier + sums.cancelling, (sums.exact / scale + share) / CLAIM
+    return worst_case(sums.free, size) + jnp.minimum(worst_case(sums.limited, size), exact)

@@ -1,0 +1,121 @@
+"""The duality gap, and the size of the objective that it is relative to.
+
+With r = Ax + By − b and d ∈ ∂f(x) + Aᵀλ, convexity bounds the objective's error by
+|⟨λ*, r⟩| + |⟨d, x − x*⟩|. The gap takes the point's own λ and x for λ* and x − x*, which is right
+unless the solution is far larger than the point; `conditioning.py` covers that.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpd._core.arrays import divide, eps, like
+from jaxpd._problem import Packed
+from jaxpd._scaling.magnitudes import Scaling, subgradient_of
+from jaxpd._termination.residuals import Residual, largest_of
+from jaxpd.functions import Piecewise, Structured
+
+NEGLIGIBLE = 16
+"""A term within this many times its own rounding counts as zero."""
+SETTLED = 0.7
+"""As a power of eps, the share of its terms' size below which ⟨λ, r⟩ counts as zero."""
+
+
+class BlockTerms(NamedTuple):
+    """One block's part in the gap: arrays of terms, or their sums.
+
+    Attributes:
+        value: f(x).
+        feasible_change: How f(x) changes if this block takes up the residual, as in g(Mx).
+        dual: ⟨d, x⟩, with d²/2μ for an entry of curvature μ if that is less.
+        dual_squares: The squares of those terms.
+        rounding: How much of the value rounding may account for.
+        significant: The terms of the value that are not negligible.
+        significant_rounding: The rounding of those.
+        from_data: The data's subgradients times the size of the variable.
+    """
+
+    value: Array
+    feasible_change: Array
+    dual: Array
+    dual_squares: Array
+    rounding: Array
+    significant: Array
+    significant_rounding: Array
+    from_data: Array
+
+
+class RowTerms(NamedTuple):
+    """The same for the constraint: ⟨λ, r⟩, its terms' squares, and what could cancel in it."""
+
+    primal: Array
+    primal_squares: Array
+    at_stake: Array
+
+
+class Gap(NamedTuple):
+    """Both shares are relative to `scale`."""
+
+    objective: Array
+    primal: Array
+    dual: Array
+    scale: Array
+
+
+def block_terms(
+    problem: Packed, scaling: Scaling, i: int, x: Array, d: Array, r: Array, uncertainty: Array
+) -> BlockTerms:
+    f, factor = problem.functions[i], problem.operators[i].diagonal()
+    value, change = f.value_terms(x), jnp.zeros((), x.dtype)
+    if factor is not None and not factor.ndim:
+        change = f.value_terms(x - divide(r, like(factor, x))) - value
+    to_minimum = divide(d, 2 * least_curvature(f, x), jnp.inf)
+    dual = d * jnp.where(jnp.abs(to_minimum) < jnp.abs(x), to_minimum, x)
+    size = largest_of(x, scaling.primal_floor / jnp.sqrt(scaling.metric.blocks[i]))
+    rounding = uncertainty * size * jnp.abs(subgradient_of(f, x + uncertainty * size))
+    rounding += uncertainty * jnp.abs(x) * cancelling_part(f, x)
+    # However steep a negligible term is, its rounding excuses no other term.
+    counts = jnp.abs(value) > NEGLIGIBLE * rounding
+    significant = jnp.where(counts, value, 0), jnp.where(counts, rounding, 0)
+    return BlockTerms(
+        value, change, dual, dual**2, rounding, *significant, scaling.subgradients[i] * size
+    )
+
+
+def least_curvature(f: Structured, x: Array) -> Array:
+    """A strong convexity for each entry."""
+    return f.hessian_diagonal(x) if isinstance(f, Piecewise) else like(f.strong_convexity, x)
+
+
+def cancelling_part(f: Structured, x: Array) -> Array:
+    """The size of the terms of Px, for a quadratic whose P couples entries. Else zero."""
+    if f.entrywise or f.constant_hessian(x) is None:
+        return jnp.zeros((), x.dtype)
+    return jnp.abs(f.hessian_diagonal(x) * x)
+
+
+def row_terms(multiplier: Array, r: Residual) -> RowTerms:
+    worth = multiplier * r.value
+    return RowTerms(worth, worth**2, jnp.abs(multiplier) * r.scale)
+
+
+def duality_gap(blocks: list[BlockTerms], rows: RowTerms, fallback: Array) -> Gap:
+    """From the sums of the terms. `fallback` is the scale of an objective that has no data."""
+    whole = BlockTerms(*(sum(sums[1:], sums[0]) for sums in zip(*blocks, strict=True)))
+    changes = [jnp.where(jnp.isfinite(b.feasible_change), b.feasible_change, 0) for b in blocks]
+    # A sum counts as at least the norm of its terms, so that chance cancellation earns nothing.
+    dual = sum(largest_of(b.dual, jnp.sqrt(b.dual_squares)) for b in blocks)
+    primal = largest_of(rows.primal, jnp.sqrt(rows.primal_squares))
+    primal = largest_of(primal, *changes, *(change - rows.primal for change in changes))
+
+    objective = whole.value
+    size = largest_of(objective, *(objective + change for change in changes))
+    vanishes = (jnp.abs(whole.significant) <= whole.significant_rounding) | (objective == 0)
+    rounding = jnp.where(vanishes, whole.rounding, 0)
+    settled = (primal <= rounding + eps(size) ** SETTLED * rows.at_stake) | (rounding == 0)
+    # An objective that is zero to working precision has no scale of its own.
+    no_scale = ((size <= rounding) & settled) | jnp.isinf(objective)
+    from_data = jnp.where(whole.from_data > 0, whole.from_data, fallback)
+    scale = jnp.where(no_scale, from_data, jnp.maximum(size, rounding))
+    return Gap(objective, primal / scale, dual / scale, scale)

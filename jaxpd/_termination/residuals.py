@@ -1,0 +1,134 @@
+"""The primal and dual residuals, entry by entry, each with the size that it is relative to."""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpd._core.arrays import divide, eps
+from jaxpd._core.reductions import reduced, together
+from jaxpd._problem import Packed, Point
+from jaxpd._scaling.equilibration import is_always_feasible
+from jaxpd._scaling.magnitudes import Scaling, subgradient_of
+from jaxpd._subproblems.protocol import prox_from
+from jaxpd.functions import Piecewise
+
+OWN_DATA = 100
+"""An entry's floor is never more than this multiple of its own data."""
+NEAR_ZERO = 1e-3
+"""The share of the data's size below which a vector counts as zero."""
+ROUNDINGS, MOST_NOISE = 100, 0.1
+"""No floor is so low that `tol` asks for fewer roundings of a size, up to this share of it."""
+EXACT_STEP, INEXACT_STEP = 0.75, 0.25
+"""The short prox step, as a power of eps. It loses digits unless the prox works in increments."""
+UNCERTAIN, CANCELLATION = 0.8, 6
+"""Rounding accounts for this power of eps of a variable if Ax is that many times smaller than x."""
+
+
+class Sizes(NamedTuple):
+    """A point's magnitudes, in equilibrated units.
+
+    Attributes:
+        primal: The root mean square of the constraint's terms.
+        dual: That of the multiplier.
+        steps: The length of each block's short prox step.
+        uncertainty: The relative change of a variable that rounding may account for.
+        noise: The share of a size below which `tol` would ask for less than its rounding.
+        row_noise: The size below which that is so for any row.
+    """
+
+    primal: Array
+    dual: Array
+    steps: list[Array]
+    uncertainty: Array
+    noise: Array
+    row_noise: Array
+
+
+class Residual(NamedTuple):
+    """A residual, and what each of its entries is compared with."""
+
+    value: Array
+    scale: Array
+
+    @property
+    def relative(self) -> Array:
+        return jnp.abs(self.value) / self.scale
+
+
+def measure(problem: Packed, scaling: Scaling, point: Point, tol: Array) -> Sizes:
+    metric, rows = scaling.metric, max(problem.b.size, 1)
+    blocks = list(zip(problem.operators, point.positions, strict=True))
+    # Near a solution, b and the product with a diagonal operator tell the size of the other.
+    cheap = [(A, x) for A, x in blocks if A.diagonal() is not None]
+    terms = largest_of(problem.b, *(A.apply(x) for A, x in cheap or blocks))
+    scaled = [jnp.sqrt(w) * x for w, x in zip(metric.blocks, point.positions, strict=True)]
+    root = jnp.sqrt(metric.rows)
+    (primal, dual, masses), peaks = reduced(
+        ((root * terms) ** 2, (point.multiplier / root) ** 2, [z**2 for z in scaled]),
+        [jnp.abs(z) for z in scaled],
+    )
+    noise = jnp.minimum(ROUNDINGS * eps(tol) / tol, MOST_NOISE)
+    near_zero = jnp.maximum(NEAR_ZERO, noise)
+    primal = jnp.maximum(jnp.sqrt(primal / rows), near_zero * scaling.primal_floor)
+    dual = jnp.maximum(jnp.sqrt(dual / rows), near_zero * scaling.dual_floor)
+    steps = [
+        eps(tol) ** (EXACT_STEP if isinstance(f, Piecewise) else INEXACT_STEP)
+        * jnp.maximum(peak, near_zero * scaling.primal_floor)
+        / dual
+        for f, peak in zip(problem.functions, peaks, strict=True)
+    ]
+    # Ax may be small by cancellation, and then its rounding follows the size of x.
+    most, least = (jnp.sqrt(functools.reduce(f, masses)) for f in (jnp.maximum, jnp.minimum))
+    cancelled = jnp.clip(divide(most, CANCELLATION * least, 1), 1 / CANCELLATION, 1)
+    if is_always_feasible(problem):
+        row_noise = noise * jnp.maximum(primal, most / rows**0.5)
+    else:  # a large variable must hide no violation elsewhere
+        row_noise = jnp.maximum(eps(tol) ** 0.5 * primal, noise * scaling.primal)
+        row_noise = jnp.minimum(row_noise, noise * primal)
+    return together(Sizes(primal, dual, steps, eps(tol) ** UNCERTAIN * cancelled, noise, row_noise))
+
+
+def dual_residual(
+    problem: Packed, scaling: Scaling, point: Point, i: int, sizes: Sizes
+) -> tuple[Array, Residual]:
+    """Block i after a very short prox step, and the element of ∂f(x) + Aᵀλ that this yields."""
+    f, x = problem.functions[i], point.positions[i]
+    adjoint = problem.operators[i].apply_adjoint(point.multiplier)
+    if f.traits.smooth:
+        value = subgradient_of(f, x) + adjoint
+    else:
+        step = sizes.steps[i] / scaling.metric.blocks[i]
+        arguments = x, -adjoint, jnp.zeros_like(x), step
+        x, value = prox_from(f, *arguments), -f.prox_increment(*arguments) / step
+    return x, Residual(value, dual_scale(i, adjoint, scaling, sizes))
+
+
+def dual_scale(i: int, adjoint: Array, scaling: Scaling, sizes: Sizes) -> Array:
+    """What each entry of block i's ∂f(x) + Aᵀλ is compared with, given Aᵀλ."""
+    common = sizes.dual * jnp.sqrt(scaling.metric.blocks[i])
+    return largest_of(adjoint, _floor(common, scaling.subgradients[i], sizes.noise * common))
+
+
+def primal_residual(
+    problem: Packed, scaling: Scaling, positions: tuple[Array, ...], sizes: Sizes
+) -> Residual:
+    """Ax + By − b."""
+    products, root = problem.products(positions), jnp.sqrt(scaling.metric.rows)
+    noise = sizes.row_noise / root
+    if not is_always_feasible(problem):  # each row also has the rounding of its own terms
+        inputs = (A.squared_apply(x**2) for A, x in zip(problem.operators, positions, strict=True))
+        noise = jnp.maximum(sizes.noise * jnp.sqrt(jnp.asarray(sum(inputs))), noise)
+    floor = _floor(sizes.primal / root, scaling.row_data, noise)
+    return Residual(sum(products, -problem.b), largest_of(problem.b, *products, floor))
+
+
+def largest_of(*values: Array) -> Array:
+    """The largest magnitude, entry by entry."""
+    return functools.reduce(jnp.maximum, map(jnp.abs, values))
+
+
+def _floor(common: Array, own: Array, noise: Array) -> Array:
+    """The least that an entry's error is compared with."""
+    return jnp.maximum(jnp.where(own > 0, jnp.minimum(common, OWN_DATA * own), common), noise)
