@@ -7,15 +7,22 @@ import jax
 
 from jaxpd._core.arrays import common_dtype, is_transformed
 from jaxpd._drivers.options import check_linear_solver
+from jaxpd._drivers.sums import Splitting
 from jaxpd._problem import Problem, check_problem, layouts
 from jaxpd._solve.plan import Context, make_plan
 
 
 @dataclass(frozen=True, repr=False)
 class Explanation:
-    """Headings with their texts. It prints as a table."""
+    """A plan in words. It prints as a table.
+
+    Attributes:
+        rows: Headings with their texts.
+        factorises: Whether the solve factorises a matrix, which makes the last digits cheap.
+    """
 
     rows: tuple[tuple[str, str], ...]
+    factorises: bool
 
     def __repr__(self) -> str:
         return "\n".join(f"{heading:<16}{text}" for heading, text in self.rows if text)
@@ -33,10 +40,9 @@ def explain(problem: Problem, *, linear_solver: str | None = None) -> Explanatio
     """
     check_problem(problem)
     check_linear_solver(linear_solver)
-    notes, dtype = (
-        make_plan(problem, Context(is_transformed(), linear_solver)).notes,
-        common_dtype(problem),
-    )
+    problem = Splitting.of(problem).split(problem)
+    plan = make_plan(problem, Context(is_transformed(), linear_solver))
+    notes, shortcut, dtype = plan.notes, plan.shortcuts.alone, common_dtype(problem)
     sizes = [
         f"{name} has {layout.size:,}" for name, layout in zip("xy", layouts(problem), strict=False)
     ]
@@ -50,12 +56,14 @@ def explain(problem: Problem, *, linear_solver: str | None = None) -> Explanatio
                 "Problem",
                 f"{' and '.join(sizes)} entries, with {problem.A.target.size:,} rows, in {dtype}",
             ),
+            ("Tried first", "" if shortcut is None else shortcut.description),
             ("Engine", notes.engine),
             ("Because", notes.reason),
             ("Linear algebra", notes.linear_algebra),
             ("Memory", memory),
             ("To go faster", notes.advice),
-        )
+        ),
+        plan.linear_solver.direct,
     )
 
 

@@ -1,5 +1,6 @@
 """`solve`: a solution with a status, differentiated implicitly."""
 
+from dataclasses import replace
 from typing import Literal
 
 from jax import Array
@@ -9,12 +10,15 @@ from jaxpd._core.blas import launch
 from jaxpd._drivers.diagnosis import warn_of_failure
 from jaxpd._drivers.options import read_options, read_start
 from jaxpd._drivers.solution import History, Solution, Variables
+from jaxpd._drivers.sums import Splitting
 from jaxpd._methods.methods import Method
 from jaxpd._problem import Problem, check_problem, shortest_side
 from jaxpd._solve.closures import hoist_closures
 from jaxpd._solve.pipeline import solve_planned
 from jaxpd._solve.plan import Context, Plan, make_plan
-from jaxpd._solve.request import Options, Start
+from jaxpd._solve.request import DEFAULT, Options, Start
+from jaxpd._solve.shortcuts import NO_SHORTCUTS
+from jaxpd._termination.status import RUNNING
 
 
 def solve(
@@ -65,13 +69,30 @@ def solve(
         progress=progress,
         linear_solver=linear_solver,
     )
-    begin, transformed = read_start(problem, start), is_transformed()
+    splitting = Splitting.of(problem)
+    problem = splitting.split(problem)
+    begin, transformed = read_start(problem, splitting.extend(start)), is_transformed()
     if transformed:
         problem = hoist_closures(problem)
     plan = make_plan(problem, Context(transformed, linear_solver))
-    solution = launch(lambda: solve_checked(problem, plan, options, begin), shortest_side(problem))
+    run = solve_checked if transformed or plan.shortcuts.alone is None else _shortcut_first
+    solution = launch(lambda: run(problem, plan, options, begin), shortest_side(problem))
     warn_of_failure(solution, problem, options.tol)
-    return solution
+    return splitting.restrict(solution)
+
+
+def _shortcut_first(problem: Problem, plan: Plan, options: Options, start: Start) -> Solution:
+    """Outside a transformation, the engine is compiled only once a shortcut has failed."""
+    deferred = plan._replace(shortcuts=plan.shortcuts._replace(deferred=True))
+    first = solve_checked(problem, deferred, options, start)
+    if int(first.status) != RUNNING:
+        return first
+    taken = int(first.steps)
+    if options.max_steps != DEFAULT:
+        options = replace(options, max_steps=options.max_steps - taken)
+    plan = plan._replace(shortcuts=NO_SHORTCUTS)
+    second = solve_checked(problem, plan, options, read_start(problem, first))
+    return replace(second, steps=second.steps + taken)
 
 
 def solve_checked(problem: Problem, plan: Plan, options: Options, start: Start) -> Solution:

@@ -12,7 +12,7 @@ from jaxpd._problem import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._solve.progress import show_check
 from jaxpd._solve.request import DEFAULT, Options
-from jaxpd._termination.monitor import Monitor, Record
+from jaxpd._termination.monitor import Monitor, Record, single_status
 from jaxpd._termination.optimality import Assessment, assess, reported_gap
 from jaxpd._termination.status import RUNNING
 
@@ -89,3 +89,10 @@ def iterate(
     return Outcome(
         end.best, record.status, record.steps, record.certificate or zeros, end.step_sizes, history
     )
+
+
+def judge(problem: Packed, scaling: Scaling, point: Point, fault: Array, tol: Array) -> Outcome:
+    """The outcome of no steps from `point`."""
+    now, zero = assess(problem, scaling, point, tol, conditioning=True), jnp.zeros_like(tol)
+    status, nothing = single_status(now, fault, tol), jax.tree.map(jnp.zeros_like, point)
+    return Outcome(now, status, jnp.int32(0), nothing, StepSizes(zero, zero), None)

@@ -16,6 +16,7 @@ from jaxpd._scaling.magnitudes import Scaling, find_scaling
 from jaxpd._solve.loop import Found, Outcome, iterate
 from jaxpd._solve.plan import Context, choose
 from jaxpd._solve.request import Options
+from jaxpd._termination.monitor import is_within
 from jaxpd._termination.optimality import Assessment, assess
 from jaxpd._termination.residuals import dual_scale, measure
 from jaxpd._termination.status import RUNNING, Status, is_sound
@@ -54,7 +55,7 @@ def project(
 
 def _met(outcome: Outcome, tol: Array) -> Array:
     """Whether a stage that aimed lower reached `tol`, on sound data."""
-    return (jnp.maximum(outcome.best.error, outcome.best.hidden) <= tol) & is_sound(outcome.status)
+    return is_within(outcome.best, tol) & is_sound(outcome.status)
 
 
 def _combined(problem: Packed, first: Found, second: Outcome, tol: Array) -> Outcome:

@@ -17,7 +17,7 @@ from jaxpd._linalg.dense import DenseCholesky
 from jaxpd._linalg.iterative import ConjugateGradients
 from jaxpd._linalg.protocol import LinearSolver, System
 from jaxpd._linalg.sparse import SparseLDL
-from jaxpd._problem import Packed, Problem, pack
+from jaxpd._problem import Packed, Problem, is_composite, pack
 from jaxpd._scaling.equilibration import is_always_feasible
 from jaxpd._solve.factorisations import (
     SPARSE_SOLVERS,
@@ -26,6 +26,7 @@ from jaxpd._solve.factorisations import (
     dense_cost,
     newton_system,
 )
+from jaxpd._solve.shortcuts import NO_SHORTCUTS, Shortcuts, choose_shortcuts
 from jaxpd._subproblems.exact import MAX_FACTOR_SIZE
 from jaxpd._subproblems.interior import augmented_system, eliminated_block, is_piecewise_quadratic
 from jaxpd._subproblems.spaces import Space, spaces
@@ -80,12 +81,14 @@ class Plan(Node):
         engine: What takes the steps.
         block: The block in whose variable derivatives are solved for, or `None` for the multiplier.
         linear_solver: What solves for them.
+        shortcuts: What is tried before the engine.
     """
 
     engine: Engine
     block: int | None = static()
     linear_solver: LinearSolver
     notes: Notes = static()
+    shortcuts: Shortcuts = NO_SHORTCUTS
 
 
 def make_plan(problem: Problem, context: Context) -> Plan:
@@ -102,7 +105,14 @@ def make_plan(problem: Problem, context: Context) -> Plan:
 def _plan_for_structure(structure: Any, types: tuple, context: Context) -> Plan:
     leaves = [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types]
     plans: list[Plan] = []  # as a result, a plan's index arrays would become shapes
-    jax.eval_shape(lambda p: plans.append(choose(pack(p), context)), structure.unflatten(leaves))
+
+    def decide(problem: Problem) -> None:
+        plan = choose(packed := pack(problem), context)
+        suits = is_composite(problem) and context.linear_solver is None
+        shortcuts = choose_shortcuts(packed, suits, plan.engine, plan.notes.numbers)
+        plans.append(plan._replace(shortcuts=shortcuts))
+
+    jax.eval_shape(decide, structure.unflatten(leaves))
     return plans[0]
 
 

@@ -82,7 +82,7 @@ class Monitor(NamedTuple):
         """The record after a check of `point`, and whether that point is the best so far."""
         tol = self.tol
         _, steps, milestone_step, was_feasible, last_error, milestone, least_error, *_ = record
-        converged = (now.error <= tol) & (now.hidden <= tol)
+        converged = is_within(now, tol)
         # Within `tol`, what is left to gain are the digits that the hidden error asks for.
         digits = jnp.minimum(jnp.sqrt(now.hidden * eps(tol)), tol)
         error = jnp.where((now.error <= tol) & limits.superlinear, digits, now.error)
@@ -139,6 +139,20 @@ class Monitor(NamedTuple):
 
         start = jnp.where(suspect & (self.fault == RUNNING), 2, 0), no, no, record.certificate
         return jax.lax.while_loop(lambda carry: carry[0] > 0, attempt, start)[1:]
+
+
+def is_within(assessment: Assessment, tol: Array) -> Array:
+    """What `CONVERGED` asks of a point."""
+    return (assessment.error <= tol) & (assessment.hidden <= tol)
+
+
+def single_status(assessment: Assessment, fault: Array, tol: Array) -> Array:
+    """The status of a point from which no step is taken."""
+    return _first(
+        (fault != RUNNING, fault),
+        (is_within(assessment, tol), Status.CONVERGED),
+        (jnp.asarray(True), Status.MAX_STEPS),
+    )
 
 
 def _first(*rules: tuple[Array, Array | int]) -> Array:
