@@ -17,6 +17,7 @@ from jax import Array
 
 from jaxpd._core.arrays import divide, like
 from jaxpd._core.fusion import materialised
+from jaxpd._core.layout import split
 from jaxpd._core.reductions import peak
 from jaxpd._problem import Metric, Packed, Point
 from jaxpd.functions import Structured
@@ -160,6 +161,13 @@ def _norm(A: Operator, columns: Array, rows: Array) -> Array:
     zeros = A.source.zeros(rows.dtype)
     if (diagonal := A.diagonal()) is not None:
         return peak(like(diagonal, zeros) * jnp.sqrt(rows / columns))
+    parts = A.row_blocks()
+    if all(part.traits.uniform for part in parts):
+        # Each part's weights are nearly equal, and its norm is known without a single product.
+        weights = split(rows.ravel(), [(part.target.size,) for part in parts])
+        pairs = zip(parts, weights, strict=True)
+        squares = sum(peak(weight) * like(part.norm_bound, rows) ** 2 for part, weight in pairs)
+        return jnp.sqrt(squares * peak(1 / columns))
     left, right = jnp.sqrt(rows), jax.lax.rsqrt(columns)
     return spectral_norm_bound(
         lambda x: left * A.apply(right * x), lambda u: right * A.apply_adjoint(left * u), zeros
