@@ -5,7 +5,14 @@ import numpy as np
 import pytest
 from sklearn.linear_model import Lasso
 
-from examples import feature_penalties, flax_layer, learned_schedule, quantile_grid
+from examples import (
+    control_policy,
+    feature_penalties,
+    flax_layer,
+    learned_regulariser,
+    learned_schedule,
+    quantile_grid,
+)
 
 
 def test_every_held_out_loss_of_the_grid_is_that_of_clarabels_fit_to_the_other_rows():
@@ -54,3 +61,16 @@ def test_the_flax_model_learns_and_its_outputs_meet_the_constraints():
     assert allocations.min() == 0 and allocations.max() == flax_layer.ITEM_CAP
     np.testing.assert_allclose(allocations.sum(axis=1), 1, atol=1e-5)
     assert allocations.reshape(-1, 2, 3).sum(axis=2).max() == pytest.approx(0.6, abs=1e-5)
+
+
+@pytest.mark.slow
+def test_learned_filters_restore_unseen_patches_better_than_the_best_total_variation():
+    (clean, _), results = learned_regulariser.main()
+    variation, learned = (np.mean((restored - clean) ** 2) for _, restored in results.values())
+    assert learned < variation < learned_regulariser.NOISE**2 / 2
+
+
+@pytest.mark.slow
+def test_the_trained_policy_costs_less_than_the_regulator():
+    baseline, costs = control_policy.main()
+    assert costs[-1] < baseline < costs[0]
