@@ -32,6 +32,25 @@ class Coefficients(NamedTuple):
     def where(self, chosen: np.ndarray) -> "Coefficients":
         return Coefficients(*(field[chosen] for field in self))
 
+    def taken(self, places: np.ndarray, size: int) -> "Coefficients":
+        """Those of `vector[places]`, for a vector of this size and places that do not repeat."""
+        return self.moved(positions(places, size)[self.place])
+
+    def moved(self, places: np.ndarray) -> "Coefficients":
+        """With a new place for each coefficient. A negative one drops it."""
+        return self._replace(place=places).where(places >= 0)
+
+    def times(self, factors: np.ndarray) -> "Coefficients":
+        """With a factor for each place."""
+        return self._replace(value=self.value * factors[self.place])
+
+
+def positions(chosen: np.ndarray, size: int) -> np.ndarray:
+    """For each number below `size`, where it is in `chosen`, or −1."""
+    result = np.full(size, -1, np.int64)
+    result[chosen] = np.arange(len(chosen))
+    return result
+
 
 class Vector(NamedTuple):
     """A constant, and the coefficients of each parameter that it depends on.

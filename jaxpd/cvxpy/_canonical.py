@@ -1,5 +1,6 @@
 """Having CVXPY compile a parametrised model, once, into arrays."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -7,25 +8,25 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse
 
-from jaxpd.cvxpy._affine import Coefficients, Matrix, Vector
+from jaxpd.cvxpy._affine import Coefficients, Matrix, Vector, positions
 from jaxpd.cvxpy._cones import Cones
+from jaxpd.cvxpy._presolve import Program, entropies, squares
 from jaxpd.cvxpy._solver import JaxPD
 
 
 class Canonical(NamedTuple):
-    """min ½xᵀPx + cᵀx + offset subject to Gx + h in `cones`.
+    """min ½xᵀPx + cᵀx + offset + the terms below, subject to the first rows of Gx + h in `cones`.
+
+    The next rows r cost Σ squares/2·r², and the last Σ entropies·r·log(r/references).
 
     Attributes:
-        P: A vector if P is diagonal, and `None` if it is zero.
+        data: Each of those by name, as a `Vector` or a `Matrix`. P is a vector if it is diagonal.
+            P and the terms are left out where there are none.
         places: For each variable, where its entries lie in x, counted from 1. A 0 is a zero.
         sign: −1 if the model maximises, and so has minus this objective.
     """
 
-    P: Matrix | Vector | None
-    c: Vector
-    offset: Vector
-    G: Matrix
-    h: Vector
+    data: dict[str, Matrix | Vector]
     cones: Cones
     places: tuple[np.ndarray, ...]
     sign: int
@@ -44,8 +45,8 @@ def canonical(problem: Any, parameters: Sequence[Any], variables: Sequence[Any])
     _check_model(problem)
     _check_leaves(problem, parameters, variables)
     # A copy, since CVXPY caches on the problem what it compiles.
-    copy = cp.Problem(problem.objective, problem.constraints)
-    data, chain, _ = copy.get_problem_data(_Compiler(), enforce_dpp=True)
+    twin = cp.Problem(problem.objective, problem.constraints)
+    data, chain, _ = twin.get_problem_data(_Compiler(), enforce_dpp=True)
     program, reductions = data["program"], chain.reductions
     owner, entry = _parameter_columns(program, reductions, parameters)
 
@@ -55,21 +56,59 @@ def canonical(problem: Any, parameters: Sequence[Any], variables: Sequence[Any])
         found = Coefficients(place, owner[tensor.col], entry[tensor.col], tensor.data)
         return found.where(found.value != 0)
 
-    n, m = program.x.size, program.constr_size
-    cones = Cones.of(program.cone_dims, max(m, 1))
-    costs, rows = read(program.q), read(program.A if m else np.zeros((0, 1)))
+    n, m, nothing = program.x.size, program.constr_size, np.zeros((0, 1))
+    costs, rows = read(program.q), read(program.A if m else nothing)
     column, row = np.divmod(rows.place, max(m, 1))
-    row = cones.rows[row]
-    return Canonical(
-        None if program.P is None else _quadratic(read(program.P), n),
-        Vector.of(costs.where(costs.place < n), n),
-        Vector.of(costs._replace(place=costs.place - n).where(costs.place == n), 1),
-        Matrix.of(rows._replace(place=row * n + column).where(column < n), (cones.height, n)),
-        Vector.of(rows._replace(place=row).where(column == n), cones.height),
-        cones,
-        _variable_places(program, reductions, variables),
-        -1 if isinstance(problem.objective, cp.Maximize) else 1,
+    whole = Program(
+        read(nothing if program.P is None else program.P),
+        costs.where(costs.place < n),
+        rows.moved(np.where(column < n, row * n + column, -1)),
+        rows.moved(np.where(column == n, row, -1)),
+        program.cone_dims,
+        m,
+        n,
     )
+    places = _variable_places(program, reductions)
+    is_auxiliary = np.ones(n + 1, bool)
+    for variable in problem.variables():
+        is_auxiliary[places[variable.id]] = False
+    parts, cones, columns = _presolved(whole, is_auxiliary[1:])
+    parts["offset"] = Vector.of(costs.moved(costs.place - n), 1)
+    renumbered = np.r_[0, columns + 1].astype(np.int32)
+    sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
+    return Canonical(parts, cones, tuple(renumbered[places[v.id]] for v in variables), sign)
+
+
+def _presolved(whole: Program, auxiliary: np.ndarray) -> tuple[dict, Cones, np.ndarray]:
+    """The data and the cones, and where each column went."""
+    squared, entropic = squares(whole, auxiliary), entropies(whole, auxiliary)
+    dims = copy.copy(whole.dims)
+    dims.zero, dims.exp = dims.zero - squared.rows.size, dims.exp - entropic.rows.size
+    priced = np.r_[squared.rows, entropic.rows]
+    conic = np.setdiff1d(np.arange(whole.m), np.r_[priced, entropic.rows - 1, entropic.rows + 1])
+    cones = Cones.of(dims, conic.size if whole.m else 1)
+    rows = np.full(whole.m, -1)
+    rows[conic], rows[priced] = cones.rows, cones.height + np.arange(priced.size)
+    kept = np.setdiff1d(np.arange(whole.n), np.r_[squared.columns, entropic.columns])
+    columns, m, n = positions(kept, whole.n), cones.height + priced.size, kept.size
+
+    def renumbered(matrix: Coefficients, rows: np.ndarray) -> Coefficients:
+        i, j = rows[matrix.place // whole.n], columns[matrix.place % whole.n]
+        return matrix.moved(np.where((i < 0) | (j < 0), -1, i * n + j))
+
+    parts = {
+        "c": Vector.of(whole.c.taken(kept, whole.n), n),
+        "G": Matrix.of(renumbered(whole.G, rows), (m, n)),
+        "h": Vector.of(whole.h.moved(rows[whole.h.place]), m),
+    }
+    if (P := renumbered(whole.P, columns)).place.size:
+        parts["P"] = _quadratic(P, n)
+    if count := squared.rows.size:
+        parts["squares"] = Vector.of(squared.weights, count)
+    if count := entropic.rows.size:
+        parts["entropies"] = Vector.of(entropic.weights, count)
+        parts["references"] = Vector.of(whole.h.taken(entropic.rows + 1, whole.m), count)
+    return parts, cones, columns
 
 
 def _quadratic(tensor: Coefficients, n: int) -> Matrix | Vector:
@@ -102,15 +141,13 @@ def _parameter_columns(
     return owner, columns - starts[owner]
 
 
-def _variable_places(
-    program: Any, reductions: list, variables: Sequence[Any]
-) -> tuple[np.ndarray, ...]:
-    """The same for the variables, in the other direction."""
+def _variable_places(program: Any, reductions: list) -> dict[int, np.ndarray]:
+    """The same for the variables, by their ids, in the other direction."""
     numbers = program.split_solution(np.arange(1.0, program.x.size + 1))
     for reduction in reversed(reductions):
         numbers = reduction.var_forward(numbers)
-    places = (numbers[variable.id] for variable in variables)
-    return tuple((p.toarray() if scipy.sparse.issparse(p) else p).astype(np.int32) for p in places)
+    dense = {key: p.toarray() if scipy.sparse.issparse(p) else p for key, p in numbers.items()}
+    return {key: places.astype(int) for key, places in dense.items()}
 
 
 def _check_model(problem: Any) -> None:

@@ -1,6 +1,7 @@
 """CVXPY's canonical form, min ½xᵀPx + cᵀx subject to Gx + h in a product of cones, as a problem."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -18,6 +19,9 @@ from jaxpd.functions import (
     TriangularPSDCone,
 )
 from jaxpd.operators import Identity
+
+Part = tuple[Function, tuple[int, ...]]
+"""A function of some consecutive rows, with the shape in which it takes them."""
 
 TOLERANCE = 2e-10
 """CVXPY accepts eigenvalues and signs that are wrong by 1e-10, and then doubles P."""
@@ -55,8 +59,11 @@ class Cones(NamedTuple):
         ]
         return cls(dims, rows.astype(int), linear, height)
 
-    def problem(self, f: Function, G: Any, h: Any) -> Problem:
-        """The problem for G and h in these rows. Its multiplier is minus CVXPY's dual."""
+    def problem(self, f: Function, G: Any, h: Any, terms: Sequence[Part] = ()) -> Problem:
+        """The problem for G and h in these rows, followed by those of any other `terms`.
+
+        Its multiplier is minus CVXPY's dual.
+        """
         xp, places = np if is_concrete(h) else jnp, np.arange(self.linear)
         h = xp.asarray(h)
         # The linear rows keep h in their bounds, where it may be infinite.
@@ -65,16 +72,16 @@ class Cones(NamedTuple):
             xp.where(places < self.dims.zero + self.dims.nonneg, bound, -math.inf),
             xp.where(places < self.dims.zero, bound, math.inf),
         )
-        if self.linear == self.height:
+        if self.linear == h.size:
             return composite(f, box, G)
         parts = [(box, (self.linear,))] * (self.linear > 0) + self._conic_parts(h.dtype)
-        functions, shapes = zip(*parts, strict=True)
-        b = xp.where(np.arange(self.height) < self.linear, 0, -h)
-        return Problem(f, Concatenated(list(functions), shapes), G, -Identity(self.height), b)
+        functions, shapes = zip(*parts, *terms, strict=True)
+        b = xp.where(np.arange(h.size) < self.linear, 0, -h)
+        return Problem(f, Concatenated(list(functions), shapes), G, -Identity(h.size), b)
 
-    def _conic_parts(self, dtype: Any) -> list[tuple[Function, tuple[int, ...]]]:
+    def _conic_parts(self, dtype: Any) -> list[Part]:
         dims = self.dims
-        parts: list[tuple[Function, tuple[int, ...]]] = []
+        parts: list[Part] = []
         if dims.soc:
             parts.append((SecondOrderCone(sizes=dims.soc), (sum(dims.soc),)))
         for side in sorted(set(dims.psd)):

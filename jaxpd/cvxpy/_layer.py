@@ -11,10 +11,10 @@ from jax import Array
 
 from jaxpd import Problem, Solution, solve
 from jaxpd._core.arrays import Numeric, as_float, common_dtype, is_concrete
-from jaxpd.cvxpy._affine import Matrix
+from jaxpd.cvxpy._affine import Matrix, Vector
 from jaxpd.cvxpy._canonical import canonical
-from jaxpd.cvxpy._cones import TOLERANCE, without_rounding
-from jaxpd.functions import Function, Linear, Quadratic, SquaredL2
+from jaxpd.cvxpy._cones import TOLERANCE, Part, without_rounding
+from jaxpd.functions import Function, KullbackLeibler, Linear, Quadratic, SquaredL2
 
 
 class LayerSolution(NamedTuple):
@@ -24,7 +24,7 @@ class LayerSolution(NamedTuple):
         variables: One array for each of the layer's variables.
         status: A `jaxpd.Status`, as an integer array.
         objective: The value of the model's objective.
-        solution: The `jaxpd.Solution` of CVXPY's canonical form, with the residuals.
+        solution: The `jaxpd.Solution` of the model's conic form, with the residuals.
     """
 
     variables: tuple[Array, ...]
@@ -75,7 +75,7 @@ class Layer:
             name: part.at((), dtype) for name, part in self._parts().items() if not part.terms
         } | self._data(arrays, dtype)
         solution = solve(self._problem(data), **options)
-        variables, objective = self._results(solution.x, solution.objective, data["offset"])
+        variables, objective = self._results(solution.x, solution.objective, data)
         return LayerSolution(variables, solution.status, objective, solution)
 
     def _read(self, values: Sequence[Numeric]) -> list[Array]:
@@ -86,9 +86,8 @@ class Layer:
             )
         return [_value_of(*pair) for pair in zip(self._parameters, values, strict=True)]
 
-    def _parts(self) -> dict[str, Any]:
-        parts = {name: getattr(self._form, name) for name in ("P", "c", "offset", "G", "h")}
-        return {k: v.entries if isinstance(v, Matrix) else v for k, v in parts.items() if v}
+    def _parts(self) -> dict[str, Vector]:
+        return {k: v.entries if isinstance(v, Matrix) else v for k, v in self._form.data.items()}
 
     def _varying_data(self, values: list[Array], dtype: Any) -> dict[str, Array]:
         values = [value.astype(dtype) for value in values]
@@ -98,21 +97,29 @@ class Layer:
                 values[i] = (values[i] + values[i].mT) / 2
         return {name: part.at(values, dtype) for name, part in self._parts().items() if part.terms}
 
-    def _problem(self, data: dict[str, Any]) -> Problem:
-        form = self._form
-        f: Function
-        if isinstance(form.P, Matrix):
-            f = Quadratic(form.P.holding(data["P"]), data["c"])
-        elif form.P is None:
-            f = Linear(data["c"])
-        else:
-            f = SquaredL2(without_rounding(data["P"])) + Linear(data["c"])
-        return form.cones.problem(f, form.G.holding(data["G"]), data["h"])
+    def _problem(self, entries: dict[str, Any]) -> Problem:
+        data = {
+            name: part.holding(entries[name]) if isinstance(part, Matrix) else entries[name]
+            for name, part in self._form.data.items()
+        }
+        f: Function = Linear(data["c"])
+        if "P" in data:
+            P = data["P"]
+            f = Quadratic(P, data["c"]) if P.ndim == 2 else SquaredL2(without_rounding(P)) + f
+        terms: list[Part] = []
+        if (weights := data.get("squares")) is not None:
+            terms.append((SquaredL2(without_rounding(weights)), weights.shape))
+        if (weights := data.get("entropies")) is not None:
+            divergence = KullbackLeibler(data["references"], weights)
+            terms.append((divergence + Linear(weights), weights.shape))
+        return self._form.cones.problem(f, data["G"], data["h"], terms)
 
-    def _read_results(self, x: Array, objective: Array, offset: Array) -> tuple[tuple, Array]:
+    def _read_results(self, x: Array, objective: Array, data: dict) -> tuple[tuple, Array]:
+        objective += data["offset"][0]
+        if "entropies" in data:  # the divergence's own constant
+            objective -= jnp.sum(data["entropies"] * data["references"])
         entries = jnp.concatenate([jnp.zeros(1, x.dtype), x])
-        variables = tuple(entries[places] for places in self._form.places)
-        return variables, self._form.sign * (objective + offset[0])
+        return tuple(entries[places] for places in self._form.places), self._form.sign * objective
 
 
 def _checked(options: dict[str, Any]) -> dict[str, Any]:

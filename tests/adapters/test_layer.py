@@ -33,10 +33,22 @@ def second_order():
     return problem, {weight: 0.3, A: M}, [x]
 
 
+def entropies_and_squares():
+    """The layer keeps each of these terms as a function."""
+    x, scores, prior = cp.Variable(5), cp.Parameter(5), cp.Parameter(5, nonneg=True)
+    heat, weight = cp.Parameter(nonneg=True), cp.Parameter(nonneg=True)
+    gain = scores @ x + heat * cp.sum(cp.entr(2 * x + 0.1))
+    loss = cp.sum(cp.kl_div(x, prior)) + weight * cp.sum_squares(M.T @ x - COST)
+    problem = cp.Problem(cp.Maximize(gain - loss), [cp.sum(x) == 2, x <= 0.6])
+    return problem, {scores: TARGET, prior: 0.5 + TARGET**2, heat: 0.4, weight: 0.1}, [x]
+
+
 def exponential():
+    """None of its three kinds of exponential cone can be an entrywise function."""
     x, scores = cp.Variable(5), cp.Parameter(5)
-    objective = cp.Maximize(scores @ x + cp.sum(cp.entr(x)))
-    return cp.Problem(objective, [cp.sum(x) == 2, x <= 0.6]), {scores: TARGET}, [x]
+    gain = scores @ x + cp.log(x[0]) - cp.rel_entr(x[1], x[2])
+    problem = cp.Problem(cp.Maximize(gain), [cp.sum(x) == 1, cp.sum(cp.entr(x)) >= 1.5])
+    return problem, {scores: TARGET}, [x]
 
 
 def power():
@@ -77,7 +89,11 @@ def slow(*models):
 
 
 @pytest.mark.parametrize(
-    "model", [exponential, *slow(linear, quadratic, second_order, power, semidefinite, sparse)]
+    "model",
+    [
+        entropies_and_squares,
+        *slow(linear, quadratic, second_order, exponential, power, semidefinite, sparse),
+    ],
 )
 def test_a_jitted_batch_has_clarabels_values_and_the_derivatives_of_differences(model):
     layer, values = layer_of(model, tol=1e-11)
@@ -100,6 +116,11 @@ def test_a_jitted_batch_has_clarabels_values_and_the_derivatives_of_differences(
         assert_allclose(found[1], expected, atol=1e-4)
     assert abs(slopes[1]) > 1e-3
     assert_allclose(slopes[1], (above - below) / (2 * h), rtol=1e-4)
+
+
+def test_entropies_and_squares_add_no_variable():
+    layer, values = layer_of(entropies_and_squares)
+    assert jax.eval_shape(layer.solve, *values).solution.x.shape == (5,)
 
 
 def clipping(**options):
