@@ -36,7 +36,7 @@ nav:
       - scikit-learn.md
       - cvxpy.md
       - plots.md
-      - from-jaxopt.md
+      - from-other-tools.md
   - Background:
       - method.md
       - paper.md

@@ -14,6 +14,7 @@ PyTree: TypeAlias = Any
 Numeric: TypeAlias = Any
 """A number, or anything that NumPy or JAX can read as an array of numbers."""
 LinearMap: TypeAlias = Callable[[Array], Array]
+ALIGNMENT = 64
 
 
 def is_number_list(value: Any) -> bool:
@@ -48,7 +49,9 @@ def _from_host(value: Any, name: str) -> Array:
         host = np.asarray(value)
         if value is None or host.dtype.kind in "cUSMm":
             raise TypeError
-        floats = host if host.dtype.kind == "f" else host.astype(float)
+        # Always a copy: JAX reads it later, when the caller may have written to the original.
+        is_native = host.dtype.kind == "f" and host.dtype.itemsize <= 8
+        floats = _aligned_copy(host, host.dtype.newbyteorder("=") if is_native else np.dtype(float))
     except (TypeError, ValueError):
         is_table = hasattr(value, "columns")
         found = "text or dates; encode or drop those columns" if is_table else f"{value!r:.60}"
@@ -56,8 +59,19 @@ def _from_host(value: Any, name: str) -> Array:
     # Constants stay concrete under jit, so that they can still be checked at once.
     with jax.ensure_compile_time_eval():
         if host.dtype.kind == "f" and not isinstance(value, list | tuple | float):
-            return jnp.asarray(floats)
+            return jax.device_put(floats, may_alias=True)
         return weakly_typed(jnp.asarray(floats)) if host.ndim else jnp.asarray(float(floats))
+
+
+def _aligned_copy(host: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """In JAX's precision and at an address that it takes over on the CPU, so one copy does."""
+    dtype = jax.dtypes.canonicalize_dtype(dtype)
+    room = np.empty(host.size * dtype.itemsize + ALIGNMENT, np.uint8)
+    first = -room.ctypes.data % ALIGNMENT
+    copy = room[first : first + host.size * dtype.itemsize].view(dtype).reshape(host.shape)
+    with np.errstate(over="ignore"):  # an infinity is reported with the argument's name
+        np.copyto(copy, host, casting="unsafe")
+    return copy
 
 
 @jax.jit
@@ -165,7 +179,8 @@ def select(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
 def as_count(value: Any, name: str) -> int:
     """A whole number that is known at trace time and not negative."""
     try:
-        count = operator.index(value)
+        is_whole = isinstance(value, float | np.floating) and float(value).is_integer()
+        count = int(value) if is_whole else operator.index(value)
     except TypeError:
         raise TypeError(
             f"{name} must be a Python integer (static under jax.jit), not {value!r:.60}."

@@ -12,7 +12,12 @@ from jaxpd._termination.faults import non_finite_parameters
 from jaxpd._termination.status import Status
 
 _X64 = 'call jax.config.update("jax_enable_x64", True) and pass float64 data'
-_CENTRE = "Centre any column or target that is far from zero for its spread."
+_DEPENDENT = (
+    "Columns or rows may be nearly dependent, as raw powers and timestamps are: centre, scale or "
+    "drop them."
+)
+NEAR_ROUNDING = 1000
+"""An error of fewer roundings than this is as low as the precision goes."""
 
 
 def warn_of_failure(solution: Solution, problem: Problem | None, tol: Any) -> None:
@@ -26,37 +31,52 @@ def warn_of_failure(solution: Solution, problem: Problem | None, tol: Any) -> No
     if not failed.size:
         return
     first = np.unravel_index(failed[0], statuses.shape)
-    error = float(
-        np.max([solution.primal_residual, solution.dual_residual, solution.gap], 0)[first]
-    )
+    errors = solution.primal_residual, solution.dual_residual, solution.gap
+    residual, error = (float(np.max(parts, axis=0)[first]) for parts in (errors[:2], errors))
     status, steps = Status(int(statuses[first])), int(np.asarray(solution.steps)[first])
-    message = _explain(status, error, float(tol), steps, solution.gap.dtype, problem)
+    if status in (Status.MAX_STEPS, Status.STALLED):
+        message = _shortfall(status, residual, error, float(tol), steps, solution.gap.dtype)
+    else:
+        message = _verdict(status, solution.gap.dtype, problem)
     if statuses.ndim:
         message = f"{failed.size} of {statuses.size} solves failed. Number {failed[0]}: {message}"
     warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
 
-def _explain(
-    status: Status, error: float, tol: float, steps: int, dtype: Any, problem: Problem | None
+def _shortfall(
+    status: Status, residual: float, error: float, tol: float, steps: int, dtype: Any
 ) -> str:
-    shortfall = f"residual {error:.1e}, above tol={tol:g}"
+    """A looser `tol` is advised only at the precision's limit: elsewhere it hides a wrong fit."""
+    where = f"residual {error:.1e}, above tol={tol:g}"
     if error <= tol:
-        shortfall = "a solution whose norm may not be the least"
-    single = dtype == np.float32
+        where = "a solution whose norm may not be the least"
+    single, floor = dtype == np.float32, NEAR_ROUNDING * float(np.finfo(dtype).eps)
     if status == Status.MAX_STEPS:
-        advice = f" float32 may not reach this tol; if so, {_X64}." if single and tol < 1e-4 else ""
+        advice = (
+            f" float32 may not reach this tol; if so, {_X64}."
+            if single and tol < floor / 10
+            else ""
+        )
         return (
-            f"stopped after {steps} steps at {shortfall}. Raise max_steps or tol, or go on with "
+            f"stopped after {steps} steps at {where}. Raise max_steps, or go on with "
             f"start= this solution.{advice}"
         )
-    if status == Status.STALLED:
-        if single:
-            advice = f"float32 cannot go lower; raise tol, or {_X64}."
-            return f"stalled at {shortfall}. {advice} {_CENTRE}"
+    if tol < error <= floor and tol < floor / 10:
+        cure = f"raise tol, or {_X64}" if single else "raise tol"
+        return f"stalled at {where}. {np.dtype(dtype).name} cannot go lower; {cure}."
+    digits = f" For more digits, {_X64}." if single else ""
+    if residual <= tol < error:
         return (
-            f"stalled at {shortfall}. Raise tol, or look for nearly dependent rows or columns, "
-            f"and for an optimum that is approached but never attained. {_CENTRE}"
+            f"stalled with small residuals but a gap of {error:.1e}, above tol={tol:g}, so the "
+            f"objective may be off. {_DEPENDENT} Or the objective is tiny beside its terms, as "
+            f"with a target far from zero.{digits}"
         )
+    return (
+        f"stalled at {where}. {_DEPENDENT} Or the optimum is approached but never attained.{digits}"
+    )
+
+
+def _verdict(status: Status, dtype: Any, problem: Problem | None) -> str:
     if status == Status.INFEASIBLE:
         return (
             "the problem is infeasible. The rows at which certificate.multiplier is not zero "
@@ -73,7 +93,7 @@ def _explain(
     culprits = [name for name, bad in parameters if bad.any()]
     if culprits:
         return f"{culprits[0]} holds NaN or infinity. Remove or fill those entries."
-    overflow = f" If the data are too large for float32, {_X64}." if single else ""
+    overflow = f" If the data are too large for float32, {_X64}." if dtype == np.float32 else ""
     return (
         "met NaN or infinity. Check the data, the start, and any function or operator of your "
         f"own.{overflow}"

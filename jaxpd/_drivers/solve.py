@@ -14,7 +14,8 @@ from jaxpd._drivers.sums import Splitting
 from jaxpd._methods.methods import Method
 from jaxpd._problem import Problem, check_problem, shortest_side
 from jaxpd._solve.closures import hoist_closures
-from jaxpd._solve.pipeline import solve_planned
+from jaxpd._solve.conditioning import Conditioning
+from jaxpd._solve.pipeline import Answer, Details, solve_planned
 from jaxpd._solve.plan import Context, Plan, make_plan
 from jaxpd._solve.request import DEFAULT, Options, Start
 from jaxpd._solve.shortcuts import NO_SHORTCUTS
@@ -74,30 +75,43 @@ def solve(
     begin, transformed = read_start(problem, splitting.extend(start)), is_transformed()
     if transformed:
         problem = hoist_closures(problem)
-    plan = make_plan(problem, Context(transformed, linear_solver))
-    run = solve_checked if transformed or plan.shortcuts.alone is None else _shortcut_first
-    solution = launch(lambda: run(problem, plan, options, begin), shortest_side(problem))
+    solution = launch(lambda: _solve(problem, options, begin, transformed), shortest_side(problem))
     warn_of_failure(solution, problem, options.tol)
     return splitting.restrict(solution)
 
 
-def _shortcut_first(problem: Problem, plan: Plan, options: Options, start: Start) -> Solution:
+def solve_checked(problem: Problem, plan: Plan, options: Options, start: Start) -> Solution:
+    """`solve`, for arguments that have been read and a plan that has been made."""
+    return _solution(*solve_planned(problem, plan, options, start))
+
+
+def _solve(problem: Problem, options: Options, start: Start, transformed: bool) -> Solution:
+    if conditioning := Conditioning.of(problem, options):
+        problem, start = conditioning.problem, conditioning.start(start)
+    plan = make_plan(problem, Context(transformed, options.linear_solver))
+    run = solve_planned if transformed or plan.shortcuts.alone is None else _shortcut_first
+    answer, details = run(problem, plan, options, start)
+    if conditioning:
+        answer, details = conditioning.restore(answer, details, options.tol)
+    return _solution(answer, details)
+
+
+def _shortcut_first(
+    problem: Problem, plan: Plan, options: Options, start: Start
+) -> tuple[Answer, Details]:
     """Outside a transformation, the engine is compiled only once a shortcut has failed."""
     deferred = plan._replace(shortcuts=plan.shortcuts._replace(deferred=True))
-    first = solve_checked(problem, deferred, options, start)
+    answer, first = solve_planned(problem, deferred, options, start)
     if int(first.status) != RUNNING:
-        return first
-    taken = int(first.steps)
+        return answer, first
     if options.max_steps != DEFAULT:
-        options = replace(options, max_steps=options.max_steps - taken)
-    plan = plan._replace(shortcuts=NO_SHORTCUTS)
-    second = solve_checked(problem, plan, options, read_start(problem, first))
-    return replace(second, steps=second.steps + taken)
+        options = replace(options, max_steps=options.max_steps - int(first.steps))
+    start = read_start(problem, _solution(answer, first))
+    answer, second = solve_planned(problem, plan._replace(shortcuts=NO_SHORTCUTS), options, start)
+    return answer, second._replace(steps=second.steps + first.steps)
 
 
-def solve_checked(problem: Problem, plan: Plan, options: Options, start: Start) -> Solution:
-    """`solve`, for arguments that have been read."""
-    answer, details = solve_planned(problem, plan, options, start)
+def _solution(answer: Answer, details: Details) -> Solution:
     return Solution(
         *answer.point,
         answer.objective,

@@ -26,7 +26,8 @@ class Root(NamedTuple):
     """A solution, with what its derivatives need to know of the solve.
 
     Attributes:
-        numbers: The multiplier's size over that of the variables, and the solve's error.
+        numbers: The multiplier's size over that of the variables, the solve's error, and what
+            its gap is relative to.
     """
 
     point: Point
@@ -37,13 +38,17 @@ class Root(NamedTuple):
     @classmethod
     def of(cls, found: Found) -> "Root":
         best = found.outcome.best
-        numbers = jnp.stack([best.dual_size / best.primal_size, best.error])
+        numbers = jnp.stack([best.dual_size / best.primal_size, best.error, best.gap_scale])
         return cls(best.point, best.dual_residuals, found.scaling.metric, numbers)
+
+    @property
+    def gap_scale(self) -> Array:
+        return self.numbers[2]
 
 
 def differentiable(problem: Packed, plan: Plan, solution: Root) -> Point:
     """`solution.point`, with the derivatives of a solution of `problem`."""
-    metric, (primal_weight, error) = solution.metric, jnp.unstack(solution.numbers)
+    metric, (primal_weight, error, _) = solution.metric, jnp.unstack(solution.numbers)
     consensus = Consensus(problem, plan.block)
     scaling = consensus.equilibration(metric)
     lifted, block, metric = consensus.problem, consensus.lifted_block, consensus.metric(metric)

@@ -62,7 +62,7 @@ def _infeasibility(
         supports.append(support)
         costs.append(leak + rounding * jnp.abs(direction * x))
     costs, length = reduced(costs, jnp.abs(w))
-    return sum(costs) + sum(supports) < 0, divide(w, length)
+    return jnp.asarray(sum(costs) + sum(supports) < 0), divide(w, length)
 
 
 def _unboundedness(
@@ -86,4 +86,6 @@ def _unboundedness(
     )
     doubt = sum(costs) + sum(map(divide, map(jnp.abs, bends), distances))
     length = largest_of(*lengths)
-    return -sum(rates) > doubt, tuple(divide(direction, length) for direction in directions)
+    return jnp.asarray(-sum(rates) > doubt), tuple(
+        divide(direction, length) for direction in directions
+    )

@@ -1,9 +1,9 @@
 """The error that small residuals can hide when columns or rows are nearly dependent.
 
 In least squares with condition number κ, a dual residual d hides up to κ²‖d‖²/‖λ‖² of the
-objective. That is the decrease which a Newton step regularised by 1/κ² can predict at most. No κ is
-measured: it is taken as the largest that a factorisation resolves. An entry whose function limits
-how far it can move has the exact bound of weak duality too, and the lesser of the two counts.
+objective. That is the most decrease which a Newton step regularised by 1/κ² can predict. Unless κ
+was measured, it is taken as the largest that a factorisation resolves. An entry whose function
+limits how far it can move has the exact bound of weak duality too, and the lesser one counts.
 """
 
 from typing import NamedTuple
@@ -14,6 +14,7 @@ from jax import Array
 from jaxpd._core.arrays import divide, eps
 from jaxpd._problem import Packed
 from jaxpd._scaling.magnitudes import Scaling
+from jaxpd._scaling.whitening import Conditioned
 from jaxpd._termination.gap import cancelling_part, least_curvature
 
 RESOLVED = 0.25
@@ -45,9 +46,9 @@ def hidden_terms(
 
     Shrinking λ by the largest such share makes it dual feasible, as in the lasso's duality gap.
     """
-    f, root = problem.functions[i], jnp.sqrt(scaling.metric.blocks[i])
+    f, A, root = problem.functions[i], problem.operators[i], jnp.sqrt(scaling.metric.blocks[i])
     cancelling = cancelling_part(f, x)
-    if problem.operators[i].diagonal() is not None and not cancelling.ndim:
+    if A.diagonal() is not None and not cancelling.ndim:
         return None
     exact, share = divide(d**2, 2 * least_curvature(f, x), jnp.inf), jnp.full_like(d, jnp.inf)
     if (pieces := f.pieces(x)) is not None:
@@ -59,6 +60,8 @@ def hidden_terms(
             share = divide(jnp.abs(d), jnp.zeros_like(d) + jnp.minimum(-p.left, p.right), jnp.inf)
     by_kink = jnp.isfinite(share)
     limited, squares = by_kink | jnp.isfinite(exact), (d / root) ** 2
+    if isinstance(A, Conditioned):
+        squares *= jnp.minimum(A.squared_condition * (eps(x) / RESOLVED), 1)
     terms = HiddenTerms(
         jnp.where(limited, 0, squares),
         jnp.where(limited, squares, 0),

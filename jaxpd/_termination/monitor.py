@@ -119,9 +119,8 @@ class Monitor(NamedTuple):
             jnp.where(progressed, error, milestone),
             jnp.where(is_best > 0, error, least_error),
         )
-        return Record(
-            *counts, *together(errors), record.previous and point, certificate
-        ), is_best > 0
+        fields = *counts, *together(errors), record.previous and point, certificate
+        return Record(*fields), is_best > 0
 
     def _certify(
         self, record: Record, point: Point, suspect: Array, was_feasible: Array

@@ -66,12 +66,12 @@ def assess(
 ) -> Assessment:
     """Measure a point after a very short prox step, which yields a true subgradient at it."""
     sizes, rows = measure(problem, scaling, point, tol), max(problem.b.size, 1)
-    numbers = range(len(point.positions))
+    indices = range(len(point.positions))
     positions, duals = zip(
-        *(dual_residual(problem, scaling, point, i, sizes) for i in numbers), strict=True
+        *(dual_residual(problem, scaling, point, i, sizes) for i in indices), strict=True
     )
     r = primal_residual(problem, scaling, positions, sizes)
-    blocks = [(problem, scaling, i, positions[i], duals[i].value) for i in numbers]
+    blocks = [(problem, scaling, i, positions[i], duals[i].value) for i in indices]
     hiding = [found for block in blocks if conditioning and (found := hidden_terms(*block))]
     counts = [min(terms.free.size, rows) for terms, _ in hiding]
 
@@ -98,10 +98,6 @@ def assess(
         hidden += worst_case(squares[0], rows * jnp.ones_like(primal)) if conditioning else 0
         primal = worst_row
     errors = gap.objective, primal, largest_of(*dual), gap.primal, gap.dual, hidden
-    return Assessment(
-        Point(positions, point.multiplier),
-        tuple(d.value for d in duals),
-        *together((*errors, gap.scale)),
-        sizes.primal,
-        sizes.dual,
-    )
+    numbers = *together((*errors, gap.scale)), sizes.primal, sizes.dual
+    point = Point(positions, point.multiplier)
+    return Assessment(point, tuple(d.value for d in duals), *numbers)

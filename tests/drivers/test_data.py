@@ -85,21 +85,21 @@ def test_dependent_columns_give_the_optimal_objective():
 
 
 @pytest.mark.parametrize(
-    ("dtype", "origin", "must_converge"),
+    ("dtype", "origin"),
     [
-        *((np.float64, origin, origin < 1e7) for origin in (1e4, 1e6, 1e8, 1.7e9, 1e12)),
-        *((np.float32, origin, origin < 1e4) for origin in (1e3, 1e4, 1e5, 1e6)),
+        *((np.float64, origin) for origin in (1e4, 1e6, 1e8, 1.7e9, 1e12)),
+        *((np.float32, origin) for origin in (1e3, 1e4, 1e5, 1e6)),
     ],
 )
-def test_a_column_of_timestamps_is_fitted_or_refused(dtype, origin, must_converge):
+def test_a_column_of_timestamps_is_fitted(dtype, origin):
     (matrix, target), clock = tall_data(), np.arange(TALL[0])
     matrix[:, 1], target = origin + clock, target + clock / 10
     matrix, target = matrix.astype(dtype), target.astype(dtype)
     centred = matrix.astype(float) - [0, origin, 0, 0, 0]
     expected = quantile_optimum(0, 0.3, centred, target.astype(float))
     solution = jax.jit(quantile_fit)(matrix, target)
-    assert solution.converged or not must_converge
-    assert not solution.converged or solution.objective == pytest.approx(expected, rel=1e-3)
+    assert solution.converged
+    assert solution.objective == pytest.approx(expected, rel=1e-3)
 
 
 @pytest.mark.parametrize("origin", [1e4, 1e5, 3e5, 1e6])
@@ -109,13 +109,16 @@ def test_in_float32_the_origin_of_the_target_does_not_pass_for_an_exact_fit(orig
     solution = jax.jit(quantile_fit)(matrix.astype(np.float32), target)
     expected = quantile_optimum(0, 0.3, matrix, target.astype(float) - origin)
     assert not solution.converged or solution.objective == pytest.approx(expected, rel=0.05)
+    # Whatever the status, the fit is as good as the intercept's rounding allows.
+    r = target.astype(float) - matrix.astype(np.float32) @ np.asarray(solution.x, float)
+    assert np.maximum(0.3 * r, -0.7 * r).sum() == pytest.approx(expected, rel=0.05)
 
 
 def test_a_polynomial_basis_gives_the_optimal_objective():
     grid, (_, target) = np.linspace(20, 21, TALL[0]), tall_data()
     expected = quantile_optimum(0, 0.3, np.vander(grid - 20.5, TALL[1]), target)
     solution = jax.jit(quantile_fit)(np.vander(grid, TALL[1]), target)
-    assert not solution.converged or solution.objective == pytest.approx(expected, rel=1e-5)
+    assert solution.converged and solution.objective == pytest.approx(expected, rel=1e-5)
 
 
 def test_nonnegative_least_squares_is_exactly_nonnegative():
@@ -130,6 +133,21 @@ def test_nonnegative_least_squares_is_exactly_nonnegative():
 def test_integers_and_lists_become_floats(convert):
     problem = jaxpd.composite(fn.SquaredError(convert([200, 10])), fn.L1(0.5), [[-1, True]])
     np.testing.assert_allclose(jaxpd.solve(problem).x, [199.5, 10.5], rtol=1e-6)
+
+
+@pytest.mark.parametrize("dtype", [">f8", ">f4", ">i4", np.longdouble])
+def test_arrays_of_any_byte_order_or_length_are_read(dtype):
+    problem = jaxpd.composite(fn.SquaredError(np.array([200, 10], dtype)), fn.L1(0.5), [[-1, 1]])
+    np.testing.assert_allclose(jaxpd.solve(problem, max_steps=1e4).x, [199.5, 10.5], rtol=1e-4)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_writing_to_an_array_after_building_a_problem_changes_nothing(dtype):
+    for _ in range(40):
+        matrix, target = np.ones((50_000, 20), dtype), np.ones(50_000, dtype)
+        problem = jaxpd.composite(fn.Zero(), fn.SquaredError(target), matrix)
+        matrix[::-1], target[::-1] = 2, 2
+        assert np.max(np.asarray(problem.A.M)) == np.max(np.asarray(problem.g.target)) == 1
 
 
 def test_float32_data_stay_float32_beside_a_float64_scalar():
@@ -174,4 +192,20 @@ def test_new_data_of_one_shape_compile_nothing_and_keep_nothing(wrap, compilatio
     before = arrays_after([0])
     compilations.clear()
     assert arrays_after(range(1, 101)) <= before
+    assert not compilations
+
+
+def test_a_callable_that_closes_over_a_traced_value_leaves_nothing_in_a_cache(compilations):
+    def slope(centre):
+        def fit(centre):
+            pull = fn.Smooth(lambda x: jnp.sum((x - centre) ** 2) / 2)
+            return jaxpd.solve(jaxpd.composite(pull, fn.SquaredL2(1.0), np.eye(1))).x[0]
+
+        assert jax.grad(fit)(centre) == pytest.approx(0.5, rel=1e-5)
+        gc.collect()
+        return len(jax.live_arrays())
+
+    before = slope(1.0)
+    compilations.clear()
+    assert max(map(slope, [2.0, 3.0, 4.0])) <= before
     assert not compilations

@@ -1,0 +1,165 @@
+"""Solving a regression in variables in which its unpenalised columns are well conditioned."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpd._core.arrays import cast, common_dtype, is_concrete, matmul, when, with_value
+from jaxpd._core.layout import Layout
+from jaxpd._core.node import build, holds_code, walk
+from jaxpd._core.sharding import mesh_of
+from jaxpd._problem import Problem, is_composite, pack
+from jaxpd._scaling.whitening import Change, Conditioned, is_ill_conditioned, least_share, whiten
+from jaxpd._solve.pipeline import Answer, Details
+from jaxpd._solve.request import Options, Start
+from jaxpd._termination.conditioning import CLAIM
+from jaxpd._termination.status import Status
+from jaxpd.functions import Function, structured
+
+MAX_WORK = 2e10
+"""The most multiplications for making the free columns orthogonal."""
+
+
+class Conditioning(NamedTuple):
+    """A problem in the variable z, with x = Tz. `change` is `None` if T is the identity."""
+
+    problem: Problem
+    layout: Layout
+    change: Change | None
+
+    @classmethod
+    def of(cls, problem: Problem, options: Options) -> "Conditioning | None":
+        """`None` unless it is a dense regression with entries on which f does not depend."""
+        M = problem.A
+        keeps_x = options.minimum_norm or options.method is not None
+        if keeps_x or not (is_composite(problem) and M.traits.dense and mesh_of(problem).empty):
+            return None
+        if len(M.source.packed_shape) != 1 or not M.target.is_array or len(M.target.shape) != 1:
+            return None
+        dtype = common_dtype(problem)
+        free = _free_entries(problem.f, M.source, dtype)
+        if (
+            not 0 < len(free) <= M.target.size
+            or len(free) * M.source.size * M.target.size > MAX_WORK
+        ):
+            return None
+        if not structured(problem.g, M.target).traits.finite:
+            return None
+        with jax.ensure_compile_time_eval():
+            matrix, change = _in_new_variables(M.to_dense(dtype), free)
+        inner = problem._replace(f=structured(problem.f, M.source), A=matrix)
+        return cls(inner, M.source, change)
+
+    def start(self, start: Start) -> Start:
+        if self.change is None:
+            return start
+        x, *y = start.point.positions
+        z = _inverted(self.change, jax.lax.stop_gradient(x))
+        return start._replace(point=start.point._replace(positions=(z, *y)))
+
+    def restore(self, answer: Answer, details: Details, tol: Any) -> tuple[Answer, Details]:
+        """The result in the user's variables."""
+        if self.change is not None:
+            answer, details = _restored(self.problem, self.change, answer, details, tol)
+
+        def unpacked(variables: tuple) -> tuple:
+            return self.layout.unpack(variables[0]), *variables[1:]
+
+        details = details._replace(
+            certificate=unpacked(details.certificate), scaling=unpacked(details.scaling)
+        )
+        return answer._replace(point=unpacked(answer.point)), details
+
+
+def _free_entries(f: Function, layout: Layout, dtype: Any) -> np.ndarray:
+    """The indices of the entries on which f does not depend, whatever its traced values are."""
+    nodes, leaves = list(walk(f)), jax.tree.leaves(f)
+    known = [np.asarray(leaf) for leaf in leaves if is_concrete(leaf)]
+    # Only a part with no numbers, or a zero or an infinity among them, can leave an entry free.
+    may_be = any(not jax.tree.leaves(node) for node in nodes) or any(
+        np.any((v == 0) | np.isinf(v)) for v in known
+    )
+    if f.jacobian != "diagonal" or not may_be or any(map(holds_code, nodes)):
+        return np.zeros(0, np.int32)
+    unknown = jax.tree.map(
+        lambda leaf: leaf if is_concrete(leaf) else np.full(leaf.shape, np.nan, dtype), f
+    )
+    with jax.core.eval_context():
+        return np.flatnonzero(_is_free(unknown, layout, np.dtype(dtype))).astype(np.int32)
+
+
+@partial(jax.jit, static_argnums=(1, 2))
+def _is_free(f: Function, layout: Layout, dtype: Any) -> Array:
+    zeros = layout.zeros(dtype)
+    if (pieces := structured(cast(f, dtype), layout).pieces(zeros)) is None:
+        return zeros > 0
+    p = pieces.filled()
+    flat = (zeros == p.left) & (zeros == p.right) & (zeros == p.curvature)
+    return flat & jnp.isinf(p.lower) & jnp.isinf(p.upper)
+
+
+def _in_new_variables(matrix: Array, free: np.ndarray) -> tuple[Conditioned, Change | None]:
+    """Known data are changed only if they need it. Traced ones decide when the program runs."""
+    held = jax.lax.stop_gradient(matrix) if not is_concrete(matrix) else matrix
+    share = least_share(held, free)
+    if is_concrete(share) and not is_ill_conditioned(np.asarray(share)):
+        return _conditioned(matrix, free, share), None
+    if is_concrete(share):
+        (whitened, change), share = whiten(held, free), np.ones(())
+    else:
+        same = Change(jnp.asarray(free), jnp.zeros((len(free), matrix.shape[1]), matrix.dtype))
+        whitened, change = jax.lax.cond(
+            is_ill_conditioned(share), lambda: whiten(held, free), lambda: (held, same)
+        )
+        share = jnp.where(is_ill_conditioned(share), 1, share)
+    return _conditioned(_as_product(whitened, matrix, change), free, share), change
+
+
+def _conditioned(matrix: Array, free: np.ndarray, share: Any) -> Conditioned:
+    is_free = np.isin(np.arange(matrix.shape[1]), free)
+    xp: Any = np if is_concrete(share) else jnp
+    bound = xp.where(is_free, len(free) / xp.asarray(share, matrix.dtype), np.inf)
+    return build(Conditioned, M=matrix, squared_condition=bound.astype(matrix.dtype))
+
+
+@jax.custom_jvp
+def _as_product(whitened: Array, matrix: Array, change: Change) -> Array:
+    """W, with the derivatives of MT for a fixed T."""
+    return whitened
+
+
+@_as_product.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    change, move = primals[2], tangents[1]
+    return _as_product(*primals), move + matmul(move[:, change.free], change.rows)
+
+
+@jax.jit
+def _inverted(change: Change, x: Array) -> Array:
+    return when(jnp.any(change.rows != 0) & jnp.any(x != 0), change.inverted, x)
+
+
+@jax.jit
+def _restored(
+    problem: Problem, change: Change, answer: Answer, details: Details, tol: Any
+) -> tuple[Answer, Details]:
+    """Rounding x moves the fit. If that costs more than the claim allows, the status says so."""
+    z, *rest = answer.point
+    packed, held = jax.lax.stop_gradient((pack(problem), z))
+    M, loss, tol = packed.operators[0], packed.functions[1], jnp.asarray(tol, z.dtype)
+    matrix, changed = M.to_dense(z.dtype), jnp.any(change.rows != 0)
+    x, exact = when(changed, lambda _: change.rounded(held, matrix, tol), (held, held))
+    cost = jnp.sum(loss.value_terms(M.apply(exact)) - loss.value_terms(M.apply(held)))
+    excess = cost / details.root.gap_scale / CLAIM
+    spoiled = (details.status == Status.CONVERGED.value) & ~(excess <= tol)
+    direction, *others = details.certificate
+    details = details._replace(
+        errors=(*details.errors[:2], jnp.where(spoiled, excess, details.errors[2])),
+        certificate=(change.applied(direction), *others),
+        status=jnp.where(spoiled, Status.STALLED.value, details.status),
+    )
+    return answer._replace(point=(with_value(change.applied(z), x), *rest)), details

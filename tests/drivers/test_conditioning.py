@@ -1,0 +1,137 @@
+"""Columns as users have them: years, raw powers and meter readings, also in float32."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxpd
+from jaxpd import functions as fn
+from jaxpd import operators as op
+from tests.drivers.models import quantile_optimum
+
+ROWS = 250
+RANDOM = np.random.default_rng(0)
+YEARS = RANDOM.integers(1990, 2021, ROWS).astype(float)
+U, NOISE = (YEARS - 2005) / 15, RANDOM.normal(size=ROWS)
+UNIFORM, OTHER, THIRD = RANDOM.uniform(-1, 1, (3, ROWS))
+ONES = np.ones(ROWS)
+DESIGNS = {
+    "centred cubic": (
+        [ONES, *(YEARS**k - np.mean(YEARS**k) for k in (1, 2, 3))],
+        10 * np.sin(3 * U) + 3 * U**2,
+    ),
+    "meter": ([ONES, 3e7 + 50 * UNIFORM, OTHER, THIRD], 20 * UNIFORM),
+    "quadratic": ([ONES, YEARS, YEARS**2, OTHER], 10 * U**2),
+    "intercept last": ([OTHER, YEARS**2, YEARS, ONES], 10 * U**2),
+    "dummies": ([ONES, OTHER > 0, OTHER <= 0, YEARS], 3 * U),
+}
+
+
+def orthogonal(matrix):
+    """A basis of the columns as they were rounded."""
+    matrix = np.asarray(matrix, float)
+    left, values, _ = np.linalg.svd(matrix / np.linalg.norm(matrix, axis=0), full_matrices=False)
+    return left[:, values > 1e-14 * values[0]]
+
+
+def residual(matrix, x, target):
+    return np.float64(np.longdouble(matrix) @ np.longdouble(x) - np.longdouble(target))
+
+
+def median_fit(matrix, target, **options):
+    return jaxpd.solve(jaxpd.composite(fn.Zero(), fn.AbsoluteError(target), matrix), **options)
+
+
+JITTED_FIT = jax.jit(median_fit)
+
+
+@pytest.mark.parametrize("fit", [median_fit, JITTED_FIT], ids=["eager", "traced"])
+@pytest.mark.parametrize("name", DESIGNS)
+def test_raw_columns_give_the_least_loss_in_float32(name, fit):
+    columns, trend = DESIGNS[name]
+    matrix, target = np.float32(columns).T, np.float32(trend + NOISE)
+    solution = fit(matrix, target)
+    least = 2 * quantile_optimum(0, 0.5, orthogonal(matrix), np.float64(target))
+    loss = np.abs(residual(matrix, solution.x, target)).sum()
+    assert solution.converged or name == "centred cubic"
+    assert loss == pytest.approx(least, rel=1e-3 if solution.converged else 0.05)
+
+
+def test_a_start_is_carried_into_the_new_variables():
+    matrix, target = np.float32(DESIGNS["quadratic"][0]).T, np.float32(10 * U**2 + NOISE)
+    cold = median_fit(matrix, target)
+    assert median_fit(matrix, target, start=cold).steps < cold.steps
+
+
+def ill_conditioned(condition, seed):
+    random = np.random.default_rng(seed)
+    left, right = (np.linalg.qr(random.normal(size=(m, 8)))[0] for m in (60, 8))
+    return left * np.geomspace(1, 1 / condition, 8) @ right.T, random.normal(size=60)
+
+
+@jax.jit
+def barely_penalised(penalty, matrix, target):
+    """A traced weight may be anything, so no change of variables applies."""
+    return jaxpd.solve(jaxpd.composite(fn.L1(penalty), fn.SquaredError(target), matrix))
+
+
+@pytest.mark.parametrize("condition", [1e3, 1e5, 1e6, 1e8])
+def test_ill_conditioned_least_squares_is_within_ten_tol(condition):
+    for seed in range(10):
+        matrix, target = ill_conditioned(condition, seed)
+        basis = orthogonal(matrix)
+        least = np.sum((basis @ (target @ basis) - target) ** 2)
+        free = jaxpd.solve(jaxpd.composite(fn.Zero(), fn.SquaredError(target), matrix))
+        unknown = barely_penalised(0.0, matrix, target)
+        assert free.converged and (unknown.converged or condition > 1e6)
+        for solution in [free, unknown] if unknown.converged else [free]:
+            assert np.sum(residual(matrix, solution.x, target) ** 2) <= least * (1 + 1e-5)
+
+
+def test_a_penalised_timestamp_is_centred_beside_a_free_intercept_of_a_pytree():
+    features, target = np.c_[1.7e9 + 50 * UNIFORM, OTHER], 20 * UNIFORM + NOISE
+
+    def fit(features, penalty):
+        f = fn.Separable({"slopes": fn.L1(penalty), "intercept": fn.Zero()})
+        M = op.hstack({"slopes": features, "intercept": ONES[:, None]})
+        solution = jaxpd.solve(jaxpd.composite(f, fn.SquaredError(target), M))
+        return solution.x["slopes"], solution.converged
+
+    penalties, centred = np.array([1.0, 300.0]), features - features.mean(axis=0)
+    slopes, converged = jax.vmap(fit, (None, 0))(features, penalties)
+    assert converged.all() and slopes[1, 1] == 0
+    for x, penalty in zip(np.asarray(slopes), penalties, strict=True):
+        correlations = (target - centred @ x) @ centred
+        np.testing.assert_allclose(correlations[x != 0], penalty * np.sign(x[x != 0]), rtol=1e-3)
+
+
+def test_derivatives_in_float32_are_those_of_the_normal_equations():
+    matrix, target = np.float32([ONES, YEARS, 1e3 * OTHER, 100 + THIRD]).T, np.float32(U + NOISE)
+
+    def slope(matrix, target):
+        return jaxpd.solve(jaxpd.composite(fn.Zero(), fn.SquaredError(target), matrix)).x[1]
+
+    by_matrix, by_target = jax.jit(jax.grad(slope, (0, 1)))(matrix, target)
+    inverse = np.linalg.pinv(np.float64(matrix))
+    x = inverse @ target
+    expected = np.outer(target - matrix @ x, inverse @ inverse[1]) - np.outer(inverse[1], x)
+    for found, true in (by_target, inverse[1]), (by_matrix, expected):
+        assert np.all(np.linalg.norm(found - true, axis=0) <= 2e-3 * np.linalg.norm(true, axis=0))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_portfolio_whose_least_variance_is_zero_converges(seed):
+    returns = 0.01 * np.random.default_rng(seed).normal(size=(60, 100))
+    P, rows = np.cov(returns.T), np.r_[np.ones((1, 100)), np.eye(100)]
+    solution = jaxpd.solve(jaxpd.qp(P, 0.0, rows, np.r_[1, np.full(100, -0.05)], 1.0))
+    w = np.asarray(solution.x)
+    assert solution.converged and abs(w.sum() - 1) < 1e-6 and w.min() > -0.05 - 1e-6
+    assert w @ P @ w < 1e-12 * np.trace(P) / 100
+
+
+def test_a_fit_that_float32_cannot_hold_is_not_converged_and_no_looser_tol_is_advised():
+    matrix = np.float32([ONES, 3e7 + 50 * UNIFORM, OTHER, THIRD]).T
+    target = np.float32(3e6 + 20 * UNIFORM + NOISE)
+    with pytest.warns(jaxpd.ConvergenceWarning, match="centre") as caught:
+        median_fit(matrix, target)
+    assert "raise tol" not in str(caught[0].message).lower()
