@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpd._core.arrays import divide, eps, matmul, norm
+from jaxpd._core.arrays import Numeric, divide, eps, matmul, norm
 from jaxpd._core.compensated import Compensated
 from jaxpd._core.reductions import total
 from jaxpd.operators import Dense
@@ -103,7 +103,7 @@ def least_share(matrix: Array, free: Array) -> Array:
     return jnp.min(jnp.where(shares > 0, shares, 0))
 
 
-def is_ill_conditioned(share: Array) -> Array:
+def is_ill_conditioned(share: Numeric) -> Array:
     return share < eps(share) ** LEAST_SHARE
 
 

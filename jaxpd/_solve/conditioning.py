@@ -47,7 +47,7 @@ class Conditioning(NamedTuple):
             or len(free) * M.source.size * M.target.size > MAX_WORK
         ):
             return None
-        if not structured(problem.g, M.target).traits.finite:
+        if problem.g is None or not structured(problem.g, M.target).traits.finite:
             return None
         with jax.ensure_compile_time_eval():
             matrix, change = _in_new_variables(M.to_dense(dtype), free)
@@ -148,7 +148,7 @@ def _restored(
     problem: Problem, change: Change, answer: Answer, details: Details, tol: Any
 ) -> tuple[Answer, Details]:
     """Rounding x moves the fit. If that costs more than the claim allows, the status says so."""
-    z, *rest = answer.point
+    z, y, multiplier = answer.point
     packed, held = jax.lax.stop_gradient((pack(problem), z))
     M, loss, tol = packed.operators[0], packed.functions[1], jnp.asarray(tol, z.dtype)
     matrix, changed = M.to_dense(z.dtype), jnp.any(change.rows != 0)
@@ -156,10 +156,10 @@ def _restored(
     cost = jnp.sum(loss.value_terms(M.apply(exact)) - loss.value_terms(M.apply(held)))
     excess = cost / details.root.gap_scale / CLAIM
     spoiled = (details.status == Status.CONVERGED.value) & ~(excess <= tol)
-    direction, *others = details.certificate
+    direction, y_direction, ray = details.certificate
     details = details._replace(
         errors=(*details.errors[:2], jnp.where(spoiled, excess, details.errors[2])),
-        certificate=(change.applied(direction), *others),
+        certificate=(change.applied(direction), y_direction, ray),
         status=jnp.where(spoiled, Status.STALLED.value, details.status),
     )
-    return answer._replace(point=(with_value(change.applied(z), x), *rest)), details
+    return answer._replace(point=(with_value(change.applied(z), x), y, multiplier)), details

@@ -1,6 +1,6 @@
 """Deciding the status of a solve from one check after another."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -119,7 +119,7 @@ class Monitor(NamedTuple):
             jnp.where(progressed, error, milestone),
             jnp.where(is_best > 0, error, least_error),
         )
-        fields = *counts, *together(errors), record.previous and point, certificate
+        fields: Any = *counts, *together(errors), record.previous and point, certificate
         return Record(*fields), is_best > 0
 
     def _certify(

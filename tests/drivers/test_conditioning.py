@@ -131,7 +131,7 @@ def test_a_portfolio_whose_least_variance_is_zero_converges(seed):
 
 def test_a_fit_that_float32_cannot_hold_is_not_converged_and_no_looser_tol_is_advised():
     matrix = np.float32([ONES, 3e7 + 50 * UNIFORM, OTHER, THIRD]).T
-    target = np.float32(3e6 + 20 * UNIFORM + NOISE)
+    target = np.float32(1e5 + 20 * UNIFORM + NOISE)
     with pytest.warns(jaxpd.ConvergenceWarning, match="centre") as caught:
         median_fit(matrix, target)
     assert "raise tol" not in str(caught[0].message).lower()
