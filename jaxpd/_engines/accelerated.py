@@ -14,14 +14,17 @@ from jax import Array
 
 from jaxpd._core.arrays import PyTree, divide, eps, like
 from jaxpd._core.node import Node, static
-from jaxpd._core.reductions import total, totals
+from jaxpd._core.reductions import peak, total, totals
 from jaxpd._engines.shortcut import Attempt
 from jaxpd._problem import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
+from jaxpd._termination.conditioning import RESOLVED
 from jaxpd.functions import Structured
 
 MARGIN = 1e-2
 """The share of `tol` to aim for, since the gap may be some times larger than the residual."""
+HIDDEN_MARGIN = 0.1
+"""The same for the residual that no condition number can magnify beyond `tol`."""
 RELAXATION = 0.6
 """The estimate of the curvature falls by at most this factor in a step."""
 ROUNDING = 4
@@ -113,6 +116,35 @@ def multiplier_size(multiplier: Array, scaling: Scaling) -> Array:
     return jnp.sqrt(total(multiplier**2 / scaling.metric.rows) / multiplier.size)
 
 
+class Aim(NamedTuple):
+    """The dual residual that a point needs to pass, with a margin.
+
+    Attributes:
+        share: The residual over the multiplier's size, if the penalty bounds what it can hide.
+        bound: The largest residual for which it does. It is zero if some entry is free.
+        least_share: The share at which no condition number hides anything.
+    """
+
+    share: Array
+    bound: Array
+    least_share: Array
+
+    @classmethod
+    def of(cls, penalty: Structured, weights: Array, x: Array, tol: Array, margin: float) -> "Aim":
+        bounds = jnp.where(like(penalty.strong_convexity, x) > 0, jnp.inf, jnp.zeros_like(x))
+        if (pieces := penalty.pieces(x)) is not None:
+            p = pieces.filled()
+            by_kink = tol * jnp.maximum(jnp.minimum(-p.left, p.right), 0) * jax.lax.rsqrt(weights)
+            held = (p.curvature > 0) | jnp.isfinite(p.upper - p.lower)
+            bounds = jnp.where(by_kink > 0, by_kink, jnp.where(held, jnp.inf, bounds))
+        resolved = HIDDEN_MARGIN * jnp.sqrt(tol * (eps(x) / RESOLVED))
+        return cls(margin * tol, 1 / peak(1 / bounds), jnp.minimum(resolved, margin * tol))
+
+    def at(self, size: Array) -> Array:
+        """For a multiplier of this size."""
+        return jnp.clip(self.bound, self.least_share * size, self.share * size)
+
+
 def point_at(problem: Packed, x: Array) -> Point:
     """x, with the y and the multiplier that a smooth loss gives it."""
     y = problem.operators[0].apply(x)
@@ -123,7 +155,7 @@ def concluded(problem: Packed, start: Point, descent: Descent) -> Attempt:
     """A descent counts as one step, or as none if its first iteration only confirmed the start."""
     confirmed = descent.settled & (descent.iterations == 1) & jnp.any(start.multiplier != 0)
     moved = (descent.iterations > 0) & ~confirmed
-    return Attempt(point_at(problem, descent.x), moved.astype(jnp.int32), descent.settled)
+    return Attempt(point_at(problem, descent.x), moved.astype(jnp.int32))
 
 
 class GradientSteps(Node):
@@ -148,17 +180,14 @@ class GradientSteps(Node):
         tol: Array,
         max_steps: Array,
     ) -> Attempt:
+        penalty, weights, x = problem.functions[0], scaling.metric.blocks[0], start.positions[0]
+        aim = Aim.of(penalty, weights, x, tol, MARGIN)
+
         def gradient_at(x: Array) -> tuple[Array, Array]:
             multiplier = point_at(problem, x).multiplier
-            target = MARGIN * tol * multiplier_size(multiplier, scaling)
+            target = aim.at(multiplier_size(multiplier, scaling))
             return problem.operators[0].apply_adjoint(multiplier), target
 
-        descent = descend(
-            gradient_at,
-            problem.functions[0].prox_in_metric,
-            scaling.metric.blocks[0],
-            start.positions[0],
-            scaling.primal_weight,
-            jnp.where(max_steps > 0, self.budget, 0),
-        )
+        budget, curvature = jnp.where(max_steps > 0, self.budget, 0), scaling.primal_weight
+        descent = descend(gradient_at, penalty.prox_in_metric, weights, x, curvature, budget)
         return concluded(problem, start, descent)

@@ -3,20 +3,19 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import PyTree, like, matmul
+from jaxpd._core.arrays import PyTree, divide, eps, like, matmul
 from jaxpd._core.batching import in_groups
 from jaxpd._core.node import Node, build, static
 from jaxpd._core.reductions import total
-from jaxpd._engines.accelerated import concluded, descend, loss_gradient
+from jaxpd._engines.accelerated import Aim, concluded, descend, loss_gradient
 from jaxpd._engines.shortcut import Attempt
 from jaxpd._linalg.gram import add_gram
 from jaxpd._problem import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd.operators import Dense
 
-MARGIN = 1e-5
-"""The share of `tol` to aim for. It is relative to the gradient at zero, which a close fit leaves
-far behind, and iterations are cheap."""
+MARGIN = 1e-3
+"""The share of `tol` to aim for. More digits cost little beside judging the point."""
 
 
 def loss_curvature(problem: Packed) -> Array | None:
@@ -49,19 +48,22 @@ class GramSteps(Node):
         tol: Array,
         max_steps: Array,
     ) -> Attempt:
-        (penalty, loss), factor = problem.functions, _factored_curvature(problem)[0]
-        at_zero = problem.operators[0].apply_adjoint(loss_gradient(loss, problem.b))
+        (penalty, loss), x = problem.functions, start.positions[0]
+        (factor, rows), first = _factored_curvature(problem), loss_gradient(loss, problem.b)
+        at_zero = problem.operators[0].apply_adjoint(first)
+        squares = total(divide(first**2, factor if rows is None else factor * rows))
         diagonal = factor * jnp.diagonal(prepared)
         weights = penalty.shared_steps(jnp.where(diagonal > 0, diagonal, 1))
-        target = MARGIN * tol * jnp.sqrt(total(at_zero**2 / weights) / at_zero.size)
-        descent = descend(
-            lambda x: (factor * matmul(x, prepared) + at_zero, target),
-            penalty.prox_in_metric,
-            weights,
-            start.positions[0],
-            jnp.ones_like(tol),
-            jnp.where(max_steps > 0, self.budget, 0),
-        )
+        aim = Aim.of(penalty, weights, x, tol, MARGIN)
+
+        def gradient_at(x: Array) -> tuple[Array, Array]:
+            gradient = factor * matmul(x, prepared) + at_zero
+            # The residual's norm follows from the Gram matrix too, until it cancels.
+            now = jnp.maximum(squares + total(x * (gradient + at_zero)), eps(x) * squares)
+            return gradient, aim.at(jnp.sqrt(now / first.size))
+
+        budget = jnp.where(max_steps > 0, self.budget, 0)
+        descent = descend(gradient_at, penalty.prox_in_metric, weights, x, like(1, x), budget)
         return concluded(problem, start, descent)
 
 

@@ -18,11 +18,10 @@ WARM_BETA = 1e3
 
 
 class Attempt(NamedTuple):
-    """Where a shortcut ended. `settled` says that it did so by its own test, not by giving up."""
+    """Where a shortcut ended."""
 
     point: Point
     steps: Array
-    settled: Array
 
 
 class Shortcut(Protocol):

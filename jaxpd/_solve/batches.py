@@ -1,23 +1,178 @@
-"""The first stage of a solve, for one problem or for a batch of them."""
+"""The first stage of a solve, for one problem or for a batch of them.
 
+    set up  →  attempt a shortcut, if the plan has one  →  judge  →  iterate, unless that passed
+
+Under `vmap` the set-up and the judgement run in lockstep, so what depends only on shared leaves is
+done once. A shortcut does too if the members share what it needs. The rest goes member by member.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_batching import custom_vmap
 
+from jaxpd._core.arrays import PyTree, select, when
+from jaxpd._core.batching import Pure, all_batched, in_groups, in_lockstep
+from jaxpd._core.sharding import may_be_spread
+from jaxpd._engines.protocol import Engine, StepSizes
+from jaxpd._engines.shortcut import Attempt, BatchShortcut, Shortcut, warm_step_sizes
 from jaxpd._engines.verbatim import Verbatim
-from jaxpd._problem import Problem, pack
-from jaxpd._scaling.magnitudes import find_scaling
-from jaxpd._solve.loop import Found, iterate
+from jaxpd._problem import Packed, Point, Problem, pack
+from jaxpd._scaling.magnitudes import Scaling, find_scaling
+from jaxpd._solve.loop import Found, Outcome, iterate, judge
 from jaxpd._solve.plan import Plan
-from jaxpd._solve.request import Options, Start
+from jaxpd._solve.request import DEFAULT, Options, Start
+from jaxpd._solve.shortcuts import Shortcuts
 from jaxpd._termination.faults import find_fault
+from jaxpd._termination.status import RUNNING, Status
+
+NEAR = 0.05
+"""From a point with a larger error, the engine takes longer than from the start it was given."""
+LEAST_BATCH = 4
+"""A smaller batch gains too little from a shortcut of its own to pay for compiling it."""
+
+
+class _Task(NamedTuple):
+    """The arguments of `iterate`."""
+
+    problem: Packed
+    scaling: Scaling
+    engine: Engine
+    start: tuple[Point, StepSizes]
+    fault: Array
+    tol: Array
+    options: Options
 
 
 def find_solution(
     problem: Problem, plan: Plan, options: Options, start: Start, tol: Array
 ) -> Found:
-    """Scale the problem and iterate to `tol`. No derivative ever reaches this."""
-    packed = pack(problem)
+    """Scale the problem and solve it to `tol`. No derivative ever reaches this."""
+    packed, shortcuts = pack(problem), applicable(plan.shortcuts, problem, options)
     fault = find_fault(problem, options.method, jnp.asarray(options.tol, tol.dtype))
-    scaling = find_scaling(packed)
-    engine = plan.engine if options.method is None else Verbatim(problem, options.method)
-    return Found(scaling, iterate(packed, scaling, engine, start.usable(), fault, tol, options))
+    scaling, prepared = set_up(packed, shortcuts)
+    if options.method is not None:
+        engine = Verbatim(problem, options.method)
+        return Found(scaling, iterate(packed, scaling, engine, start.usable(), fault, tol, options))
+    task = _Task(packed, scaling, plan.engine, start.usable(), fault, tol, options)
+    if shortcuts.deferred and shortcuts.alone is not None:
+        return Found(scaling, _judged(task, _attempt(shortcuts.alone, task, prepared)))
+
+    def alone(task: _Task, prepared: PyTree, _needs: PyTree) -> Outcome:
+        if shortcuts.alone is None:
+            return in_groups(_iterate, shortcuts.group)(task)
+        return _finished(task, in_groups(_attempt)(shortcuts.alone, task, prepared))
+
+    needs = [shortcut.shared(packed) for shortcut in shortcuts.in_batch]
+    solve = _batch_aware(alone, shortcuts.in_batch, lambda function: function)
+    return Found(scaling, solve(task, prepared, needs))
+
+
+def applicable(shortcuts: Shortcuts, problem: Problem, options: Options) -> Shortcuts:
+    """A shortcut has no checks to show, and would gather a matrix that is spread over devices."""
+    watched = options.history or options.progress
+    if watched or options.minimum_norm or options.method is not None or may_be_spread(problem.A):
+        return shortcuts._replace(alone=None, in_batch=())
+    return shortcuts
+
+
+def set_up(problem: Packed, shortcuts: Shortcuts) -> tuple[Scaling, PyTree]:
+    """The scaling and the shortcut's preparation.
+
+    `shortcuts.known` may hold the same, with `None` for the arrays that this problem must find for
+    itself. The compiler drops the work for the others.
+    """
+
+    def known_or(part: int, found: PyTree) -> PyTree:
+        if shortcuts.known is None:
+            return found
+        leaves, structure = jax.tree.flatten(found)
+        pairs = zip(shortcuts.known[part], leaves, strict=True)
+        return jax.tree.unflatten(
+            structure, [own if known is None else known for known, own in pairs]
+        )
+
+    scaling = known_or(0, _find_scaling(problem))
+    prepared = None if shortcuts.alone is None else shortcuts.alone.prepare(problem, scaling)
+    return scaling, known_or(1, prepared)
+
+
+def _batch_aware(
+    alone: Pure, candidates: tuple[BatchShortcut, ...], mapped: Callable[[Pure], Pure]
+) -> Pure:
+    """`mapped(alone)`, or under a `vmap` that suits a candidate, that shortcut in lockstep.
+
+    `mapped` stands for the inner `vmap`s, which suited none.
+    """
+    if not candidates:
+        return mapped(alone)
+    aware = custom_vmap(mapped(alone))
+
+    @aware.def_vmap
+    def _(size: int, batched: list[PyTree], *arguments: PyTree) -> tuple[PyTree, PyTree]:
+        def further(function: Pure) -> Pure:
+            return in_lockstep(mapped(function), batched)
+
+        differs = [any(jax.tree.leaves(marks)) for marks in batched[-1]]
+        if size < LEAST_BATCH or all(differs):
+            return all_batched(_batch_aware(alone, candidates, further)(*arguments))
+        return all_batched(
+            further(partial(_together, candidates[differs.index(False)]))(*arguments)
+        )
+
+    return aware
+
+
+def _together(shortcut: Shortcut, task: _Task, *_: PyTree) -> Outcome:
+    return _finished(task, _attempt(shortcut, task, shortcut.prepare(task.problem, task.scaling)))
+
+
+# A batch or a path asks for these more than once, and `jit` traces each only once.
+_find_scaling = jax.jit(find_scaling)
+
+
+@jax.jit
+def _iterate(task: _Task) -> Outcome:
+    return iterate(*task)
+
+
+def _attempt(shortcut: Shortcut, task: _Task, prepared: PyTree) -> Attempt:
+    (point, step_sizes), limit = task.start, jnp.asarray(task.options.max_steps, jnp.int32)
+    limit = jnp.where(limit == DEFAULT, task.engine.limits.max_steps, limit)
+    # A start with step sizes comes from the engine, so a shortcut has given up on its like before.
+    limit = jnp.where((task.fault == RUNNING) & (step_sizes.primal_weight == 0), limit, 0)
+    return shortcut.attempt(task.problem, task.scaling, prepared, point, task.tol, limit)
+
+
+def _judged(task: _Task, attempt: Attempt) -> Outcome:
+    """The final outcome, or else the status `RUNNING` with the start for the engine."""
+    outcome = judge(task.problem, task.scaling, attempt.point, task.fault, task.tol)
+    passed = outcome.status == Status.CONVERGED.value
+    status = jnp.where(passed | (task.fault != RUNNING), outcome.status, RUNNING)
+    best = outcome.best
+    near = (attempt.steps > 0) & (best.error < NEAR)
+    warm = best.point, warm_step_sizes(best.dual_size / best.primal_size)
+    point, step_sizes = select(passed, (best.point, task.start[1]), select(near, warm, task.start))
+    best = best._replace(point=point)
+    return outcome._replace(best=best, status=status, steps=attempt.steps, step_sizes=step_sizes)
+
+
+def _finished(task: _Task, attempt: Attempt) -> Outcome:
+    return in_groups(_resume_if_running)(task, _judged(task, attempt))
+
+
+def _resume_if_running(task: _Task, outcome: Outcome) -> Outcome:
+    def resume(outcome: Outcome) -> Outcome:
+        limit = jnp.asarray(task.options.max_steps, jnp.int32)
+        limit = jnp.where(limit == DEFAULT, limit, limit - outcome.steps)
+        options = dataclasses.replace(task.options, max_steps=limit)
+        start = outcome.best.point, outcome.step_sizes
+        result = _iterate(task._replace(start=start, options=options))
+        return result._replace(steps=outcome.steps + result.steps)
+
+    return when(outcome.status == RUNNING, resume, outcome)

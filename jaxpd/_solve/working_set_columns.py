@@ -18,6 +18,7 @@ from jaxpd._core.node import Node, static
 from jaxpd._core.reductions import peak, totals
 from jaxpd._engines.accelerated import (
     ROUNDING,
+    Aim,
     Descent,
     descend,
     loss_gradient,
@@ -91,9 +92,12 @@ class ColumnSet(Node):
         max_steps: Array,
     ) -> Attempt:
         sizes, most = jnp.asarray(self.sizes, jnp.int32), jnp.minimum(max_steps, MAX_ROUNDS)
+        aim = Aim.of(
+            problem.functions[0], scaling.metric.blocks[0], start.positions[0], tol, MARGIN
+        )
 
         def survey_and_solve(s: _Rounds) -> _Rounds:
-            survey = _survey(problem, scaling, s.x, s.curvature, tol)
+            survey = _survey(problem, scaling, s.x, s.curvature, aim)
             support, violators = like(survey.support, tol), like(survey.violators, tol)
             wanted = ROOM * support + jnp.minimum(violators, support)
             level = jnp.sum(wanted > sizes[:-1].astype(tol.dtype), dtype=jnp.int32)
@@ -127,10 +131,10 @@ class ColumnSet(Node):
             blank, x, scaling.primal_weight, zero, like(self.budget, x), jnp.bool_(True)
         )
         end = jax.lax.while_loop(lambda s: s.goes_on, survey_and_solve, begin)
-        return Attempt(end.survey.point, end.rounds, end.survey.residual <= end.survey.target)
+        return Attempt(end.survey.point, end.rounds)
 
 
-def _survey(problem: Packed, scaling: Scaling, x: Array, curvature: Array, tol: Array) -> _Survey:
+def _survey(problem: Packed, scaling: Scaling, x: Array, curvature: Array, aim: Aim) -> _Survey:
     penalty, weights = problem.functions[0], scaling.metric.blocks[0]
     point = point_at(problem, x)
     gradient, size = problem.operators[0].apply_adjoint(point.multiplier), 1 / (curvature * weights)
@@ -147,7 +151,7 @@ def _survey(problem: Packed, scaling: Scaling, x: Array, curvature: Array, tol: 
     # A group enters as a whole. Sorting is several times quicker in float32.
     scores = penalty.shared_steps(jnp.where(used, 3, ranks + eps(x))).astype(jnp.float32)
     rounding = 2 * ROUNDING * eps(x) * curvature * jnp.sqrt(mass / x.size)
-    target = jnp.maximum(MARGIN * tol * multiplier_size(point.multiplier, scaling), rounding)
+    target = jnp.maximum(aim.at(multiplier_size(point.multiplier, scaling)), rounding)
     counts = support.astype(jnp.int32), violators.astype(jnp.int32)
     return _Survey(point, gradient, scores, *counts, jnp.sqrt(squares / x.size), target)
 

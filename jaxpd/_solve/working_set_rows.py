@@ -26,8 +26,8 @@ from jaxpd.functions import Pieces, Pinball
 from jaxpd.operators import Dense, Identity
 
 MAX_ROUNDS, MAX_ROUND_STEPS = 6, 30
-SAMPLE_TOL = 3e-2
-"""A sample's own error is larger than this."""
+SAMPLE_STEPS = 5
+"""After this many steps, a sample's own error is larger than that of its solve."""
 MARGIN = 0.3
 """The share of `tol` to aim for."""
 MAX_CROSSED = 0.2
@@ -43,7 +43,6 @@ class _Rounds(NamedTuple):
     has_sampled: Array
     rounds: Array
     steps: Array
-    settled: Array
     goes_on: Array
 
 
@@ -75,7 +74,8 @@ class RowSet(Node):
         loss = Pieces(*(jnp.zeros_like(problem.b) + part for part in described.filled()[:4]))
 
         def one_round(s: _Rounds) -> _Rounds:
-            limit = jnp.minimum(max_steps - s.steps, MAX_ROUND_STEPS)
+            limit = jnp.where(s.wants_sample, SAMPLE_STEPS, MAX_ROUND_STEPS).astype(jnp.int32)
+            limit = jnp.minimum(limit, max_steps - s.steps)
             point, crossed, outcome = self._solve(problem, loss, prepared, s, tol, limit)
             distance = point.positions[1] - loss.kink
             count, misplaced, spread = totals(
@@ -88,7 +88,7 @@ class RowSet(Node):
             spent = (s.rounds + 1 >= MAX_ROUNDS) | (steps >= max_steps)
             goes_on = ~(settled | spent | (lost & has_sampled))
             point = jax.tree.map(lambda old, new: jnp.where(lost, old, new), s.point, point)
-            return _Rounds(point, crossed, lost, has_sampled, s.rounds + 1, steps, settled, goes_on)
+            return _Rounds(point, crossed, lost, has_sampled, s.rounds + 1, steps, goes_on)
 
         no, zero = jnp.asarray(False), jnp.int32(0)
         point = Point(
@@ -96,11 +96,11 @@ class RowSet(Node):
         )
         cold, crossed = ~jnp.any(start.multiplier != 0), jnp.zeros(problem.b.shape, bool)
         suits = (max_steps > 0) & jnp.all(loss.curvature == 0)
-        begin = _Rounds(point, crossed, cold, no, zero, zero, no, suits)
+        begin = _Rounds(point, crossed, cold, no, zero, zero, suits)
         end = jax.lax.while_loop(lambda s: s.goes_on, one_round, begin)
         x, y = end.point.positions
         point = Point((x, jnp.where(end.crossed, loss.kink, y)), end.point.multiplier)
-        return Attempt(point, end.steps, end.settled)
+        return Attempt(point, end.steps)
 
     def _solve(
         self, problem: Packed, loss: Pieces, norms: Array, s: _Rounds, tol: Array, limit: Array
@@ -123,7 +123,7 @@ class RowSet(Node):
         warm = warm_step_sizes(scaling.primal_weight)
         step_sizes = jax.tree.map(lambda size: jnp.where(sample, 0, size), warm)
         start = Point((x, small.operators[0].apply(x)), multiplier), step_sizes
-        aim = jnp.where(sample, SAMPLE_TOL, MARGIN * tol)
+        aim = MARGIN * tol
         options = Options(None, aim, limit, None, False, "nan", False, False)
         outcome = iterate(small, scaling, self.engine, start, jnp.int32(RUNNING), aim, options)
 
