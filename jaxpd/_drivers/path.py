@@ -3,16 +3,22 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax import Array
 
-from jaxpd._core.arrays import PyTree, common_dtype
+from jaxpd._core.arrays import PyTree, common_dtype, divide
 from jaxpd._core.blas import launch
 from jaxpd._drivers.diagnosis import warn_of_failure
-from jaxpd._drivers.family import Family, read_family, solve_member
+from jaxpd._drivers.family import Family, read_family, shared_set_up, solve_member
 from jaxpd._drivers.options import read_options, read_start
 from jaxpd._drivers.solution import Solution
 from jaxpd._methods.methods import Method
 from jaxpd._problem import shortest_side
 from jaxpd._solve.request import Options, Start
+from jaxpd._termination.status import Status
+
+STRAIGHT, LONGEST = 0.99, 3.0
+"""A prediction needs this squared cosine between two moves, and the second at most this long."""
 
 
 def path(
@@ -25,7 +31,8 @@ def path(
 ) -> Solution:
     """Solve `make_problem(value)` for each value in order, with warm starts.
 
-    Each solve takes over the point, β and the balance of scales from the one before.
+    Each solve starts from a point predicted from the two before it, with their step sizes and
+    working set. The scaling and the Gram matrix are found once, unless the values change them.
 
     Args:
         make_problem: From one value to a problem. It is traced, as under `jax.jit`.
@@ -37,19 +44,46 @@ def path(
     Returns:
         The solutions, stacked along a first axis.
     """
-    family, values, shapes = read_family(make_problem, values)
+    family, values, shapes, splitting = read_family(make_problem, values)
     checked = read_options(common_dtype(shapes), method, **options)
-    begin = read_start(shapes, start)
+    begin = read_start(shapes, splitting.extend(start))
     solutions = launch(lambda: _path(family, values, checked, begin), shortest_side(shapes))
     warn_of_failure(solutions, None, checked.tol)
-    return solutions
+    return splitting.restrict(solutions)
 
 
 @jax.jit
 def _path(family: Family, values: PyTree, options: Options, start: Start) -> Solution:
-    def solve_next(start: Start, value: PyTree) -> tuple[Start, Solution]:
-        problem = family(value)
-        solution = solve_member(problem, options, start)
-        return read_start(problem, jax.lax.stop_gradient(solution)), solution
+    known = shared_set_up(family, values, options)
 
-    return jax.lax.scan(solve_next, start, values)[1]
+    def solve_next(
+        starts: tuple[Start, Start], member: tuple[PyTree, Array]
+    ) -> tuple[tuple[Start, Start], Solution]:
+        problem = family(member[0])
+        solution = solve_member(problem, options, _predicted(*starts, member[1]), known)
+        return (starts[1], read_start(problem, jax.lax.stop_gradient(solution))), solution
+
+    strides = _strides(jax.lax.stop_gradient(values), start.point.multiplier.dtype)
+    return jax.lax.scan(solve_next, (start, start), (values, strides))[1]
+
+
+def _strides(values: PyTree, dtype: Any) -> Array:
+    """Each move of the values as a multiple of the move before, or zero if the path turns."""
+    rows = [leaf.reshape(len(leaf), -1).astype(dtype) for leaf in jax.tree.leaves(values)]
+    moves = jnp.diff(jnp.concatenate(rows, axis=1), axis=0)
+    squares, overlaps = jnp.sum(moves**2, axis=1), jnp.sum(moves[1:] * moves[:-1], axis=1)
+    strides = divide(overlaps, squares[:-1])
+    straight = (overlaps * strides > STRAIGHT * squares[1:]) & (strides > 0) & (strides <= LONGEST)
+    return jnp.pad(jnp.where(straight, strides, 0), (2, 0))[: len(rows[0])]
+
+
+def _predicted(earlier: Start, last: Start, stride: Array) -> Start:
+    """The secant through two solutions, which is exact where a path is piecewise linear."""
+    sound = (earlier.status == Status.CONVERGED.value) & (last.status == Status.CONVERGED.value)
+
+    def extended(before: Array, now: Array) -> Array:
+        ahead = now + stride * (now - before)
+        # An entry that reaches zero tends to stay there.
+        return jnp.where(sound, jnp.where(ahead * now > 0, ahead, 0), now)
+
+    return last._replace(point=jax.tree.map(extended, earlier.point, last.point))

@@ -13,7 +13,7 @@ from jaxpd._core.arrays import PyTree, as_count, common_dtype, is_concrete
 from jaxpd._core.blas import launch
 from jaxpd._core.sharding import automatic_axes, mesh_of
 from jaxpd._drivers.diagnosis import warn_of_failure
-from jaxpd._drivers.family import Family, read_family, solve_member
+from jaxpd._drivers.family import Family, read_family, runs_together, shared_set_up, solve_member
 from jaxpd._drivers.options import read_options, read_start
 from jaxpd._drivers.solution import Solution
 from jaxpd._methods.methods import Method
@@ -24,6 +24,8 @@ from jaxpd._solve.request import Options, Start
 
 BATCH_ENTRIES = 2**27
 """About how many numbers an accelerator's batch may hold."""
+CPU_BATCH = 64
+"""A larger batch gains little more from sharing a matrix, and no longer fits in the cache."""
 
 
 def sweep(
@@ -46,8 +48,8 @@ def sweep(
         make_problem: From one value to a problem. It is traced, as under `jax.jit`.
         values: An array, or a pytree of arrays, whose first axis runs over the problems.
         method: As for `solve`.
-        batch_size: How many problems a device solves at once. The default is one on the CPU, and
-            elsewhere as many as fit in about a gigabyte.
+        batch_size: How many problems a device solves at once. The default is as many as fit in
+            about a gigabyte. On the CPU it is one, unless they gain from sharing their matrix.
         progress: Whether to show a count of the problems solved.
         start: One `Solution` from which every solve starts.
         **options: The other options of `solve`.
@@ -58,18 +60,26 @@ def sweep(
     # A trace remembers the mesh in force, and this one is run on each device alone.
     current = jax.sharding.get_abstract_mesh()
     with jax.sharding.use_abstract_mesh(current if current.manual_axes else AbstractMesh((), ())):
-        family, values, shapes = read_family(make_problem, values)
+        family, values, shapes, splitting = read_family(make_problem, values)
     checked = read_options(common_dtype(shapes), method, **options)
     if batch_size is None:
-        batch_size = 1 if jax.default_backend() == "cpu" else _affordable(shapes)
+        batch_size = _default_batch(family, values, shapes, checked)
     elif not as_count(batch_size, "batch_size"):
         raise ValueError("batch_size must be at least 1.")
-    mesh, arguments = _place((family, values, checked, read_start(shapes, start)))
+    mesh, arguments = _place((family, values, checked, read_start(shapes, splitting.extend(start))))
     solutions = launch(
         lambda: _sweep(*arguments, mesh, batch_size, progress), shortest_side(shapes)
     )
     warn_of_failure(solutions, None, checked.tol)
-    return solutions
+    return splitting.restrict(solutions)
+
+
+def _default_batch(family: Family, values: PyTree, shapes: Problem, options: Options) -> int:
+    """On the CPU a batch pays only if its members gain from running together."""
+    if jax.default_backend() != "cpu":
+        return _affordable(shapes)
+    gains = runs_together(family, values, options)
+    return min(_affordable(shapes), CPU_BATCH) if gains else 1
 
 
 def _affordable(problem: Problem) -> int:
@@ -119,8 +129,10 @@ def _sweep(
     dealt = jax.tree.map(lambda leaf: leaf[np.minimum(places, count - 1)], values)
 
     def work(values: PyTree, family: Family, options: Options, start: Start) -> Solution:
+        known = shared_set_up(family, values, options) if width == 1 else None
+
         def solve_one(value: PyTree) -> Solution:
-            return solve_member(family(value), options, start)
+            return solve_member(family(value), options, start, known)
 
         def solve_batch(numbered: tuple[Array, PyTree]) -> Solution:
             number, batch = numbered
