@@ -4,14 +4,16 @@
 
 import numbers
 import warnings
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from jaxpd._core.extras import needs_extra
 
 with needs_extra("sklearn"):
+    from sklearn import get_config
     from sklearn.model_selection import check_cv
+    from sklearn.utils import metadata_routing as _routing
 
 from jaxpd.sklearn import _checks
 from jaxpd.sklearn._fitting import Fits, Regression, Settings
@@ -80,18 +82,18 @@ class QuantileRegressor(QuantileModel):
             raise ValueError(f"solver must be one of {_SOLVERS}, not {self.solver!r}.")
         if self.solver_options:
             warnings.warn("jaxpd ignores solver_options; set tol and max_iter.", stacklevel=2)
-        regression, weight = self._data(X, y, sample_weight)
-        fits = [regression.fit(weight, alpha[None], at) for at in settings]
+        regression, weight = self._data(X, y, sample_weight, penalised=bool(alpha))
+        fits = [regression.fit(weight, float(alpha), at) for at in settings]
         self._store([_attributes(fit, 0, at) for fit, at in zip(fits, settings, strict=True)])
-        self._warn_of_failure(fits)
+        self._warn_of_failure(fits, regression)
         return self
 
 
 class QuantileRegressorCV(QuantileModel):
     """`QuantileRegressor` with the alpha of least cross-validated pinball loss.
 
-    Each fold is one `jaxpd.path`, with its held-out rows at weight zero, so all share one
-    compilation. Of alphas that tie, the largest is taken.
+    Held-out rows get the weight zero, so all folds and alphas are one `jaxpd.path` over one copy
+    of X. Of alphas that tie, the largest is taken.
 
     Args:
         quantile: A number or a list, as in `QuantileRegressor`. Each gets its own alpha.
@@ -112,6 +114,9 @@ class QuantileRegressorCV(QuantileModel):
             of its sides is left out.
         coef_path_: The coefficients on all the data, of shape (alphas, features).
     """
+
+    # With metadata routing it is the splitter that asks for groups, or does not.
+    __metadata_request__fit: ClassVar[dict[str, Any]] = {"groups": _routing.UNUSED}
 
     def __init__(
         self,
@@ -134,29 +139,56 @@ class QuantileRegressorCV(QuantileModel):
         self.tol = tol
         self.max_iter = max_iter
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
-        """Choose alpha and fit with it. `groups` goes to the splitter."""
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, **params: Any
+    ) -> Self:
+        """Choose alpha and fit with it.
+
+        `groups` goes to the splitter. So do `params`, which need metadata routing.
+        """
         settings = self._settings()
+        for_splitter = self._routed(sample_weight, groups, params)
         regression, weight = self._data(X, y, sample_weight)
-        splits = list(check_cv(self.cv).split(regression.X, regression.y, groups))
+        splits = list(check_cv(self.cv).split(regression.X, regression.y, **for_splitter))
         splits = [split for split in splits if all(weight[rows].any() for rows in split)]
         if not splits:
             raise ValueError("No split of cv has rows of positive weight on both of its sides.")
+        rows = np.arange(len(weight))
+        weights = [np.bincount(rows[train], minlength=len(rows)) * weight for train, _ in splits]
         results, fits = [], []
         for at in settings:
-            alphas, losses = self._grid(regression, weight, at), []
-            for train, test in splits:
-                repeats = np.bincount(np.arange(len(weight))[train], minlength=len(weight))
-                fits.append(regression.fit(repeats * weight, alphas, at))
-                losses.append(regression.loss(fits[-1], test, weight, at.quantile))
+            alphas = self._grid(regression, weight, at)
+            *folds, whole = regression.sweep([*weights, weight], alphas, at)
+            fits += [*folds, whole]
+            losses = [
+                regression.loss(fold, test, weight, at.quantile)
+                for fold, (_, test) in zip(folds, splits, strict=True)
+            ]
             mean = np.mean(losses, axis=0)
             best = int(np.argmax(mean <= np.nanmin(mean) * (1 + _TIE)))
-            fits.append(whole := regression.fit(weight, alphas, at))
             path = {"alphas_": alphas, "loss_path_": np.transpose(losses), "coef_path_": whole.coef}
             results.append({**_attributes(whole, best, at), "alpha_": alphas[best], **path})
         self._store(results)
-        self._warn_of_failure(fits)
+        self._warn_of_failure(fits, regression)
         return self
+
+    def get_metadata_routing(self) -> Any:
+        """What `fit` passes on to the splitter, as in scikit-learn's `LassoCV`."""
+        to_split = _routing.MethodMapping().add(caller="fit", callee="split")
+        router = _routing.MetadataRouter(owner=self).add_self_request(self)
+        return router.add(splitter=check_cv(self.cv), method_mapping=to_split)
+
+    def _routed(self, sample_weight: Any, groups: Any, params: dict[str, Any]) -> dict[str, Any]:
+        if get_config()["enable_metadata_routing"]:
+            given = params if groups is None else {**params, "groups": groups}
+            routed = _routing.process_routing(self, "fit", sample_weight=sample_weight, **given)
+            return routed.splitter.split
+        if params:
+            raise ValueError(
+                f"fit got {sorted(params)}, which only metadata routing can pass on; call "
+                "sklearn.set_config(enable_metadata_routing=True)."
+            )
+        return {"groups": groups}
 
     def _grid(self, regression: Regression, weight: np.ndarray, at: Settings) -> np.ndarray:
         eps = float(_checks.in_range(self.eps, "eps", "strictly between 0 and 1"))

@@ -1,20 +1,20 @@
 """Penalised quantile regression on checked NumPy data, in float64 and in few compiled shapes."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import Array
 
 import jaxpd
-from jaxpd._core.padding import padded, small_shape
-from jaxpd._solve.plan import Context, make_plan
-from jaxpd._solve.request import DEFAULT
+from jaxpd._core.padding import padded
 from jaxpd.functions import ElasticNet, Pinball
-from jaxpd.operators import Operator, as_operator
+from jaxpd.operators import Dense, Sparse
+from jaxpd.sklearn._design import Design
 
+MAX_PATH_ENTRIES = 2**22
+"""A path returns a few vectors as long as y for each fit. Past this, each fold has its own."""
 FACTORISED_TOL, MATRIX_FREE_TOL = 1e-10, 1e-4
 """With a factorisation the last digits cost a step or two. Without one, most of the time."""
 
@@ -24,8 +24,8 @@ class Settings(NamedTuple):
 
     quantile: float
     l1_ratio: float
-    tol: float
-    max_steps: int
+    tol: float | None
+    max_steps: int | None
 
 
 class Fits(NamedTuple):
@@ -39,30 +39,68 @@ class Fits(NamedTuple):
     tol: float
 
 
-class _Design(NamedTuple):
-    """Padded data. The intercept's column, ones or zeros, is the one after the features."""
-
-    matrix: Operator
-    target: Array
-    is_penalised: Array
-
-
 class Regression:
     """A data set that is prepared once, and then fitted under any weights and penalties."""
 
-    def __init__(self, X: Any, y: np.ndarray, weight: np.ndarray, fit_intercept: bool) -> None:
+    def __init__(
+        self, X: Any, y: np.ndarray, weight: np.ndarray, fit_intercept: bool, penalised: bool
+    ) -> None:
         self.X, self.y, self.fit_intercept = X, y, fit_intercept
+        counts = weight > 0
+        self.design = Design(X, counts, fit_intercept, any_basis=not penalised)
+        rows, columns = (matrix := self.design.matrix).shape
+        self._target = padded(np.where(counts, y - fit_intercept * np.median(y[counts]), 0), rows)
+        self._is_penalised = (np.arange(columns) != X.shape[1]).astype(float)
         with jax.enable_x64(True):
-            self._design = _design(X, y, weight > 0, fit_intercept)
+            self._operator = Sparse(matrix) if scipy.sparse.issparse(matrix) else Dense(matrix)
 
-    def fit(self, weight: np.ndarray, alphas: np.ndarray, settings: Settings) -> Fits:
-        """Fit at each alpha in turn."""
-        shares = padded(weight / weight.sum(), self._design.target.size)
+    def fit(self, weight: np.ndarray, alpha: float, at: Settings) -> Fits:
+        """One fit."""
         with jax.enable_x64(True):
-            x, *report = jax.device_get(_solve(self._design, shares, alphas, settings))
-        coef = x[:, : self.X.shape[1]] + 0.0  # no negative zeros
-        intercept = [self._intercept(self.y - self.X @ c, weight, settings.quantile) for c in coef]
-        return Fits(coef, np.array(intercept), *report)
+            problem = self._problem(self._shares(weight), alpha, at.quantile, at.l1_ratio)
+            tol = _tolerance(problem, at)
+            solution = _quietly(jaxpd.solve, problem, tol=tol, max_steps=at.max_steps)
+        return self._fits([part[None] for part in _report(solution)], weight, tol, at)
+
+    def sweep(self, weights: list[np.ndarray], alphas: np.ndarray, at: Settings) -> list[Fits]:
+        """The fits at each alpha under each set of weights, as one path over the one matrix."""
+        if len(weights) > 1 and len(weights) * len(alphas) * len(self.y) > MAX_PATH_ENTRIES:
+            return [self.sweep([weight], alphas, at)[0] for weight in weights]
+        # Down the alphas and up again in turn, so that every fit starts from a neighbour.
+        order = np.arange(len(weights) * len(alphas)).reshape(len(weights), -1)
+        order[1::2] = order[1::2, ::-1]
+        folds, places = np.divmod(order.ravel(), len(alphas))
+        with jax.enable_x64(True):
+            numbers = np.array([at.quantile, at.l1_ratio])
+            shares, numbers = jax.device_put((np.stack(list(map(self._shares, weights))), numbers))
+            tolerances = []
+
+            def problem(value: tuple[Any, Any]) -> jaxpd.Problem:
+                member = self._problem(shares[value[0]], value[1], numbers[0], numbers[1])
+                tolerances.append(_tolerance(member, at))  # the plan differs inside a trace
+                return member
+
+            jax.eval_shape(problem, (folds[0], alphas[0]))
+            options = {"tol": tolerances[0], "max_steps": at.max_steps}
+            report = _report(_quietly(jaxpd.path, problem, (folds, alphas[places]), **options))
+        return [
+            self._fits([part[members] for part in report], weight, tolerances[0], at)
+            for members, weight in zip(order, weights, strict=True)
+        ]
+
+    def _shares(self, weight: np.ndarray) -> np.ndarray:
+        return padded(weight / weight.sum(), len(self._target))
+
+    def _problem(self, shares: Any, alpha: Any, quantile: Any, l1_ratio: Any) -> jaxpd.Problem:
+        strength = alpha * self._is_penalised
+        penalty = ElasticNet(l1_ratio * strength, (1 - l1_ratio) * strength)
+        return jaxpd.composite(penalty, Pinball(self._target, quantile, shares), self._operator)
+
+    def _fits(self, report: list[np.ndarray], weight: np.ndarray, tol: float, at: Settings) -> Fits:
+        x, status, steps, error = report
+        coef = self.design.coefficients(x)
+        intercept = [self._intercept(self.y - self.X @ c, weight, at.quantile) for c in coef]
+        return Fits(coef, np.array(intercept), status, steps, error, tol)
 
     def loss(self, fits: Fits, rows: Any, weight: np.ndarray, quantile: float) -> np.ndarray:
         """The weighted mean pinball loss of each fit on the given rows."""
@@ -97,56 +135,19 @@ class Regression:
         return np.geomspace(min(1.05 * lasso, 100 * ridge), eps * min(lasso, ridge), count)
 
 
-def _design(X: Any, y: np.ndarray, counts: np.ndarray, fit_intercept: bool) -> _Design:
-    """Rows that do not count become zeros, so that their values cannot sway the scaling."""
-    samples, features = X.shape
-    small = small_shape(samples, features + 1)
-    rows, columns = small or (_rounded_up(samples), features + 1)
-    ones = (counts & fit_intercept).astype(float)
-    if scipy.sparse.issparse(X) and not small:
-        kept = scipy.sparse.diags_array(counts.astype(float)) @ X
-        matrix = scipy.sparse.hstack([kept, ones[:, None]], format="csr")
-        matrix.resize(rows, columns)
-    else:
-        matrix = padded(X, rows, columns)
-        block = matrix[:samples, :features]
-        if fit_intercept:
-            block -= _centre(block, counts[:, None])
-        block[~counts] = 0
-        matrix[:samples, features] = ones
-    target = np.where(counts, y - fit_intercept * np.median(y[counts]), 0)
-    is_penalised = (np.arange(columns) != features).astype(float)
-    return _Design(as_operator(matrix, "X"), *jax.device_put((padded(target, rows), is_penalised)))
+def _tolerance(problem: jaxpd.Problem, at: Settings) -> float:
+    if at.tol is not None:
+        return at.tol
+    return FACTORISED_TOL if jaxpd.explain(problem).factorises else MATRIX_FREE_TOL
 
 
-def _centre(X: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """The columns' means. That of a constant column is exact, or its rounding would be fitted."""
-    least = X.min(axis=0, where=counts, initial=np.inf)
-    most = X.max(axis=0, where=counts, initial=-np.inf)
-    return np.clip(X.mean(axis=0, where=counts), least, most)
+def _quietly(driver: Any, *arguments: Any, **options: Any) -> jaxpd.Solution:
+    """The estimator words its own warning, in scikit-learn's terms."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jaxpd.ConvergenceWarning)
+        return driver(*arguments, **options)
 
 
-def _rounded_up(rows: int) -> int:
-    """At most a sixteenth more, so that folds which differ by a row mostly share a shape."""
-    grain = 1 << max(rows.bit_length() - 5, 0)
-    return -(-rows // grain) * grain
-
-
-@jax.jit
-def _solve(design: _Design, shares: Array, alphas: Array, at: Settings) -> tuple[Array, ...]:
-    loss = Pinball(design.target, at.quantile, weight=shares)
-
-    def problem(alpha: Array) -> jaxpd.Problem:
-        strength = alpha * design.is_penalised
-        penalty = ElasticNet(at.l1_ratio * strength, (1 - at.l1_ratio) * strength)
-        return jaxpd.composite(penalty, loss, design.matrix)
-
-    usual = (
-        FACTORISED_TOL
-        if make_plan(problem(alphas[0]), Context()).linear_solver.direct
-        else MATRIX_FREE_TOL
-    )
-    tol = jnp.where(at.tol == DEFAULT, usual, at.tol)
-    fits = jaxpd.path(problem, alphas, tol=tol, max_steps=at.max_steps)
-    error = jnp.max(jnp.stack([fits.primal_residual, fits.dual_residual, fits.gap]), axis=0)
-    return fits.x, fits.status, fits.steps, error, tol
+def _report(solution: jaxpd.Solution) -> list[np.ndarray]:
+    error = np.max([solution.primal_residual, solution.dual_residual, solution.gap], axis=0)
+    return list(map(np.asarray, (solution.x, solution.status, solution.steps, error)))

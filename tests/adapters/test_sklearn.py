@@ -10,12 +10,14 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
+import sklearn
+import threadpoolctl
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import linear_model
 from sklearn.datasets import load_diabetes
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import d2_pinball_score, make_scorer, mean_pinball_loss
-from sklearn.model_selection import GridSearchCV, GroupKFold
+from sklearn.model_selection import GridSearchCV, GroupKFold, cross_validate
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
@@ -107,12 +109,14 @@ def test_a_sparse_matrix_too_large_to_pad_gives_the_fit_of_scikit_learn():
 
 
 def test_a_matrix_too_large_to_factorise_is_fitted_to_a_tolerance_within_reach():
-    # Each coefficient has three rows to itself, so it is their median.
-    matrix = scipy.sparse.vstack([scipy.sparse.eye_array(2600)] * 3)
-    target = np.random.default_rng(2).normal(size=(3, 2600))
+    # The rows of an invertible matrix come three times each, so each is fitted to their median.
+    rng = np.random.default_rng(2)
+    links = scipy.sparse.random_array((9000, 9000), density=1e-3, rng=rng)
+    square = scipy.sparse.eye_array(9000) + links / 50
+    matrix, target = scipy.sparse.vstack([square] * 3), rng.normal(size=(3, 9000))
     model = QuantileRegressor(alpha=0, fit_intercept=False).fit(matrix, target.ravel())
     least = np.abs(target - np.median(target, axis=0)).sum()
-    assert_allclose(np.abs(target - model.coef_).sum(), least, rtol=1e-3)
+    assert_allclose(np.abs(target - square @ model.coef_).sum(), least, rtol=1e-3)
     with pytest.warns(ConvergenceWarning, match=r"tol=0\.0001"):
         model.set_params(max_iter=1).fit(matrix, target.ravel())
 
@@ -122,6 +126,84 @@ def test_offsets_constant_columns_and_rows_of_no_weight_change_nothing():
     awkward = np.where(WEIGHT[:, None] > 0, np.c_[X + 1e6, np.full(250, 0.1)], 1e30)
     model = QuantileRegressor(alpha=0).fit(awkward, np.where(WEIGHT > 0, Y + 1e8, -1e30), WEIGHT)
     assert_allclose(model.coef_, [*expected.coef_, 0], rtol=1e-5)
+
+
+def least_loss(basis, target):
+    model = linear_model.QuantileRegressor(alpha=0).fit(basis, target)
+    return np.abs(target - model.predict(basis)).mean()
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_a_column_far_from_zero_gives_the_least_loss_in_every_format(form):
+    rng = np.random.default_rng(1)
+    matrix = rng.normal(size=(1101, 40)) * (rng.random((1101, 40)) < 0.1)
+    matrix[:, 17] = rng.random(1101)
+    target = matrix @ rng.normal(size=40) + 4 * matrix[:, 17] + rng.normal(size=1101)
+    far = form(matrix + 5e7 * (np.arange(40) == 17))
+    fitted = QuantileRegressor(alpha=0).fit(far, target).predict(far)
+    assert_allclose(np.abs(target - fitted).mean(), least_loss(matrix, target), rtol=1e-6)
+
+
+YEAR = np.random.default_rng(3).uniform(1990, 2020, 250)
+CURVE = 10 * np.sin((YEAR - 2005) / 5) + np.random.default_rng(4).normal(size=250)
+
+
+@pytest.mark.parametrize("degree", [3, 5])
+def test_raw_powers_of_the_year_give_the_least_loss(degree):
+    powers = np.arange(1, degree + 1)
+    raw, centred = YEAR[:, None] ** powers, ((YEAR[:, None] - 2005) / 15) ** powers
+    fitted = QuantileRegressor(alpha=0).fit(raw, CURVE).predict(raw)
+    # Rounding blurs the fifth power's own part, and the sum that `predict` takes, by about 1e-3.
+    blur = {3: 1e-6, 5: 1e-3}[degree]
+    assert_allclose(np.abs(CURVE - fitted).mean(), least_loss(centred, CURVE), rtol=blur)
+
+
+@pytest.mark.parametrize("arguments", [{"alpha": 0}, {"alpha": 1e-9, "max_iter": 2}])
+def test_a_warning_names_the_dependent_columns_and_never_advises_a_looser_tol(arguments):
+    frame = FRAME[["bmi"]].assign(**{f"year{k}": YEAR**k for k in range(1, 8)})
+    with pytest.warns(ConvergenceWarning, match="Columns year1, .*year7 are") as caught:
+        QuantileRegressor(**arguments).fit(frame, CURVE)
+    (message,) = (str(warning.message) for warning in caught)
+    assert message.count("tol") == message.count("against tol=")
+
+
+@pytest.mark.parametrize("kind", [QuantileRegressor, QuantileRegressorCV])
+@pytest.mark.parametrize(
+    ("bad", "dtype"),
+    [(None, object), (np.inf, object), ("nan", object), ("nan", str), ("inf", str)],
+)
+def test_a_target_of_objects_or_strings_must_be_finite(kind, bad, dtype):
+    with pytest.raises(ValueError, match="y contains"):
+        kind().fit(X, np.array([bad, *Y[1:]], dtype))
+
+
+def test_metadata_routing_passes_groups_to_the_splitter():
+    groups, model = np.arange(250) % 4, QuantileRegressorCV(alphas=4, cv=GroupKFold(2))
+    train, test = np.arange(200), np.arange(200, 250)
+    with sklearn.config_context(enable_metadata_routing=True):
+        options = {"cv": [(train, test)], "params": {"groups": groups}, "return_estimator": True}
+        (routed,) = cross_validate(model, X, Y, **options, error_score="raise")["estimator"]
+    assert_allclose(
+        routed.loss_path_, model.fit(X[train], Y[train], None, groups[train]).loss_path_
+    )
+    with pytest.raises(ValueError, match="enable_metadata_routing"):
+        model.fit(X, Y, blocks=groups)
+
+
+@pytest.mark.parametrize("model", [QuantileRegressor(), QuantileRegressorCV(alphas=4, cv=2)])
+def test_a_fit_waits_for_its_solve_with_blas_on_one_thread(model, monkeypatch):
+    seen, wait = [], jax.block_until_ready
+
+    def watched(result):
+        if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(result)):
+            libraries = threadpoolctl.threadpool_info()
+            seen.append({lib["num_threads"] for lib in libraries if lib["user_api"] == "blas"})
+        return wait(result)
+
+    monkeypatch.setattr(jax, "block_until_ready", watched)
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        model.fit(X, Y)
+    assert {1} in seen
 
 
 def test_a_refit_with_other_data_and_arguments_compiles_nothing(caplog):
