@@ -21,6 +21,12 @@ from jaxpd._subproblems.protocol import Part, Subproblem
 from jaxpd._subproblems.semismooth import Semismooth
 from jaxpd._subproblems.spaces import Reduced
 
+STIFFNESS = {True: 0.36, False: 0.2}
+"""√(θ/ρ) as a power of 1/eps, with a factorisation and without. A factor's rounding grows as its
+square, and so does the work of conjugate gradients."""
+DIGITS, LEAST_PRECISION = 0.6, 1e-3
+"""The share of the precision's digits that refinement aims for, and the least that it aims for."""
+
 
 class Root(NamedTuple):
     """A solution, with what its derivatives need to know of the solve.
@@ -50,21 +56,22 @@ def differentiable(problem: Packed, plan: Plan, solution: Root) -> Point:
     """`solution.point`, with the derivatives of a solution of `problem`."""
     metric, (primal_weight, error, _) = solution.metric, jnp.unstack(solution.numbers)
     consensus = Consensus(problem, plan.block)
-    scaling = consensus.equilibration(metric)
+    equilibration = consensus.equilibration(metric)
     lifted, block, metric = consensus.problem, consensus.lifted_block, consensus.metric(metric)
     root = jax.lax.stop_gradient(consensus.lift(solution.point))
     newton = Semismooth.of(lifted, block, plan.linear_solver)
 
-    # The factorisation's rounding grows as the square of the stiffness, and so does CG's work.
-    stiffness = eps(root.multiplier) ** (-0.36 if plan.linear_solver.direct else -0.2)
+    stiffness = eps(root.multiplier) ** -STIFFNESS[plan.linear_solver.direct]
     theta = stiffness * primal_weight * metric.rows
     rhos = tuple(primal_weight / stiffness * weight for weight in metric.blocks)
     # The errors that the solve left are held fixed, which makes its point an exact root.
-    pulls = consensus.lift_dual_residuals(solution.dual_residuals)
+    residuals = consensus.lift_dual_residuals(solution.dual_residuals)
     leftover = jax.lax.stop_gradient(lifted.residual(root.positions))
 
     def reduce(point: Point) -> Reduced:
-        parts = tuple(map(Part, lifted.functions, lifted.operators, point.positions, rhos, pulls))
+        parts = tuple(
+            map(Part, lifted.functions, lifted.operators, point.positions, rhos, residuals)
+        )
         offset = lifted.residual(point.positions) - leftover
         return newton.reduce(Subproblem(parts, point.multiplier, offset, theta))
 
@@ -85,12 +92,11 @@ def differentiable(problem: Packed, plan: Plan, solution: Root) -> Point:
     still = tuple(term.operator.target.zeros(zero.dtype) for term in at_root.objective.terms)
 
     def equation(point: Point) -> Point:
+        """No block is eliminated here. In reverse mode that would subtract terms of size θ."""
         reduced = reduce(point)
-        objective = reduced.objective
-        term_gradients = objective.term_gradients(still)
-        gradient = objective.linear + objective.adjoint_sum(term_gradients)
-        error = jax.tree.map(jnp.subtract, point, reduced.recover(zero, still, term_gradients))
-        return with_unknown(error, gradient / diagonal)
+        recovered = reduced.recover(zero, still, reduced.objective.term_gradients(still))
+        error = jax.tree.map(jnp.subtract, point, recovered)
+        return with_unknown(error, reduced.objective.linear / diagonal)
 
     inverse = newton.inverse(at_root, still)
 
@@ -100,12 +106,15 @@ def differentiable(problem: Packed, plan: Plan, solution: Root) -> Point:
     follow = jax.linearize(recover, zero, still)[1]
 
     def rough_inverse(error: Point) -> Point:
-        w = inverse(diagonal * unknown(error))
+        eliminated = error.positions if block is None else (-error.multiplier,)
+        pairs = zip(at_root.objective.terms, eliminated, strict=False)
+        gradient = sum(term.operator.apply_adjoint(part) for term, part in pairs)
+        w = inverse(diagonal * unknown(error) + gradient)
         change = follow(w, at_root.objective.products(w))
         return jax.tree.map(jnp.add, change, with_unknown(error, zero))
 
-    precision = eps(zero) ** 0.6
+    precision = eps(zero) ** DIGITS
     if not plan.linear_solver.direct:  # no more digits than the solution has
-        precision = jnp.clip(error / 10, precision, 1e-3)
-    weights = Point(scaling.times(primal_weight / stiffness).blocks, 1 / theta)
+        precision = jnp.clip(error / 10, precision, LEAST_PRECISION)
+    weights = Point(equilibration.times(primal_weight / stiffness).blocks, 1 / theta)
     return consensus.lower(as_root(equation, root, rough_inverse, weights, precision))

@@ -244,3 +244,24 @@ def test_nearly_collinear_columns_give_the_right_derivative_or_nan(spread):
     found, expected = jax.jacrev(fit)(target), np.linalg.pinv(matrix)
     if spread == 1e-2 or not np.isnan(found).any():
         np.testing.assert_allclose(found, expected, atol=1e-4 * np.abs(expected).max())
+
+
+def test_in_float32_a_vertex_on_unscaled_data_has_the_inverse_of_its_basis_in_reverse_mode():
+    @jax.jit
+    def jacobian(target, matrix):
+        def fit(target):
+            solution = jaxpd.solve(jaxpd.composite(fn.L1(0.5), fn.Pinball(target, 0.7), matrix))
+            return solution.x, solution
+
+        return jax.jacrev(fit, has_aux=True)(target)
+
+    for seed in 1, 2, 8:
+        rng = np.random.default_rng(seed)
+        scales = 10 ** rng.uniform(-2, 3, 8)
+        matrix = (rng.normal(size=(100, 8)) + rng.choice([0, 3, 10])) * scales
+        target = 10 * matrix @ (rng.normal(size=8) / scales) + 3 * rng.normal(size=100)
+        found, solution = jacobian(np.float32(target), np.float32(matrix))
+        basis = np.ix_(solution.y == np.float32(target), solution.x != 0)
+        expected = np.linalg.inv(matrix[basis])
+        errors = np.linalg.norm(np.asarray(found).T[basis].T - expected, axis=1)
+        assert np.all(errors <= 1e-3 * np.linalg.norm(expected, axis=1))
