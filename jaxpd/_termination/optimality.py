@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -75,9 +76,13 @@ def assess(
     hiding = [found for block in blocks if conditioning and (found := hidden_terms(*block))]
     counts = [min(terms.free.size, rows) for terms, _ in hiding]
 
+    # A row's own floor may be mere rounding, so what rows hide is measured by their common size.
+    common = jnp.maximum(r.scale, sizes.primal * jax.lax.rsqrt(scaling.metric.rows))
+
     # All in one call, so that the arrays of one shape are read once.
-    (squares, of_blocks, of_rows, of_hidden), (worst_row, shares) = reduced(
+    (of_common, squares, of_blocks, of_rows, of_hidden), (worst_row, shares) = reduced(
         (
+            (r.value / common) ** 2,
             [residual.relative**2 for residual in (r, *duals)],
             [block_terms(*block, r.value, sizes.uncertainty) for block in blocks],
             row_terms(point.multiplier, r),
@@ -95,7 +100,7 @@ def assess(
         hidden += hidden_error(sums, share, max(count, 1) * sizes.dual**2, gap.scale)
     if not is_always_feasible(problem):
         # Nearly dependent rows hide a large multiplier as columns hide a large x.
-        hidden += worst_case(squares[0], rows * jnp.ones_like(primal)) if conditioning else 0
+        hidden += worst_case(of_common, rows * jnp.ones_like(primal)) if conditioning else 0
         primal = worst_row
     errors = gap.objective, primal, largest_of(*dual), gap.primal, gap.dual, hidden
     numbers = *together((*errors, gap.scale)), sizes.primal, sizes.dual
