@@ -43,6 +43,8 @@ def explain(problem: Problem, *, linear_solver: str | None = None) -> Explanatio
     problem = Splitting.of(problem).split(problem)
     plan = make_plan(problem, Context(is_transformed(), linear_solver))
     notes, shortcut, dtype = plan.notes, plan.shortcuts.alone, common_dtype(problem)
+    first = "" if plan.lean is None else "semismooth Newton, which compiles in half the time"
+    first = first if shortcut is None else shortcut.description
     sizes = [
         f"{name} has {layout.size:,}" for name, layout in zip("xy", layouts(problem), strict=False)
     ]
@@ -56,7 +58,7 @@ def explain(problem: Problem, *, linear_solver: str | None = None) -> Explanatio
                 "Problem",
                 f"{' and '.join(sizes)} entries, with {problem.A.target.size:,} rows, in {dtype}",
             ),
-            ("Tried first", "" if shortcut is None else shortcut.description),
+            ("Tried first", first),
             ("Engine", notes.engine),
             ("Because", notes.reason),
             ("Linear algebra", notes.linear_algebra),

@@ -19,7 +19,7 @@ from jaxpd._solve.pipeline import Answer, Details, solve_planned
 from jaxpd._solve.plan import Context, Plan, make_plan
 from jaxpd._solve.request import DEFAULT, Options, Start
 from jaxpd._solve.shortcuts import NO_SHORTCUTS
-from jaxpd._termination.status import RUNNING
+from jaxpd._termination.status import RUNNING, Status
 
 
 def solve(
@@ -89,17 +89,23 @@ def _solve(problem: Problem, options: Options, start: Start, transformed: bool) 
     if conditioning := Conditioning.of(problem, options):
         problem, start = conditioning.problem, conditioning.start(start)
     plan = make_plan(problem, Context(transformed, options.linear_solver))
-    run = solve_planned if transformed or plan.shortcuts.alone is None else _shortcut_first
-    answer, details = run(problem, plan, options, start)
+    answer, details = (solve_planned if transformed else _in_stages)(problem, plan, options, start)
     if conditioning:
         answer, details = conditioning.restore(answer, details, options.tol)
     return _solution(answer, details)
 
 
-def _shortcut_first(
+def _in_stages(
     problem: Problem, plan: Plan, options: Options, start: Start
 ) -> tuple[Answer, Details]:
-    """Outside a transformation, the engine is compiled only once a shortcut has failed."""
+    """Outside a transformation, the engine is compiled only once something lighter has failed."""
+    is_plain = options.max_steps == DEFAULT and not (options.progress or options.history)
+    if plan.lean is not None and is_plain and options.method is None:
+        answer, details = solve_planned(problem, plan._replace(engine=plan.lean), options, start)
+        if int(details.status) not in (Status.MAX_STEPS, Status.STALLED):
+            return answer, details
+    if plan.shortcuts.alone is None:
+        return solve_planned(problem, plan, options, start)
     deferred = plan._replace(shortcuts=plan.shortcuts._replace(deferred=True))
     answer, first = solve_planned(problem, deferred, options, start)
     if int(first.status) != RUNNING:

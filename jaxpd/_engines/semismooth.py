@@ -22,6 +22,7 @@ from jaxpd._subproblems.protocol import Part, Subproblem
 from jaxpd._subproblems.semismooth import Semismooth
 from jaxpd._termination.optimality import Assessment
 
+LIMITS = Limits(interval=1, max_steps=500, patience=30, patience_share=0.5, superlinear=True)
 GROWTH, EASY_GROWTH, RETREAT = 2.0, 4.0, 1 / 3
 """How β changes after a subproblem that was solved, one that was easy, and one that failed."""
 EASY = 3
@@ -45,12 +46,18 @@ COLD_IN_MULTIPLIER = 0.5
 
 
 class AugmentedLagrangian(Node):
-    """Newton's method works in the variable of `block`, or in the multiplier if that is `None`."""
+    """Newton's method works in the variable of `block`, or in the multiplier if that is `None`.
+
+    Without `certifies` the program is a fifth smaller, and an unsolvable problem ends as a stall.
+    """
 
     block: int | None = static()
     linear_solver: LinearSolver
+    certifies: bool = static(default=True)
 
-    limits = Limits(interval=1, max_steps=500, patience=30, patience_share=0.5, superlinear=True)
+    @property
+    def limits(self) -> Limits:
+        return LIMITS._replace(certifies=self.certifies)
 
     def prepare(self, problem: Packed, scaling: Scaling) -> "_Stepper":
         consensus = Consensus(problem, self.block)
@@ -100,7 +107,7 @@ class _Stepper(NamedTuple):
 
     def advance(self, state: _State, assessment: Assessment, count: Array) -> _State:
         last = state.control
-        beta, weight = _adapted(last, assessment, self.scaling)
+        beta, weight = together(_adapted(last, assessment, self.scaling))
         # The workspace goes as 1/ρ. Near the cap it starts anew, or its rounding would show.
         rise = jnp.where(_is_near_cap(beta), 0, beta / last.beta * (last.primal_weight / weight))
         tolerance, budget = (
@@ -111,8 +118,8 @@ class _Stepper(NamedTuple):
         size = self.problem.b.size * (
             assessment.dual_size**2 / theta + rho * assessment.primal_size**2
         )
-        beta, weight, theta, rho, rise, tolerance, size, budget = together(
-            (beta, weight, theta, rho, rise, tolerance, size, budget)
+        theta, rho, rise, squared_tolerance, rounding, budget = together(
+            (theta, rho, rise, tolerance**2, eps(size) * size, budget)
         )
 
         problem, metric = unhoisted((self.problem, self.metric), count)
@@ -123,7 +130,7 @@ class _Stepper(NamedTuple):
         )
         sub = Subproblem(parts, multiplier, problem.residual(positions), theta * metric.rows)
         workspace = jax.tree.map(lambda leaf: rise * leaf, state.workspace)
-        point, search = self.newton.approximate(sub, tolerance, size, budget, workspace)
+        point, search = self.newton.approximate(sub, squared_tolerance, rounding, budget, workspace)
 
         growth = jnp.where(search.steps <= EASY, EASY_GROWTH, GROWTH)
         growth = jnp.where(search.solved, growth, RETREAT).astype(beta.dtype)

@@ -79,7 +79,7 @@ def iterate(
     zeros, unknown = jax.tree.map(jnp.zeros_like, start[0]), jnp.zeros_like(tol)
     begin = _Loop(
         stepper.start(*start),
-        monitor.start(zeros),
+        monitor.start(zeros, limits.certifies),
         Assessment(zeros, zeros.positions, *[unknown] * (len(Assessment._fields) - 2)),
         StepSizes(unknown, unknown),
         jnp.full((capacity, RECORDED), jnp.nan, tol.dtype),

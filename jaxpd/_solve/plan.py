@@ -40,6 +40,8 @@ COSTLY_PRODUCT = 5e7
 """With this many entries in a dense matrix, a first-order step is so slow that any factor pays."""
 MAX_ASSEMBLY_COST = {"blocks": 2e9, "low_rank": 2e9, None: 1e8}
 """The most multiplications for forming it anew at every step, by the structure of the Jacobian."""
+TINY_STEP_COST = 20_000
+"""Nanoseconds. With steps this quick, a second of compiling outweighs a thousand solves."""
 NEWTON_VECTORS, FIRST_ORDER_VECTORS, NEWTON_MATRICES = 40, 12, 4
 """About how many copies of the variables, and of Newton's matrix, an engine holds."""
 INTERIOR = "proximal method of multipliers, with one interior Newton step for each subproblem"
@@ -82,6 +84,7 @@ class Plan(Node):
         block: The block in whose variable derivatives are solved for, or `None` for the multiplier.
         linear_solver: What solves for them.
         shortcuts: What is tried before the engine.
+        lean: An engine that compiles in half the time, to try first outside a transformation.
     """
 
     engine: Engine
@@ -89,6 +92,7 @@ class Plan(Node):
     linear_solver: LinearSolver
     notes: Notes = static()
     shortcuts: Shortcuts = NO_SHORTCUTS
+    lean: Engine | None = None
 
 
 def make_plan(problem: Problem, context: Context) -> Plan:
@@ -168,7 +172,11 @@ def _with_pattern(problem: Packed, context: Context, general: Plan) -> Plan:
         size = system.zeros.size
         if (size if system.quadratic is not None else min(size, problem.b.size)) == side:
             words = dataclasses.replace(general.notes, engine=INTERIOR)
-            return general._replace(engine=InteriorPoint(Condensed()), notes=words)
+            lean = AugmentedLagrangian(general.block, general.linear_solver, certifies=False)
+            is_tiny = rival <= TINY_STEP_COST and not context.transformed
+            return general._replace(
+                engine=InteriorPoint(Condensed()), notes=words, lean=lean if is_tiny else None
+            )
     if asked in SPARSE_SOLVERS:
         raise ValueError(f'linear_solver="{asked}" cannot be used: {choice}.')
     reason = general.notes.reason + (f", and {choice}" if choice and not asked else "")

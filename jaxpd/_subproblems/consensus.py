@@ -109,7 +109,16 @@ class _Tabulated(Structured):
         pass
 
     def prox_in_metric(self, v: Array, step: Array) -> Array:
-        return self.table.prox(v, step)
+        return _prox(self.table, v, step)
 
     def prox_increment(self, x: Array, subgradient: Array, shift: Array, step: Array) -> Array:
-        return self.table.around(x, subgradient).prox(shift, step)
+        return _prox(self.table.around(x, subgradient), shift, step)
+
+
+def _prox(table: Pieces, v: Array, step: Array) -> Array:
+    """`table.prox` with one quotient, which does not depend on v and so leaves Newton's loop."""
+    if table.curvature is None:
+        return table.prox(v, step)
+    shrink = 1 / (1 + step * table.curvature)
+    centre = shrink * (v + step * table.curvature * table.kink)
+    return table._replace(curvature=None).prox(centre, shrink * step)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import PyTree, eps
+from jaxpd._core.arrays import PyTree
 from jaxpd._core.reductions import reduced, totals, unhoisted
 from jaxpd._linalg.protocol import Analysis
 from jaxpd._subproblems.line_search import find_step
@@ -57,7 +57,7 @@ def minimise(
     objective: Objective,
     analysis: Analysis,
     allowance: Callable[[Array, tuple[Array, ...]], list[Array]],
-    magnitude: Array,
+    rounding: Array,
     max_steps: int | Array,
     workspace: PyTree,
 ) -> Minimiser:
@@ -68,7 +68,7 @@ def minimise(
         analysis: The linear solver's analysis of the objective's system.
         allowance: From w and the terms' gradients, arrays whose entries sum to the squared norm of
             a gradient that is good enough.
-        magnitude: The size of the objective, below whose rounding a gain does not count.
+        rounding: That of the objective, below which a gain does not count.
         max_steps: The most Newton steps to take.
         workspace: The linear solver's: a fresh one, or that of an earlier search.
     """
@@ -106,7 +106,7 @@ def minimise(
         (error, allowed), _ = reduced(
             (gradient * (gradient / objective.diagonal), allowance(w, term_gradients))
         )
-        gained = (error < GAIN * tally.least_error) | (-t * initial > eps(w) * magnitude)
+        gained = (error < GAIN * tally.least_error) | (-t * initial > rounding)
         gained |= (t > 0) & (t < SHORT_STEP)
         excess, steps, idle = (
             error - sum(allowed),
@@ -137,7 +137,7 @@ def minimise(
     term_gradients = objective.term_gradients(products)
     gradient = objective.linear + objective.adjoint_sum(term_gradients)
     tally = jnp.array([0, jnp.inf, jnp.inf, 0, 0, REGULARISATION], zeros.dtype)
-    tally = jnp.where(jnp.arange(len(tally)) == 0, jnp.minimum(limit, 1), tally)
+    tally += jnp.minimum(limit, 1) * jnp.array([1, 0, 0, 0, 0, 0], zeros.dtype)
     quadratic_product = None if objective.quadratic is None else zeros
     start = _Search(zeros, products, term_gradients, quadratic_product, gradient, workspace, tally)
     end = jax.lax.while_loop(lambda s: s.tally[0] > 0, advance, start)

@@ -46,14 +46,19 @@ class Semismooth(NamedTuple):
         return _reduce(sub, self.block, self.hessian)
 
     def approximate(
-        self, sub: Subproblem, tolerance: Array, size: Array, max_steps: Array, workspace: PyTree
+        self,
+        sub: Subproblem,
+        squared_tolerance: Array,
+        rounding: Array,
+        max_steps: Array,
+        workspace: PyTree,
     ) -> tuple[Point, Minimiser]:
-        """A solution whose error is at most `tolerance` times the length of the step.
+        """A solution whose error is at most the tolerance times the length of the step.
 
-        `size` is about ‖λ‖²/θ + ρ‖x‖², below whose rounding a gain does not count.
+        A gain below `rounding`, which is about that of ‖λ‖²/θ + ρ‖x‖², does not count.
         """
         reduced = self.reduce(sub)
-        found = self._minimise(reduced, tolerance, size, max_steps, workspace)
+        found = self._minimise(reduced, squared_tolerance, rounding, max_steps, workspace)
         return reduced.recover(found.w, found.products, found.term_gradients), found
 
     def solve(self, sub: Subproblem) -> Point:
@@ -65,7 +70,9 @@ class Semismooth(NamedTuple):
         def search() -> Minimiser:
             squares = [part.rho * part.position**2 for part in sub.parts]
             size = sum(map(total, [sub.multiplier / sub.theta * sub.multiplier, *squares]))
-            return self._minimise(reduced, tolerance, jnp.asarray(size), MAX_EXACT_STEPS)
+            return self._minimise(
+                reduced, tolerance**2, eps(sub.offset) * jnp.asarray(size), MAX_EXACT_STEPS
+            )
 
         found = without_derivative(search)
         inverse = self.inverse(reduced, found.products)
@@ -89,16 +96,16 @@ class Semismooth(NamedTuple):
     def _minimise(
         self,
         reduced: Reduced,
-        tolerance: float | Array,
-        size: Array,
+        squared_tolerance: float | Array,
+        rounding: Array,
         max_steps: int | Array,
         workspace: PyTree = None,
     ) -> Minimiser:
         return minimise(
             reduced.objective,
             self.analysis,
-            lambda w, gradients: [tolerance**2 * v for v in reduced.step_length(w, gradients)],
-            size,
+            lambda w, gradients: [squared_tolerance * v for v in reduced.step_length(w, gradients)],
+            rounding,
             max_steps,
             self.analysis.workspace() if workspace is None else workspace,
         )

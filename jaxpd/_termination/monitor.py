@@ -32,6 +32,7 @@ class Limits(NamedTuple):
         patience_share: … besides this share of all steps so far.
         superlinear: Whether its last digits come so cheaply that the check can ask for all those
             which ill conditioning may need.
+        certifies: Whether to look for certificates of infeasibility and unboundedness.
     """
 
     interval: int
@@ -39,6 +40,7 @@ class Limits(NamedTuple):
     patience: int
     patience_share: float
     superlinear: bool = False
+    certifies: bool = True
 
 
 class Record(NamedTuple):
@@ -53,8 +55,8 @@ class Record(NamedTuple):
 
     status: Array
     steps: Array
-    milestone_step: Array
     was_feasible: Array
+    milestone_step: Array
     last_error: Array
     milestone: Array
     least_error: Array
@@ -71,17 +73,19 @@ class Monitor(NamedTuple):
     tol: Array
     max_steps: Array
 
-    def start(self, zeros: Point) -> Record:
-        zero, unknown = jnp.zeros((), jnp.int32), jnp.full_like(self.tol, jnp.inf)
-        points = None if is_solvable(self.problem) else zeros
-        return Record(zero + RUNNING, zero, zero, zero, unknown, unknown, unknown, points, points)
+    def start(self, zeros: Point, certifies: bool) -> Record:
+        zero, unknown = jnp.zeros_like(self.tol), jnp.full_like(self.tol, jnp.inf)
+        points = zeros if certifies and not is_solvable(self.problem) else None
+        status, steps = jnp.int32(RUNNING), jnp.int32(0)
+        return Record(status, steps, zero, zero, unknown, unknown, unknown, points, points)
 
     def update(
         self, limits: Limits, record: Record, point: Point, now: Assessment
     ) -> tuple[Record, Array]:
         """The record after a check of `point`, and whether that point is the best so far."""
         tol = self.tol
-        _, steps, milestone_step, was_feasible, last_error, milestone, least_error, *_ = record
+        was_feasible, milestone_step, last_error, milestone, least_error = record[2:7]
+        steps = record.steps.astype(tol.dtype)
         converged = is_within(now, tol)
         # Within `tol`, what is left to gain are the digits that the hidden error asks for.
         digits = jnp.minimum(jnp.sqrt(now.hidden * eps(tol)), tol)
@@ -90,9 +94,7 @@ class Monitor(NamedTuple):
         milestone_step = jnp.where(progressed, steps, milestone_step)
         idle, settling = steps - milestone_step, FEW_CHECKS * limits.interval
         stalled = (milestone < AT_ROUNDING * eps(tol)) & (idle >= settling)
-        stalled |= (idle - limits.patience).astype(
-            tol.dtype
-        ) > limits.patience_share * steps.astype(tol.dtype)
+        stalled |= idle > limits.patience + limits.patience_share * steps
 
         # Once the iterate has run far off, any violation is small beside it.
         nearby = now.primal_size * eps(tol) ** NEARBY <= self.scaling.primal
@@ -105,21 +107,18 @@ class Monitor(NamedTuple):
             (infeasible, Status.INFEASIBLE),
             (unbounded, Status.UNBOUNDED),
             (jnp.isnan(error) & (steps <= limits.interval), Status.NON_FINITE),
-            (steps >= self.max_steps, Status.MAX_STEPS),
+            (record.steps >= self.max_steps, Status.MAX_STEPS),
             (jnp.isnan(error) | stalled, Status.STALLED),
         )
         is_best = (steps == 0) | converged | (error < least_error)
-        later = jnp.where(
-            status == RUNNING, jnp.minimum(steps + limits.interval, self.max_steps), steps
-        )
-        flags = status, later, milestone_step, was_feasible, is_best
-        *counts, is_best = together([flag.astype(jnp.int32) for flag in flags])
-        errors = (
-            error,
-            jnp.where(progressed, error, milestone),
-            jnp.where(is_best > 0, error, least_error),
-        )
-        fields: Any = *counts, *together(errors), record.previous and point, certificate
+        numbers = (
+            status, is_best, was_feasible, milestone_step, error,
+            jnp.where(progressed, error, milestone), jnp.where(is_best, error, least_error),
+        )  # fmt: skip
+        status, is_best, *kept = together([number.astype(tol.dtype) for number in numbers])
+        later = jnp.minimum(record.steps + limits.interval, self.max_steps)
+        later = jnp.where(status == RUNNING, later, record.steps)
+        fields: Any = status.astype(jnp.int32), later, *kept, record.previous and point, certificate
         return Record(*fields), is_best > 0
 
     def _certify(
