@@ -1,0 +1,83 @@
+"""What a first call traces and compiles, and solves under the compiler's default settings."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxpd
+from jaxpd import functions as fn
+from jaxpd import operators as op
+from tests.drivers.models import regression_data
+
+MATRIX, TARGET = regression_data(shape=(200, 8))
+
+
+def operations(jaxpr):
+    jaxpr, count = getattr(jaxpr, "jaxpr", jaxpr), 0
+    for equation in jaxpr.eqns:
+        values = jax.tree.leaves(list(equation.params.values()))
+        inner = [value for value in values if hasattr(getattr(value, "jaxpr", value), "eqns")]
+        count += 1 + sum(map(operations, inner))
+    return count
+
+
+def quantile_fit(penalty):
+    return jaxpd.solve(jaxpd.composite(fn.L1(penalty), fn.Pinball(TARGET, 0.9), MATRIX)).x.sum()
+
+
+def lasso(penalty):
+    return jaxpd.solve(jaxpd.composite(fn.L1(penalty), fn.SquaredError(TARGET), MATRIX)).x.sum()
+
+
+def small_qp(bound):
+    return jaxpd.solve(jaxpd.qp(MATRIX.T @ MATRIX, TARGET[:8], MATRIX[:20], None, bound)).x.sum()
+
+
+@pytest.mark.parametrize(
+    ("function", "budget"),
+    [(quantile_fit, 2500), (jax.grad(quantile_fit), 4100), (lasso, 2400), (small_qp, 3400)],
+    ids=["quantile fit", "its gradient", "lasso", "small QP"],
+)
+def test_the_traced_operations_stay_within_their_budget(function, budget):
+    assert budget / 2 < operations(jax.make_jaxpr(function)(5.0)) <= budget
+
+
+def test_a_solve_that_is_not_differentiated_traces_no_derivative():
+    assert "custom_linear_solve" not in str(jax.make_jaxpr(quantile_fit)(5.0))
+    assert "custom_linear_solve" in str(jax.make_jaxpr(jax.grad(quantile_fit))(5.0))
+
+
+def test_data_that_a_jitted_function_closes_over_are_not_folded_into_more_constants():
+    image = np.random.default_rng(0).normal(size=(37, 41))
+    problem = jaxpd.composite(fn.SquaredError(image), fn.L21(0.1), op.Gradient(image.shape))
+    program = jax.jit(lambda: jaxpd.solve(problem).x).lower().compile().as_text()
+    constants = [line for line in program.splitlines() if "37,41]" in line and " constant(" in line]
+    assert len(constants) == 1
+
+
+def test_explain_names_the_plan_and_compiles_nothing(compilations):
+    small = jaxpd.composite(fn.L1(1.0), fn.Pinball(TARGET, 0.9), MATRIX)
+    image = jaxpd.composite(fn.SquaredError(1.0), fn.L21(0.1), op.Gradient((512, 512)))
+    compilations.clear()
+    newton, first_order = jaxpd.explain(small), jaxpd.explain(image)
+    assert not compilations
+    assert "semismooth Newton in x" in str(newton) and "Cholesky of a 8 × 8" in str(newton)
+    assert "first-order" in str(first_order) and "262,144" in str(first_order)
+    assert newton.factorises and not first_order.factorises
+    with pytest.raises(ValueError, match="linear_solver"):
+        jaxpd.explain(small, linear_solver="lu")
+
+
+def test_each_engine_is_right_under_the_settings_that_users_have():
+    """The other tests switch the compiler's optimisations off, which only a new process undoes."""
+    settings = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    command = [sys.executable, "-W", "error::UserWarning", "-m", "tests.drivers.as_users_run_it"]
+    root = Path(__file__).parents[2]
+    result = subprocess.run(command, env=settings, cwd=root, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    assert not result.stderr
