@@ -28,6 +28,7 @@ def read_options(
     failed_derivative: str = "nan",
     history: bool = False,
     progress: bool = False,
+    smoothing: Numeric | None = None,
 ) -> Options:
     if method is not None:
         check_method(method)
@@ -36,17 +37,23 @@ def read_options(
         raise ValueError("linear_solver is for solve's own engines; leave it out with a method.")
     if failed_derivative not in ("nan", "zero"):
         raise ValueError(f'failed_derivative is "nan" or "zero", not {failed_derivative!r}.')
-    if tol is None:
-        tol = 1e-6 if dtype == jnp.float64 else 1e-4
-    elif as_float(tol, "tol").ndim or (is_concrete(tol) and not 0 < float(tol) < np.inf):
-        raise ValueError(f"tol must be one positive number, not {tol}.")
+    tol = _positive((1e-6 if dtype == jnp.float64 else 1e-4) if tol is None else tol, "tol")
     if max_steps is None:
         max_steps = DEFAULT
     elif is_concrete(max_steps):
         max_steps = min(as_count(max_steps, "max_steps"), MOST_STEPS)
-    tol = float(tol) if is_concrete(tol) else tol
     switches = linear_solver, bool(minimum_norm), failed_derivative, bool(history), bool(progress)
-    return Options(method, tol, max_steps, *switches)
+    if smoothing is not None:
+        smoothing = _positive(smoothing, "smoothing")
+    return Options(method, tol, max_steps, *switches, smoothing)
+
+
+def _positive(value: Numeric, name: str) -> Numeric:
+    is_known = is_concrete(value)
+    is_scalar = type(value) is float or not as_float(value, name).ndim
+    if not is_scalar or (is_known and not 0 < float(value) < np.inf):
+        raise ValueError(f"{name} must be one positive number, not {value}.")
+    return float(value) if is_known else value
 
 
 def check_linear_solver(name: str | None) -> None:

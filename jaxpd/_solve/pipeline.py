@@ -18,6 +18,7 @@ from jaxpd._solve.loop import Found
 from jaxpd._solve.minimum_norm import project, projection_problem, stage_tolerance
 from jaxpd._solve.plan import Context, Plan, choose
 from jaxpd._solve.request import Options, Start
+from jaxpd._solve.smoothing import central_point, with_barriers
 from jaxpd._termination.optimality import reported_gap
 from jaxpd._termination.status import Status
 
@@ -59,6 +60,8 @@ def _forward(
     # Under a user's jit these may be constants, and XLA would take long to compute with them.
     problem, plan, start = jax.lax.optimization_barrier((problem, plan, start))
     tol = jnp.asarray(options.tol, common_dtype(problem))
+    if options.smoothing is not None:  # so that a missing barrier is an error at once
+        with_barriers(pack(problem), options.smoothing)
     first = find_solution(
         problem, plan, options, start, stage_tolerance(tol) if options.minimum_norm else tol
     )
@@ -112,6 +115,10 @@ def _tangent(
     """The answer's change when the problem's leaves with these numbers move."""
     leaves, structure = jax.tree.flatten(problem)
     succeeded = details.status == Status.CONVERGED.value
+    if options.smoothing is not None:
+        exact = details.root.point
+        root, succeeded = central_point(pack(problem), plan, options, exact, details.status)
+        details = details._replace(root=root, projection=None)
 
     def answer(moving: dict[int, Array]) -> Answer:
         moved = jax.tree.unflatten(
@@ -127,6 +134,8 @@ def _differentiable(
     problem: Problem, plan: Plan, options: Options, details: Details, succeeded: Array
 ) -> Answer:
     packed = pack(problem)
+    if options.smoothing is not None:
+        packed = with_barriers(packed, options.smoothing)
     point = differentiable(packed, plan, details.root)
     if details.projection is not None:
         (scaling, outcome), root = details.projection

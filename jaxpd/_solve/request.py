@@ -33,6 +33,7 @@ class Options:
     failed_derivative: str = static()
     history: bool = static()
     progress: bool = static()
+    smoothing: Numeric | None = None
 
 
 class Start(NamedTuple):

@@ -1,13 +1,16 @@
 """Balls and the simplex."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import Numeric, like, norm
+from jaxpd._core.arrays import Numeric, divide, dot, like, norm
 from jaxpd._core.node import build
 from jaxpd.functions._array_function import ConvexSet, rounding
+from jaxpd.functions._barriers import SmoothedSet, negative_log, positive_root, radial_share
 from jaxpd.functions._faces import Either, pinned
 from jaxpd.functions._norms import L2, LInf
+from jaxpd.functions._pieces import Pieces
 from jaxpd.functions._piecewise import finite_part
 from jaxpd.functions._section import BoxSection
 from jaxpd.functions._structure import Structured
@@ -51,6 +54,18 @@ class L2Ball(_Ball):
     def _contains(self, x: Array) -> Array:
         return norm(x) <= like(self.radius, x) * (1 + rounding(x))
 
+    def smoothed(self, mu: Array) -> Structured:
+        return SmoothedSet(self, mu)
+
+    def barrier(self, x: Array) -> Array:
+        radius = self._radius(x)
+        return negative_log(jnp.where(radius > 0, jnp.maximum(radius**2 - dot(x, x), 0), 1))
+
+    def barrier_prox(self, v: Array, weight: Array) -> Array:
+        radius, weight = like(self.radius, v), weight.ravel()[0]
+        diameter = Pieces(lower=-radius, upper=radius)
+        return v * radial_share(norm(v), diameter, jnp.ones_like(weight), weight)
+
     def typical_point(self, x: Array) -> Array:
         return jnp.full_like(x, self._radius(x) / x.size**0.5)
 
@@ -90,6 +105,33 @@ class Simplex(ConvexSet):
 
     def _project(self, v: Array) -> Array:
         return excess_over_level(v, like(self.total, v))[0]
+
+    def smoothed(self, mu: Array) -> Structured:
+        return SmoothedSet(self, mu)
+
+    def barrier(self, x: Array) -> Array:
+        return jnp.sum(negative_log(x))
+
+    def barrier_prox(self, v: Array, weight: Array) -> Array:
+        total, weight = like(self.total, v), weight.ravel()[0]
+        v -= jax.lax.stop_gradient(jnp.max(v))
+
+        def newton(level: Array) -> Array:
+            x, root = positive_root(v - level, weight)
+            return (jnp.sum(x) - total) / jnp.sum(divide(x, root))
+
+        def advance(state: tuple) -> tuple:
+            level, _ = state
+            rise = jax.lax.stop_gradient(newton(level))
+            return level + rise, rise > rounding(v) * (jnp.abs(level) + total)
+
+        # The sum is convex in the level, so Newton's method rises to the root from any point
+        # below it. At this one, the largest entry alone has the whole total.
+        start = jax.lax.stop_gradient(divide(weight, total) - total)
+        level, _ = jax.lax.while_loop(lambda s: s[1] & (total > 0), advance, (start, True))
+        for _ in range(2):
+            level += newton(level)
+        return jnp.where(total > 0, positive_root(v - level, weight)[0], 0)
 
     def _contains(self, x: Array) -> Array:
         total = like(self.total, x)

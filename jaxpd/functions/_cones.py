@@ -10,15 +10,20 @@ from jaxpd._core.arrays import divide, like, norm
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import assign, static
 from jaxpd.functions._array_function import ConvexSet, rounding
+from jaxpd.functions._barriers import SmoothedSet, negative_log, positive_root
+from jaxpd.functions._determinants import negative_log_det
 from jaxpd.functions._faces import Either, MatrixCone, Rays
 from jaxpd.functions._groups import Along, Grouping, Labelled
-from jaxpd.functions._spectral import map_eigenvalues, positive_part
+from jaxpd.functions._spectral import map_eigenvalues, positive_part, smooth_positive_part
 from jaxpd.functions._structure import Structured
 from jaxpd.operators import symmetric_part
 
 
 class Cone(ConvexSet):
     """A cone's conjugate is its polar cone, and its directions of recession are its points."""
+
+    def smoothed(self, mu: Array) -> Structured:
+        return SmoothedSet(self, mu)
 
     def domain_support(self, v: Array) -> tuple[Array, Array]:
         zero = jnp.zeros((), v.dtype)
@@ -85,9 +90,27 @@ class SecondOrderCone(Cone):
         on_surface = (height + radius) / 2 * jnp.where(self._cones(v)[1], 1, divide(v, radius))
         return jnp.where(radius <= height, v, jnp.where(radius <= -height, 0, on_surface))
 
+    def barrier(self, x: Array) -> Array:
+        height, radius = self._height_and_radius(x)
+        slack = jnp.maximum(height - radius, 0) * (height + radius)
+        return jnp.sum(negative_log(jnp.where(self._cones(x)[1], slack, 1)))
+
+    def barrier_prox(self, v: Array, weight: Array) -> Array:
+        """As for a matrix whose two eigenvalues are height ± radius."""
+        height, radius = self._height_and_radius(v)
+        (a, root_a), (b, root_b) = (
+            positive_root(height + r, 2 * weight) for r in (radius, -radius)
+        )
+        return (a + b) * jnp.where(self._cones(v)[1], 0.5, v / (root_a + root_b))
+
     def _contains(self, x: Array) -> Array:
         height, radius = self._height_and_radius(x)
         return jnp.all(radius <= height * (1 + rounding(x)))
+
+    def block_labels(self, x: Array) -> np.ndarray:
+        if self.sizes is None:
+            return Along((self.axis or 0,)).block_labels(x)
+        return np.repeat(np.arange(len(self.sizes)), self.sizes)
 
     def shared_steps(self, weights: Array) -> Array:
         return self._cones(weights)[0].equalised(weights)
@@ -118,6 +141,12 @@ class PSDCone(Cone):
     def _project(self, v: Array) -> Array:
         return positive_part(v)
 
+    def barrier(self, x: Array) -> Array:
+        return negative_log_det(x)
+
+    def barrier_prox(self, v: Array, weight: Array) -> Array:
+        return smooth_positive_part(v, weight.ravel()[0])
+
     def _contains(self, x: Array) -> Array:
         slack = rounding(x) * norm(x, axis=(-2, -1))
         lowest = jnp.linalg.eigvalsh(symmetric_part(x))[..., 0]
@@ -138,15 +167,33 @@ class TriangularPSDCone(Cone):
     """
 
     def _project(self, v: Array) -> Array:
-        side = math.isqrt(2 * v.shape[-1])
-        rows, columns = np.tril_indices(side)
-        places = np.zeros((side, side), np.int32)
-        places[rows, columns] = places[columns, rows] = np.arange(rows.size)
-        scales = like(np.where(rows == columns, 1, 2**0.5), v)
-        return positive_part((v / scales)[..., places])[..., rows, columns] * scales
+        return _triangle(positive_part(_square(v)))
+
+    def barrier(self, x: Array) -> Array:
+        return negative_log_det(_square(x))
+
+    def barrier_prox(self, v: Array, weight: Array) -> Array:
+        return _triangle(smooth_positive_part(_square(v), (jnp.zeros_like(v) + weight)[..., :1]))
+
+    def block_labels(self, x: Array) -> np.ndarray:
+        return Along((-1,)).block_labels(x)
 
     def shared_steps(self, weights: Array) -> Array:
         return Along((-1,)).equalised(weights)
 
     def conjugate_prox(self, v: Array, step: Array) -> Array:
         return -self._project(-v)
+
+
+def _square(triangle: Array) -> Array:
+    side = math.isqrt(2 * triangle.shape[-1])
+    rows, columns = np.tril_indices(side)
+    places = np.zeros((side, side), np.int32)
+    places[rows, columns] = places[columns, rows] = np.arange(rows.size)
+    return (triangle / like(np.where(rows == columns, 1, 2**0.5), triangle))[..., places]
+
+
+def _triangle(square: Array) -> Array:
+    rows, columns = np.tril_indices(square.shape[-1])
+    entries = square[..., rows, columns]
+    return entries * like(np.where(rows == columns, 1, 2**0.5), entries)

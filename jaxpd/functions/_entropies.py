@@ -57,6 +57,9 @@ class _Entropy(ArrayFunction):
         on_edge = jnp.where(is_projection, projected, -x)
         return jnp.where(is_interior, (base - x) + base * jnp.expm1(e), on_edge)
 
+    def smoothed(self, mu: Array) -> Structured:
+        return self  # its slope already keeps x inside
+
     def domain_support(self, v: Array) -> tuple[Array, Array]:
         return self._domain(v).domain_support(v)
 

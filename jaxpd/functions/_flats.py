@@ -24,6 +24,7 @@ from jaxpd._core.layout import Layout
 from jaxpd._core.node import assign, build, validate
 from jaxpd._core.sharding import automatic_axes
 from jaxpd.functions._array_function import ConvexSet, rounding
+from jaxpd.functions._barriers import SmoothedSet, negative_log, positive_root
 from jaxpd.functions._faces import Either
 from jaxpd.functions._piecewise import finite_part
 from jaxpd.functions._structure import Structured
@@ -98,6 +99,9 @@ class Hyperplane(_Plane):
         excess, slack = self._excess(x)
         return jnp.abs(excess) <= slack
 
+    def smoothed(self, mu: Array) -> Structured:
+        return self
+
     def recession(self, d: Array) -> tuple[Array, Array]:
         return jnp.zeros((), d.dtype), self._replace(offset=0.0)._project(d)
 
@@ -120,6 +124,21 @@ class Halfspace(_Plane):
     def _contains(self, x: Array) -> Array:
         excess, slack = self._excess(x)
         return excess <= slack
+
+    def smoothed(self, mu: Array) -> Structured:
+        return SmoothedSet(self, mu)
+
+    def barrier(self, x: Array) -> Array:
+        return negative_log(jnp.where(self._has_side(), jnp.maximum(-self._excess(x)[0], 0), 1))
+
+    def barrier_prox(self, v: Array, weight: Array) -> Array:
+        normal = self._normal(v)
+        excess, square = dot(normal, v) - self._offset(v), dot(normal, normal)
+        move, _ = positive_root(excess, weight.ravel()[0] * square)
+        return v - self._multiple(jnp.where(self._has_side(), move, 0), v)
+
+    def _has_side(self) -> Array:
+        return jnp.isfinite(self.offset)
 
     def recession(self, d: Array) -> tuple[Array, Array]:
         cone = self._replace(offset=jnp.where(jnp.isinf(self.offset), self.offset, 0))
@@ -146,6 +165,9 @@ class Flat(ConvexSet):
     def _across(self, v: Array) -> Array:
         """The component of v that is orthogonal to the set."""
         return matmul(self.inverse, matmul(self.rows, v.ravel())).reshape(v.shape)
+
+    def smoothed(self, mu: Array) -> Structured:
+        return self
 
     def _project(self, v: Array) -> Array:
         return self.point + _without(self._across, v)

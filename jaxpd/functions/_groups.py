@@ -1,10 +1,12 @@
 """Ways to divide a variable's entries into groups. Each gives results entry by entry."""
 
 import functools
+import math
 import operator
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpd._core.arrays import sqrt
@@ -57,6 +59,10 @@ class Along(Grouping):
 
     def spread(self, values: Array, x: Array) -> Array:
         return jnp.broadcast_to(jnp.expand_dims(values, self._of(x)), x.shape)
+
+    def block_labels(self, x: Array) -> np.ndarray:
+        shape = [1 if axis in self._of(x) else length for axis, length in enumerate(x.shape)]
+        return np.broadcast_to(np.arange(math.prod(shape)).reshape(shape), x.shape)
 
 
 class Labelled(Grouping):

@@ -1,6 +1,5 @@
 """The log-determinant."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -9,6 +8,7 @@ from jaxpd._core.layout import Layout
 from jaxpd._core.node import build
 from jaxpd.functions._array_function import ArrayFunction, rounding
 from jaxpd.functions._cones import PSDCone
+from jaxpd.functions._determinants import is_definite, negative_log_det
 from jaxpd.functions._piecewise import Interval
 from jaxpd.functions._spectral import smooth_positive_part
 from jaxpd.functions._structure import Structured
@@ -29,20 +29,17 @@ class NegativeLogDet(ArrayFunction):
 
     def _value(self, x: Array) -> Array:
         is_symmetric = jnp.all(norm(x - x.mT, (-2, -1)) <= rounding(x) * norm(x, (-2, -1)))
-        inside = is_symmetric & _is_definite(x).all()
-        value = -_log_det(jnp.where(inside, x, _identity(x)))
-        return jnp.where(inside, value, jnp.where(jnp.isnan(x).any(), jnp.nan, like(jnp.inf, x)))
+        outside = jnp.where(jnp.isnan(x).any(), jnp.nan, like(jnp.inf, x))
+        return jnp.where(is_symmetric & is_definite(x).all(), negative_log_det(x), outside)
 
     def value_on_domain(self, x: Array) -> Array:
-        # A prox's least eigenvalue may be lost in the rounding of its largest.
-        lift = rounding(x) * norm(x, (-2, -1), keepdims=True) + jnp.finfo(x.dtype).tiny ** 0.25
-        lift = jnp.where(_is_definite(x), 0, jax.lax.stop_gradient(lift))
-        lifted = x + lift * _identity(x)
-        inside = _is_definite(lifted).all()
-        return jnp.where(inside, -_log_det(jnp.where(inside, lifted, _identity(x))), jnp.inf)
+        return negative_log_det(x)
 
     def _prox(self, v: Array, step: Array) -> Array:
         return smooth_positive_part(v, step)
+
+    def smoothed(self, mu: Array) -> Structured:
+        return self  # its slope already keeps x inside
 
     def domain_support(self, v: Array) -> tuple[Array, Array]:
         return PSDCone().domain_support(v)
@@ -58,17 +55,3 @@ class NegativeLogDet(ArrayFunction):
 
     def conjugate_value(self, y: Array) -> Array:
         return self.value_on_domain(-symmetric_part(y)) - y.size // y.shape[-1]
-
-
-def _identity(x: Array) -> Array:
-    return jnp.broadcast_to(jnp.eye(x.shape[-1], dtype=x.dtype), x.shape)
-
-
-def _is_definite(x: Array) -> Array:
-    factor = jnp.linalg.cholesky(jax.lax.stop_gradient(x))
-    return jnp.isfinite(factor).all((-2, -1), keepdims=True)
-
-
-def _log_det(x: Array) -> Array:
-    # Unlike eigenvalues, a Cholesky factor has derivatives of every order at a repeated value.
-    return 2 * jnp.sum(jnp.log(jnp.diagonal(jnp.linalg.cholesky(x), 0, -2, -1)))

@@ -12,6 +12,7 @@ from jaxpd._core.arrays import Numeric, PyTree, clip, common_dtype
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import build, static, validate
 from jaxpd.functions._array_function import rounding
+from jaxpd.functions._barriers import SmoothedPieces
 from jaxpd.functions._pieces import Pieces
 from jaxpd.functions._piecewise import Interval, face_of
 from jaxpd.functions._structure import Structured, Traits, structured, traits_of
@@ -123,6 +124,14 @@ class Restricted(_Merged):
             lower, upper = jnp.maximum(lower, inner.lower), jnp.minimum(upper, inner.upper)
         return inner._replace(lower=lower, upper=upper)
 
+    def smoothed(self, mu: Array) -> Structured:
+        if self.pieces(jnp.zeros(self._shape or (), mu.dtype)) is None:
+            raise ValueError(
+                f"smoothing has no barrier for a box added to {type(self.first).__name__}. Give "
+                "the box rows of its own, with Separable and operators.vstack."
+            )
+        return SmoothedPieces(self, mu)
+
     def typical_point(self, x: Array) -> Array:
         own = clip(self.first.typical_point(x), *self._bounds(x))
         return jnp.where(own == 0, self.second.typical_point(x), own)
@@ -160,6 +169,13 @@ class Thresholded(_Merged):
     def recession(self, d: Array) -> tuple[Array, Array]:
         value, e = self.first.recession(d)
         return value + self.second.value_on_domain(e), e
+
+    def smoothed(self, mu: Array) -> Structured:
+        raise ValueError(
+            f"smoothing has no barrier for {type(self.first).__name__} + "
+            f"{type(self.second).__name__}. Give each term rows of its own, with Separable and "
+            "operators.vstack."
+        )
 
     def conjugate_prox(self, v: Array, step: Array) -> Array:
         # The conjugate is a set: the sum of the two terms' own.

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpd._core.arrays import Numeric, PyTree, dot, eps, largest, like
@@ -121,6 +122,9 @@ class Modified(Structured):
         scale, offset, linear, curvature = self._terms(x)
         return scale * self.function.value_terms(x - offset) + (linear + curvature / 2 * x) * x
 
+    def block_labels(self, x: Array) -> np.ndarray:
+        return self.function.block_labels(x)
+
     def shared_steps(self, weights: Array) -> Array:
         return self.function.shared_steps(weights)
 
@@ -140,6 +144,11 @@ class Modified(Structured):
         return self.function.prox_increment(
             x - offset, subgradient, shift / shrink, scale * step / shrink
         )
+
+    def smoothed(self, mu: Array) -> Structured:
+        # Zero times a set is still that set, and so keeps its barrier.
+        scale = jnp.where(self.scale == 0, eps(mu), like(self.scale, mu))
+        return self._replace(function=self.function.smoothed(mu / scale), scale=scale)
 
     def typical_point(self, x: Array) -> Array:
         return like(self.offset, x) + self.function.typical_point(x)

@@ -95,6 +95,9 @@ class Multinomial(ArrayFunction):
         is_label = self._is_label(shares)
         return jnp.where(is_label, -_sums(jnp.where(is_label, 0, shares)), shares)
 
+    def block_labels(self, x: Array) -> np.ndarray:
+        return Along((1,)).block_labels(x)
+
     def shared_steps(self, weights: Array) -> Array:
         return Along((1,)).equalised(weights)
 

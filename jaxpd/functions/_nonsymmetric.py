@@ -6,16 +6,19 @@ then keeps the direction of p, removes that of d, and shrinks the third by the s
 """
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpd._core.arrays import Numeric, as_float, divide, eps, like
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import assign
 from jaxpd.functions._array_function import rounding
+from jaxpd.functions._barriers import negative_log
+from jaxpd.functions._central import barrier_prox
 from jaxpd.functions._cones import Cone
 from jaxpd.functions._fields import check, fits
 from jaxpd.functions._groups import Along
@@ -32,6 +35,8 @@ _MOST_STEPS = 100
 
 class _ThreeDimensional(Cone):
     jacobian = "blocks"
+    _inward: ClassVar[tuple[float, float, float]]
+    """The direction in which the barrier's prox moves the origin, roughly."""
 
     def _decompose(self, v: Triple) -> tuple[Triple, Triple]:
         """The projections on the cone and on its polar, for a v of about unit size."""
@@ -55,6 +60,21 @@ class _ThreeDimensional(Cone):
         miss, size = (_size(jnp.unstack(u, axis=-1)) for u in (self._part(x, 1), x))
         return jnp.all(miss <= rounding(x) * size)
 
+    def _barrier_parts(self, x: Array) -> tuple[Array, Array]:
+        """ψ and w of the barrier −log ψ − Σ wᵢ·log xᵢ."""
+        raise NotImplementedError
+
+    def barrier(self, x: Array) -> Array:
+        slack, weights = self._barrier_parts(x)
+        logs = weights * negative_log(jnp.where(weights > 0, x, 1))
+        return jnp.sum(negative_log(jnp.where(slack > 0, slack, 0))) + jnp.sum(logs)
+
+    def barrier_prox(self, v: Array, weight: Array) -> Array:
+        return _barrier_prox(self, v, weight)
+
+    def block_labels(self, x: Array) -> np.ndarray:
+        return Along((-1,)).block_labels(x)
+
     def shared_steps(self, weights: Array) -> Array:
         return Along((-1,)).equalised(weights)
 
@@ -68,6 +88,12 @@ class ExponentialCone(_ThreeDimensional):
 
     def _decompose(self, v: Triple) -> tuple[Triple, Triple]:
         return _exponential(v)
+
+    _inward = (-0.48, 0.46, 0.75)
+
+    def _barrier_parts(self, x: Array) -> tuple[Array, Array]:
+        x0, y, z = jnp.unstack(x, axis=-1)
+        return y * jnp.log(z / y) - x0, like(np.array([0, 1, 1]), x)
 
 
 class PowerCone(_ThreeDimensional):
@@ -99,6 +125,17 @@ class PowerCone(_ThreeDimensional):
     def _decompose(self, v: Triple) -> tuple[Triple, Triple]:
         return _power(v, jnp.zeros_like(v[0]) + like(self.alpha, v[0]))
 
+    _inward = (0.71, 0.71, 0.0)
+
+    def _barrier_parts(self, x: Array) -> tuple[Array, Array]:
+        """Chares's barrier (2009)."""
+        x0, y, z = jnp.unstack(x, axis=-1)
+        alpha = jnp.zeros_like(z) + like(self.alpha, z)
+        mean = x0**alpha * y ** (1 - alpha)
+        # One factor of the mean joins the logarithms, which leaves ψ concave.
+        ones = jnp.broadcast_to(jnp.array([1, 1, 0], x.dtype), x.shape)
+        return (mean - z) * (mean + z) / mean, ones
+
 
 @jax.jit  # so that a solver traces it once
 def _parts(cone: _ThreeDimensional, v: Array) -> list[Array]:
@@ -106,6 +143,12 @@ def _parts(cone: _ThreeDimensional, v: Array) -> list[Array]:
     unit = _power_of_two(_size(jnp.unstack(v, axis=-1)))
     parts = cone._decompose(tuple(jnp.unstack(v / unit[..., None], axis=-1)))
     return [unit[..., None] * jnp.stack(part, axis=-1) for part in parts]
+
+
+@jax.jit
+def _barrier_prox(cone: _ThreeDimensional, v: Array, weight: Array) -> Array:
+    nearest = cone._project(jax.lax.stop_gradient(v))
+    return barrier_prox(cone._barrier_parts, jnp.array(cone._inward, v.dtype), v, nearest, weight)
 
 
 @jax.custom_jvp

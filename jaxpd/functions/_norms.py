@@ -11,9 +11,11 @@ from jaxpd._core.arrays import Numeric, as_float, dot, is_concrete, largest, lik
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import assign, static
 from jaxpd.functions._array_function import ArrayFunction
+from jaxpd.functions._barriers import Smoothed, kink_excess, radial_share
 from jaxpd.functions._faces import Either, MatrixCone, Peaks, Rays, everything, pinned
 from jaxpd.functions._fields import check, fits
 from jaxpd.functions._groups import Along, Grouping, Labelled
+from jaxpd.functions._pieces import Pieces
 from jaxpd.functions._spectral import isometry_above, map_singular_values, nuclear_norm
 from jaxpd.functions._structure import Structured, Traits
 from jaxpd.functions._thresholds import excess_over_level, onto_l1_ball, signs_of
@@ -50,6 +52,10 @@ class SumOfNorms(_Norm):
         spread = self._grouping.spread
         return spread(norms, x), spread(weight, x) if weight.ndim else weight
 
+    def block_labels(self, x: Array) -> np.ndarray:
+        grouping = self._grouping
+        return grouping.block_labels(x) if isinstance(grouping, Along) else super().block_labels(x)
+
     def shared_steps(self, weights: Array) -> Array:
         return self._grouping.equalised(weights)
 
@@ -65,6 +71,9 @@ class SumOfNorms(_Norm):
         norms = self._grouping.norms(v)
         return v * self._grouping.spread(share_kept(norms, like(self.weight, norms)), v)
 
+    def smoothed(self, mu: Array) -> Structured:
+        return _SmoothedNorms(self, mu)
+
     def conjugate_prox(self, v: Array, step: Array) -> Array:
         size, weight = self._norms_and_weights(v)
         inside = size <= weight
@@ -76,6 +85,19 @@ class SumOfNorms(_Norm):
         opening = jnp.where(steepness >= weight - slack, subgradient, 0)
         direction = jnp.where(self._grouping.own_norm(x) > 0, x, opening)
         return Either(weight == 0, everything(), Rays(direction, self._grouping))
+
+
+class _SmoothedNorms(Smoothed):
+    """Each norm is a kink along its radius, with the barrier of a second-order cone."""
+
+    def value_on_domain(self, x: Array) -> Array:
+        norms = self.function._grouping.norms(x)
+        heights = like(self.function.weight, norms) * norms
+        return jnp.sum(heights + kink_excess(heights, self.mu))
+
+    def prox_in_metric(self, v: Array, step: Array) -> Array:
+        size, weight = self.function._norms_and_weights(v)
+        return v * radial_share(size, Pieces(0.0, -weight, weight), step, self.mu)
 
 
 class L2(SumOfNorms):

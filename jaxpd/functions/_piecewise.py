@@ -6,6 +6,7 @@ from jax import Array
 from jaxpd._core.arrays import Numeric, clip, divide, dot, like
 from jaxpd._core.node import build
 from jaxpd.functions._array_function import ArrayFunction
+from jaxpd.functions._barriers import SmoothedPieces
 from jaxpd.functions._pieces import Pieces
 from jaxpd.functions._structure import Structured, Traits
 from jaxpd.operators import Diagonal, Identity, Operator
@@ -58,6 +59,9 @@ class Piecewise(ArrayFunction):
 
     def prox_increment(self, x: Array, subgradient: Array, shift: Array, step: Array) -> Array:
         return self.pieces(x).around(x, subgradient).prox(shift, step)
+
+    def smoothed(self, mu: Array) -> Structured:
+        return self if self.traits.smooth else SmoothedPieces(self, mu)
 
     def constant_hessian(self, x: Array) -> Operator | None:
         if not self.traits.smooth:

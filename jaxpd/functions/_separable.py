@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpd._core.arrays import Numeric, PyTree, as_variable, like
@@ -135,6 +136,11 @@ class Concatenated(Separable):
     def value_terms(self, x: Array) -> Array:
         return self._joined("value_terms", x)
 
+    def block_labels(self, x: Array) -> np.ndarray:
+        parts = self._each(lambda f, part: f.block_labels(part).ravel(), x)
+        offsets = np.cumsum([0] + [labels.size for labels in parts[:-1]])
+        return np.concatenate([labels + at for labels, at in zip(parts, offsets, strict=True)])
+
     def shared_steps(self, weights: Array) -> Array:
         return self._joined("shared_steps", weights)
 
@@ -143,6 +149,9 @@ class Concatenated(Separable):
 
     def prox_increment(self, x: Array, subgradient: Array, shift: Array, step: Array) -> Array:
         return self._joined("prox_increment", x, subgradient, shift, step)
+
+    def smoothed(self, mu: Array) -> Structured:
+        return Concatenated([part.smoothed(mu) for part in self._parts], self.shapes)
 
     def typical_point(self, x: Array) -> Array:
         return self._joined("typical_point", x)

@@ -110,6 +110,10 @@ class Structured(Function, Checked, SecondOrder, Asymptotic, Facial):
         """Terms in the shape of x that sum to `value_on_domain`: each entry's own, if known."""
         return jnp.zeros_like(x) + like(self.value_on_domain(x), x) / max(x.size, 1)
 
+    def block_labels(self, x: Array) -> np.ndarray:
+        """Labels from 0 for the entries, such that the prox couples only those of one label."""
+        return np.arange(x.size).reshape(x.shape) * self.entrywise
+
     def shared_steps(self, weights: Array) -> Array:
         """Positive weights, made equal over each group of entries that must share one step."""
         if self.entrywise:
@@ -134,6 +138,16 @@ class Structured(Function, Checked, SecondOrder, Asymptotic, Facial):
     def hessian_diagonal(self, x: Array) -> Array:
         """A typical diagonal of the Hessian."""
         return jnp.zeros_like(x) + like(self.strong_convexity, x)
+
+    def smoothed(self, mu: Array) -> "Structured":
+        """This function with a logarithmic barrier of weight μ on each bound, kink and cone."""
+        if self.traits.smooth:
+            return self
+        name = type(self.function if isinstance(self, Foreign) else self).__name__
+        raise ValueError(
+            f"smoothing needs a barrier for each function that is not smooth, and {name} has none. "
+            "Write that term with bounds and cones, as jaxpd.cvxpy.Layer does."
+        )
 
     def conjugate_prox(self, v: Array, step: Array) -> Array:
         """`prox_in_metric` of the conjugate."""

@@ -1,0 +1,50 @@
+"""Smoothed derivatives: those of the problem with a logarithmic barrier on each inequality.
+
+Its solution is found from the exact one, and only when a derivative is asked for.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpd._core.arrays import eps
+from jaxpd._engines.protocol import Engine, StepSizes
+from jaxpd._engines.restarted import Restarted
+from jaxpd._engines.semismooth import AugmentedLagrangian
+from jaxpd._problem import Packed, Point
+from jaxpd._scaling.magnitudes import find_scaling
+from jaxpd._solve.derivatives import Root
+from jaxpd._solve.loop import Found, iterate
+from jaxpd._solve.plan import Plan
+from jaxpd._solve.request import DEFAULT, Options
+from jaxpd._termination.status import RUNNING, Status
+
+NEAR_ENOUGH = 10
+"""A derivative needs its point only to this multiple of `tol`, or of the root of the precision."""
+
+
+def with_barriers(problem: Packed, smoothing: Array) -> Packed:
+    """Raises ValueError for a function that has no barrier."""
+    mu = jax.lax.stop_gradient(jnp.asarray(smoothing, problem.b.dtype))
+    return problem._replace(functions=tuple(f.smoothed(mu) for f in problem.functions))
+
+
+def central_point(
+    problem: Packed, plan: Plan, options: Options, exact: Point, status: Array
+) -> tuple[Root, Array]:
+    """The barrier problem's solution, and whether it was found. `status` is the exact solve's."""
+    problem, plan, options, exact = jax.lax.stop_gradient((problem, plan, options, exact))
+    tol, mu = (jnp.asarray(number, problem.b.dtype) for number in (options.tol, options.smoothing))
+    is_sound = (status == Status.CONVERGED.value) & (mu > 0) & jnp.isfinite(mu)
+    fault = jnp.where(is_sound, RUNNING, Status.INVALID.value).astype(status.dtype)
+    # The plan's linear solver is the one for derivatives, whose matrices are Newton's.
+    engine: Engine = Restarted()
+    if plan.linear_solver.direct:
+        engine = AugmentedLagrangian(plan.block, plan.linear_solver)
+    quiet = dataclasses.replace(options, max_steps=DEFAULT, history=False, progress=False)
+    scaling, cold = find_scaling(problem), StepSizes(jnp.zeros_like(tol), jnp.zeros_like(tol))
+    outcome = iterate(with_barriers(problem, mu), scaling, engine, (exact, cold), fault, tol, quiet)
+    is_near = outcome.best.error <= NEAR_ENOUGH * jnp.maximum(tol, eps(tol) ** 0.5)
+    return Root.of(Found(scaling, outcome)), is_sound & is_near
