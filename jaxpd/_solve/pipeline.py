@@ -127,7 +127,10 @@ def _tangent(
         compute = partial(_differentiable, moved, plan, options, details, succeeded)
         return with_failed_derivative(options.failed_derivative, compute, succeeded)
 
-    return jax.jvp(answer, ({i: leaves[i] for i in moves},), (moves,))[1]
+    # Reverse mode then compiles one program, and not one more for what it would store.
+    return jax.jvp(
+        jax.checkpoint(answer, prevent_cse=False), ({i: leaves[i] for i in moves},), (moves,)
+    )[1]
 
 
 def _differentiable(
