@@ -60,11 +60,7 @@ class Adaptive(Method):
     def init(
         self, problem: Problem, x: PyTree = None, y: PyTree = None, multiplier: PyTree = None
     ) -> State:
-        """The state at k = 1.
-
-        What is not given starts at zero, or at its function's minimum if that is strongly convex
-        and known, as for `SquaredError`.
-        """
+        """The state at k = 1. Without `x` it starts at a cheap guess, and the rest at zero."""
         check_problem(problem)
         point = pack_point(problem, x, y, multiplier)
         return _init(problem, point, (x is not None, y is not None))

@@ -9,17 +9,19 @@ operator is diagonal is minimised exactly, so it appears only through its conjug
 and is not carried. Without such a block h is zero, and x stands for both blocks.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import divide, like
-from jaxpd._core.fusion import materialised
+from jaxpd._core.arrays import divide, dot, like
+from jaxpd._core.fusion import materialised, stored
 from jaxpd._core.layout import split
 from jaxpd._core.reductions import peak
 from jaxpd._problem import Metric, Packed, Point
+from jaxpd._scaling.magnitudes import subgradient_of
 from jaxpd.functions import Structured
 from jaxpd.operators import Operator, spectral_norm_bound
 
@@ -57,23 +59,56 @@ class Saddle(NamedTuple):
         return Point(tuple(point.positions[i] for i in _carried(self.problem)), point.multiplier)
 
     def first_guess(self) -> Point:
-        """Zero, or the minimiser of a strongly convex f, such as the image to be denoised."""
+        """The minimiser of a strongly convex f, such as the image to be denoised. Else a fit."""
         problem, is_convex = self.problem, self.constants.primal_modulus > 0
-        blocks = ((problem.functions[i], problem.zeros()[i]) for i in _carried(problem))
-        positions = tuple(jnp.where(is_convex, f.typical_point(zero), 0) for f, zero in blocks)
-        return Point(positions, jnp.zeros_like(problem.b))
+        positions = []
+        for i in _carried(problem):
+            minimiser = problem.functions[i].typical_point(problem.zeros()[i])
+            positions.append(jnp.where(is_convex, minimiser, self._rough_fit(i)))
+        return Point(tuple(positions), jnp.zeros_like(problem.b))
+
+    def _rough_fit(self, i: int) -> Array:
+        """The best gradient step from zero on the curved terms of the other block, if it has any.
+
+        For deblurring it gives an image of the right brightness. A kinked loss is left out, since
+        one outlier would throw its fit far off.
+        """
+        problem = self.problem
+        if (j := eliminated(problem)) is None or not problem.functions[j].traits.finite:
+            return problem.zeros()[i]
+        g, A = problem.functions[j], problem.operators[i]
+        inverse = divide(1, like(problem.operators[j].diagonal(), problem.b))
+        y = inverse * problem.b
+        curvature = g.hessian_diagonal(y) * inverse**2
+        descent = A.apply_adjoint(jnp.where(curvature > 0, inverse * subgradient_of(g, y), 0))
+        direction = descent / self.constants.metric.blocks[i]
+        return divide(dot(descent, direction), dot(curvature, A.apply(direction) ** 2)) * direction
 
     def step(self, z: Point, weight: Array) -> tuple[Point, Array]:
         """(x⁺, λ⁺), and the argument of λ⁺'s prox."""
-        problem, positions = self.problem, []
-        for i, x in zip(_carried(problem), z.positions, strict=True):
-            f, A, tau = problem.functions[i], problem.operators[i], self._tau(i, weight)
-            moved = x - tau * A.apply_adjoint(z.multiplier)
-            positions.append(materialised(f.prox_in_metric(moved, tau)))
-        pairs = zip(positions, z.positions, strict=True)
-        reflected = tuple(materialised(2 * new - x) for new, x in pairs)
-        ascended = materialised(self.ascend(Point(reflected, z.multiplier), weight))
-        return Point(tuple(positions), self._dual_prox(ascended, weight)), ascended
+        blocks = zip(_carried(self.problem), z.positions, strict=True)
+        positions, reflected = zip(
+            *(self._descend(i, x, z.multiplier, weight) for i, x in blocks), strict=True
+        )
+        ahead = Point(reflected, z.multiplier)
+        ascended = self._stored(lambda: self.ascend(ahead, weight), z.multiplier)
+        return Point(positions, self._dual_prox(ascended, weight)), ascended
+
+    def _descend(self, i: int, x: Array, multiplier: Array, weight: Array) -> tuple[Array, Array]:
+        """Block i's x⁺ and 2x⁺ − x."""
+        f, A = self.problem.functions[i], self.problem.operators[i]
+
+        def prox() -> Array:
+            tau = self._tau(i, weight)
+            return f.prox_in_metric(x - tau * A.apply_adjoint(multiplier), tau)
+
+        new = self._stored(prox, x)
+        return new, stored(lambda: 2 * new - x, x)
+
+    def _stored(self, compute: Callable[[], Array], like: Array) -> Array:
+        # An operator's work on its own data, such as a kernel's transform, must leave the loop.
+        has_data = any(map(jnp.ndim, jax.tree.leaves(self.problem.operators)))
+        return materialised(compute()) if has_data else stored(compute, like)
 
     def ascend(self, z: Point, weight: Array) -> Array:
         """λ + σ(Ax − b)."""

@@ -15,10 +15,8 @@ from jaxpd._problem import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._termination.optimality import Assessment
 
-LIMITS = Limits(interval=4 * ROUND, max_steps=200_000, patience=5000, patience_share=0.75)
-"""A check costs about as much as a round."""
-LARGEST_IMBALANCE = 16.0
-"""A ratio of primal to dual error beyond this says no more about the primal weight."""
+LIMITS = Limits(interval=5 * ROUND, max_steps=200_000, patience=5000, patience_share=0.75)
+"""A check costs as much as one or two rounds."""
 
 
 class Restarted(Node):
@@ -49,14 +47,12 @@ class _Stepper(NamedTuple):
         return _State(progress._replace(control=progress.control._replace(aim=known)), point)
 
     def advance(self, state: _State, assessment: Assessment, count: Array) -> _State:
-        # A larger primal weight lowers the primal error at the cost of the dual one.
-        imbalance = divide(assessment.primal_error, assessment.dual_error, LARGEST_IMBALANCE)
-        preference = jnp.cbrt(jnp.clip(imbalance, 1 / LARGEST_IMBALANCE, LARGEST_IMBALANCE))
-        # The errors of the start say nothing about the weight.
-        preference = jnp.where(state.progress.control.rounds > 0, preference, 1)
+        imbalance = divide(assessment.primal_error, assessment.dual_error, jnp.inf)
+        # The errors of the start say nothing about the primal weight.
+        imbalance = jnp.where(state.progress.control.rounds > 0, imbalance, -1)
 
         def one_round(done: Array, progress: Progress) -> Progress:
-            progress = begin_round(self.saddle, progress, preference)
+            progress = begin_round(self.saddle, progress, imbalance)
             length, control = jnp.minimum(count - done * ROUND, ROUND), progress.control
 
             def step(k: Array, carry: tuple[Point, Array]) -> tuple[Point, Array]:

@@ -100,15 +100,18 @@ def accelerated(constants: Constants, weight: Array, aim: Array) -> Array:
     return jnp.where(aim > 0, limited, grown)
 
 
-def begin_round(saddle: Saddle, progress: Progress, preference: Array | float = 1.0) -> Progress:
-    """Judge the last round, and restart or draw back. `preference` multiplies the aim for ω."""
-    control, restart, share = _decide(saddle, jax.lax.stop_gradient(progress), preference)
+def begin_round(saddle: Saddle, progress: Progress, imbalance: Array | None = None) -> Progress:
+    """Judge the last round, and restart or draw back.
+
+    `imbalance` is the primal error over the dual one if they were measured, else None or negative.
+    """
+    control, restart, share = _decide(saddle, jax.lax.stop_gradient(progress), imbalance)
     z = jax.tree.map(lambda z, anchor: z + share * (anchor - z), progress.iterate, progress.anchor)
     return Progress(z, z, select(restart, z, progress.anchor), control)
 
 
 def _decide(
-    saddle: Saddle, progress: Progress, preference: Array | float
+    saddle: Saddle, progress: Progress, imbalance: Array | None
 ) -> tuple[Control, Array, Array]:
     """The next control, whether to restart, and the anchor's share."""
     c, constants = progress.control, saddle.constants
@@ -130,7 +133,11 @@ def _decide(
     noise = (ROUNDING * eps(size)) ** 2 * size
     ratio = jnp.sqrt(divide(jnp.maximum(dual[1], noise), jnp.maximum(primal[1], noise), 1))
     flat = (constants.primal_modulus + constants.dual_modulus == 0) & (distance > noise)
-    change = jnp.clip(ratio, 1 / LARGEST_CHANGE, LARGEST_CHANGE) * preference
+    change = jnp.clip(ratio, 1 / LARGEST_CHANGE, LARGEST_CHANGE)
+    if imbalance is not None:
+        # A larger ω lowers the primal error at the cost of the dual one. The moves alone overshoot.
+        by_errors = jnp.cbrt(jnp.clip(imbalance, 1 / LARGEST_CHANGE, LARGEST_CHANGE))
+        change = jnp.where(imbalance < 0, change, jnp.sqrt(change) * by_errors)
     change = on_grid(change * jnp.where(flat, 1 + divide(HEAD_START, c.rounds), 1), WEIGHT_GRID)
     least, most = constants.primal_weight * eps(size), constants.primal_weight / eps(size)
     if not is_solvable(saddle.problem):
