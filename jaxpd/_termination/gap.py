@@ -20,6 +20,9 @@ NEGLIGIBLE = 16
 """A term within this many times its own rounding counts as zero."""
 SETTLED = 0.7
 """As a power of eps, the share of its terms' size below which ⟨λ, r⟩ counts as zero."""
+LENIENCE = 100
+"""How much of a residual a true gap can stand in for. Beyond that x itself would suffer, since the
+objective's error can be the square of x's."""
 
 
 class BlockTerms(NamedTuple):
@@ -86,6 +89,31 @@ def block_terms(
 def least_curvature(f: Structured, x: Array) -> Array:
     """A strong convexity for each entry."""
     return f.hessian_diagonal(x) if isinstance(f, Piecewise) else like(f.strong_convexity, x)
+
+
+def bounded_block(problem: Packed) -> int | None:
+    """The block whose strong convexity, if it has any, makes the gap a true one that is of use.
+
+    The other block must absorb the residual, so that x gives a feasible point. If it is smooth or
+    entrywise, first-order steps end by converging linearly, and the residuals cost little more.
+    """
+    for i, (g, B) in enumerate(zip(problem.functions, problem.operators, strict=True)):
+        factor, slow = B.diagonal(), g.traits.finite and not (g.traits.smooth or g.entrywise)
+        if len(problem.functions) == 2 and slow and factor is not None and not factor.ndim:
+            return 1 - i
+    return None
+
+
+def bound_terms(problem: Packed, i: int, x: Array, d: Array) -> Array:
+    """d²/2μ, whose sum bounds how far block i is from minimising the Lagrangian. Else infinity."""
+    absorbs = problem.operators[1 - i].diagonal() != 0
+    curvature = jnp.where(absorbs, least_curvature(problem.functions[i], x), 0)
+    return divide(d**2, 2 * curvature, jnp.inf)
+
+
+def excused(residual: Array, share: Array) -> Array:
+    """A residual, or its share of a true gap if that is less."""
+    return jnp.clip(share, residual / LENIENCE, residual)
 
 
 def cancelling_part(f: Structured, x: Array) -> Array:

@@ -11,7 +11,14 @@ from jaxpd._problem import Packed, Point
 from jaxpd._scaling.equilibration import is_always_feasible
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._termination.conditioning import hidden_error, hidden_terms, worst_case
-from jaxpd._termination.gap import block_terms, duality_gap, row_terms
+from jaxpd._termination.gap import (
+    block_terms,
+    bound_terms,
+    bounded_block,
+    duality_gap,
+    excused,
+    row_terms,
+)
 from jaxpd._termination.residuals import dual_residual, largest_of, measure, primal_residual
 
 
@@ -75,18 +82,22 @@ def assess(
     blocks = [(problem, scaling, i, positions[i], duals[i].value) for i in indices]
     hiding = [found for block in blocks if conditioning and (found := hidden_terms(*block))]
     counts = [min(terms.free.size, rows) for terms, _ in hiding]
+    # An engine whose last digits are cheap does not need the true gap.
+    i = None if conditioning else bounded_block(problem)
+    bounds = None if i is None else bound_terms(problem, i, positions[i], duals[i].value)
 
     # A row's own floor may be mere rounding, so what rows hide is measured by their common size.
     common = jnp.maximum(r.scale, sizes.primal * jax.lax.rsqrt(scaling.metric.rows))
 
     # All in one call, so that the arrays of one shape are read once.
-    (of_common, squares, of_blocks, of_rows, of_hidden), (worst_row, shares) = reduced(
+    (of_common, squares, of_blocks, of_rows, of_hidden, bound), (worst_row, shares) = reduced(
         (
             (r.value / common) ** 2,
             [residual.relative**2 for residual in (r, *duals)],
             [block_terms(*block, r.value, sizes.uncertainty) for block in blocks],
             row_terms(point.multiplier, r),
             [terms for terms, _ in hiding],
+            bounds,
         ),
         (r.relative, [share for _, share in hiding]),
     )
@@ -95,6 +106,9 @@ def assess(
         for total, residual in zip(squares, (r, *duals), strict=True)
     )
     gap = duality_gap(of_blocks, of_rows, scaling.primal * scaling.dual * rows)
+    if i is not None:
+        primal = jnp.where(jnp.isfinite(bound), excused(primal, gap.primal), primal)
+        dual[i] = excused(dual[i], bound / gap.scale)
     hidden = jnp.zeros_like(primal)
     for sums, share, count in zip(of_hidden, shares, counts, strict=True):
         hidden += hidden_error(sums, share, max(count, 1) * sizes.dual**2, gap.scale)

@@ -1,0 +1,53 @@
+"""The first-order engine's stop on a true duality gap, and its steps on large arrays."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxpd
+from benchmarks.speed import references, tasks
+from jaxpd import functions as fn
+from jaxpd import operators as op
+from jaxpd._core import fusion
+from tests.drivers.models import regression_data
+
+
+def denoising(image, weight):
+    return jaxpd.composite(fn.SquaredError(image), fn.L21(weight), op.Gradient(image.shape))
+
+
+@pytest.mark.parametrize("tol", [1e-3, 1e-4, 1e-6])
+@pytest.mark.parametrize("weight", [0.03, 0.1, 0.5])
+def test_denoising_stops_soon_after_its_true_gap_is_within_tol_and_not_before(weight, tol):
+    image = tasks.Denoising(96).data
+
+    def gap(solution):
+        field = np.asarray(solution.multiplier)
+        field = field / np.maximum(1, np.hypot(*field) / weight)
+        bound = np.sum(image**2 - (image + references._divergence(field)) ** 2) / 2
+        return references.denoising_objective(image, weight, np.asarray(solution.x)) / bound - 1
+
+    solution = jaxpd.solve(denoising(image, weight), tol=tol, linear_solver="iterative")
+    assert solution.converged and gap(solution) <= tol
+    assert solution.steps <= 100 or gap(solution) > tol / 10
+
+
+def test_without_strong_convexity_a_residual_is_not_excused():
+    matrix, target = regression_data(shape=(25, 61))
+    problem = jaxpd.composite(fn.ElasticNet(0.5, 0.0), fn.L2(0.5).shift(10 * target), matrix)
+    solution = jaxpd.solve(problem, tol=1e-2, linear_solver="iterative")
+    scale, product = solution.scaling.multiplier, matrix @ solution.x
+    terms = scale * np.maximum(np.abs(product), np.abs(solution.y))
+    errors = scale * (product - solution.y) / np.maximum(terms, np.sqrt(np.mean(terms**2)))
+    assert solution.primal_residual == pytest.approx(np.sqrt(np.mean(errors**2)), rel=1e-2)
+
+
+def test_steps_that_store_their_arrays_have_the_right_values_and_derivatives():
+    def flattened(image, weight):
+        return jaxpd.run(denoising(image, weight), jaxpd.Adaptive(), 300)[0].x[0, 0]
+
+    # Each row steps from 0 to 1 after two pixels, so both sides move in by half the weight.
+    image = np.tile([0.0, 0, 1, 1], (fusion.WORTH_STORING // 4, 1))
+    batch = jax.vmap(jax.value_and_grad(flattened, 1), (None, 0))
+    values, slopes = jax.jit(batch)(image, np.array([0.1, 0.3]))
+    np.testing.assert_allclose([values, slopes], [[0.05, 0.15], [0.5, 0.5]], atol=1e-4)
