@@ -47,7 +47,7 @@ def tune(
         raise TypeError(f"loss must be a function of (state, value), not {loss!r:.60}.")
     if not (num_updates := as_count(num_updates, "num_updates")):
         raise ValueError("num_updates must be at least 1.")
-    _, values, _ = read_family(make_problem, values)
+    values = read_family(make_problem, values)[1]
     if optimizer is None:
         optimizer = optax.adam(optax.cosine_decay_schedule(0.2, num_updates), b2=0.9)
 
