@@ -11,15 +11,19 @@ endif
 DEMO := $(ENVS)/demo$(SUFFIX)/bin/python
 DEV := $(ENVS)/dev$(SUFFIX)/bin/python
 BENCH := $(ENVS)/bench$(SUFFIX)/bin/python
+PYTEST := $(DEV) -m pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test lint docs paper bench
+.PHONY: demo test test-slow lint docs paper bench
 .PRECIOUS: $(ENVS)/%$(SUFFIX)/ready
 
 demo: $(ENVS)/demo$(SUFFIX)/ready
 	@$(DEMO) examples/demo.py
 
 test: $(ENVS)/dev$(SUFFIX)/ready
-	$(DEV) -m pytest -q -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-slow: $(ENVS)/dev$(SUFFIX)/ready
+	$(PYTEST) -m slow $(ARGS)
 
 lint: $(ENVS)/dev$(SUFFIX)/ready
 	$(DEV) -m ruff check .
