@@ -34,6 +34,7 @@ def solve(
     history: bool = False,
     progress: bool = False,
     linear_solver: str | None = None,
+    smoothing: Numeric | None = None,
 ) -> Solution:
     """Solve a problem. The call can be jitted, batched and differentiated.
 
@@ -53,6 +54,8 @@ def solve(
         linear_solver: Overrides the plan's linear algebra: `"dense"`; `"sparse"`, or one of its
             back ends, `"qdldl"` on the host and `"elimination"` inside the program; or
             `"iterative"` for first-order steps with no factorisation.
+        smoothing: A number μ > 0. The solution is as exact as ever, but its derivatives are those
+            of the problem with a logarithmic barrier of weight μ on every bound, kink and cone.
 
     Returns:
         The best point found, with its status. Outside a JAX transformation, any status but
@@ -69,6 +72,7 @@ def solve(
         history=history,
         progress=progress,
         linear_solver=linear_solver,
+        smoothing=smoothing,
     )
     splitting = Splitting.of(problem)
     problem = splitting.split(problem)
