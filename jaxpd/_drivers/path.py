@@ -9,12 +9,13 @@ from jax import Array
 from jaxpd._core.arrays import PyTree, common_dtype, divide
 from jaxpd._core.blas import launch
 from jaxpd._drivers.diagnosis import warn_of_failure
-from jaxpd._drivers.family import Family, read_family, shared_set_up, solve_member
+from jaxpd._drivers.family import Family, read_family
+from jaxpd._drivers.members import Members
 from jaxpd._drivers.options import read_options, read_start
 from jaxpd._drivers.solution import Solution
 from jaxpd._methods.methods import Method
 from jaxpd._problem import shortest_side
-from jaxpd._solve.request import Options, Start
+from jaxpd._solve.request import Start
 from jaxpd._termination.status import Status
 
 STRAIGHT, LONGEST = 0.99, 3.0
@@ -47,21 +48,21 @@ def path(
     family, values, shapes, splitting = read_family(make_problem, values)
     checked = read_options(common_dtype(shapes), method, **options)
     begin = read_start(shapes, splitting.extend(start))
-    solutions = launch(lambda: _path(family, values, checked, begin), shortest_side(shapes))
+    members = Members.of(family, values, checked)
+    solutions = launch(lambda: _path(members, values, begin), shortest_side(shapes))
     warn_of_failure(solutions, None, checked.tol)
     return splitting.restrict(solutions)
 
 
 @jax.jit
-def _path(family: Family, values: PyTree, options: Options, start: Start) -> Solution:
-    known = shared_set_up(family, values, options)
+def _path(members: Members, values: PyTree, start: Start) -> Solution:
+    members, start = members.with_set_up(values), members.converted(start, values)
 
     def solve_next(
         starts: tuple[Start, Start], member: tuple[PyTree, Array]
     ) -> tuple[tuple[Start, Start], Solution]:
-        problem = family(member[0])
-        solution = solve_member(problem, options, _predicted(*starts, member[1]), known)
-        return (starts[1], read_start(problem, jax.lax.stop_gradient(solution))), solution
+        solution, following = members.solve(member[0], _predicted(*starts, member[1]))
+        return (starts[1], following), solution
 
     strides = _strides(jax.lax.stop_gradient(values), start.point.multiplier.dtype)
     return jax.lax.scan(solve_next, (start, start), (values, strides))[1]

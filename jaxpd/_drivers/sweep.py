@@ -13,14 +13,15 @@ from jaxpd._core.arrays import PyTree, as_count, common_dtype, is_concrete
 from jaxpd._core.blas import launch
 from jaxpd._core.sharding import automatic_axes, mesh_of
 from jaxpd._drivers.diagnosis import warn_of_failure
-from jaxpd._drivers.family import Family, read_family, runs_together, shared_set_up, solve_member
+from jaxpd._drivers.family import Family, read_family
+from jaxpd._drivers.members import Members
 from jaxpd._drivers.options import read_options, read_start
 from jaxpd._drivers.solution import Solution
 from jaxpd._methods.methods import Method
 from jaxpd._problem import Problem, layouts, shortest_side
 from jaxpd._solve.plan import MAX_ENTRYWISE_SIZE
 from jaxpd._solve.progress import show_count
-from jaxpd._solve.request import Options, Start
+from jaxpd._solve.request import Start
 
 BATCH_ENTRIES = 2**27
 """About how many numbers an accelerator's batch may hold."""
@@ -62,11 +63,12 @@ def sweep(
     with jax.sharding.use_abstract_mesh(current if current.manual_axes else AbstractMesh((), ())):
         family, values, shapes, splitting = read_family(make_problem, values)
     checked = read_options(common_dtype(shapes), method, **options)
+    members = Members.of(family, values, checked)
     if batch_size is None:
-        batch_size = _default_batch(family, values, shapes, checked)
+        batch_size = _default_batch(members, shapes)
     elif not as_count(batch_size, "batch_size"):
         raise ValueError("batch_size must be at least 1.")
-    mesh, arguments = _place((family, values, checked, read_start(shapes, splitting.extend(start))))
+    mesh, arguments = _place((members, values, read_start(shapes, splitting.extend(start))))
     solutions = launch(
         lambda: _sweep(*arguments, mesh, batch_size, progress), shortest_side(shapes)
     )
@@ -74,12 +76,11 @@ def sweep(
     return splitting.restrict(solutions)
 
 
-def _default_batch(family: Family, values: PyTree, shapes: Problem, options: Options) -> int:
+def _default_batch(members: Members, shapes: Problem) -> int:
     """On the CPU a batch pays only if its members gain from running together."""
     if jax.default_backend() != "cpu":
         return _affordable(shapes)
-    gains = runs_together(family, values, options)
-    return min(_affordable(shapes), CPU_BATCH) if gains else 1
+    return min(_affordable(shapes), CPU_BATCH) if members.gain_together else 1
 
 
 def _affordable(problem: Problem) -> int:
@@ -112,9 +113,8 @@ def _place(arguments: PyTree) -> tuple[AbstractMesh | Mesh | None, PyTree]:
 @partial(jax.jit, static_argnames=("mesh", "batch_size", "progress"))
 @automatic_axes
 def _sweep(
-    family: Family,
+    members: Members,
     values: PyTree,
-    options: Options,
     start: Start,
     mesh: AbstractMesh | Mesh | None,
     batch_size: int,
@@ -128,11 +128,13 @@ def _sweep(
     places = np.arange(rounds * width * devices).reshape(-1, devices).T.ravel()
     dealt = jax.tree.map(lambda leaf: leaf[np.minimum(places, count - 1)], values)
 
-    def work(values: PyTree, family: Family, options: Options, start: Start) -> Solution:
-        known = shared_set_up(family, values, options) if width == 1 else None
+    def work(values: PyTree, members: Members, start: Start) -> Solution:
+        start = members.converted(start, values)
+        if width == 1:  # in a batch, `vmap` finds what is shared
+            members = members.with_set_up(values)
 
         def solve_one(value: PyTree) -> Solution:
-            return solve_member(family(value), options, start, known)
+            return members.solve(value, start)[0]
 
         def solve_batch(numbered: tuple[Array, PyTree]) -> Solution:
             number, batch = numbered
@@ -152,13 +154,13 @@ def _sweep(
         return jax.tree.map(lambda leaf: leaf.reshape(rounds * width, *leaf.shape[2:]), solutions)
 
     if mesh is None:
-        return jax.tree.map(lambda leaf: leaf[:count], work(dealt, family, options, start))
+        return jax.tree.map(lambda leaf: leaf[:count], work(dealt, members, start))
     if mesh.explicit_axes:
         mesh = jax.sharding.get_abstract_mesh()  # the same, as `automatic_axes` has left it
     split, shared = PartitionSpec(mesh.axis_names), PartitionSpec()
     solutions = jax.shard_map(
-        work, mesh=mesh, in_specs=(split, shared, shared, shared), out_specs=split, check_vma=False
-    )(dealt, family, options, start)
+        work, mesh=mesh, in_specs=(split, shared, shared), out_specs=split, check_vma=False
+    )(dealt, members, start)
     order = np.argsort(places)[:count]
     solutions = jax.tree.map(lambda leaf: leaf[order], solutions)
     # Replicated, so that every process can read them.

@@ -34,25 +34,27 @@ class Conditioning(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, options: Options) -> "Conditioning | None":
         """`None` unless it is a dense regression with entries on which f does not depend."""
+        if not may_condition(problem, options):
+            return None
+        free = free_entries(problem.f, problem.A.source, common_dtype(problem))
+        return cls.with_free(problem, free)
+
+    @classmethod
+    def with_free(cls, problem: Problem, free: np.ndarray) -> "Conditioning | None":
+        """For a problem that `may_condition`, whose f does not depend on these entries."""
         M = problem.A
-        keeps_x = options.minimum_norm or options.method is not None
-        if keeps_x or not (is_composite(problem) and M.traits.dense and mesh_of(problem).empty):
-            return None
-        if len(M.source.packed_shape) != 1 or not M.target.is_array or len(M.target.shape) != 1:
-            return None
-        dtype = common_dtype(problem)
-        free = _free_entries(problem.f, M.source, dtype)
-        if (
-            not 0 < len(free) <= M.target.size
-            or len(free) * M.source.size * M.target.size > MAX_WORK
-        ):
-            return None
-        if problem.g is None or not structured(problem.g, M.target).traits.finite:
+        work = len(free) * M.source.size * M.target.size
+        if not 0 < len(free) <= M.target.size or work > MAX_WORK:
             return None
         with jax.ensure_compile_time_eval():
-            matrix, change = _in_new_variables(M.to_dense(dtype), free)
-        inner = problem._replace(f=structured(problem.f, M.source), A=matrix)
-        return cls(inner, M.source, change)
+            matrix, change = _in_new_variables(M.to_dense(common_dtype(problem)), free)
+        return cls.given(problem, matrix, change)
+
+    @classmethod
+    def given(cls, problem: Problem, matrix: Conditioned, change: Change | None) -> "Conditioning":
+        """With the matrix and the change that were found for another problem of its family."""
+        layout = problem.A.source
+        return cls(problem._replace(f=structured(problem.f, layout), A=matrix), layout, change)
 
     def start(self, start: Start) -> Start:
         if self.change is None:
@@ -75,7 +77,17 @@ class Conditioning(NamedTuple):
         return answer._replace(point=unpacked(answer.point)), details
 
 
-def _free_entries(f: Function, layout: Layout, dtype: Any) -> np.ndarray:
+def may_condition(problem: Problem, options: Options) -> bool:
+    """Whether it is a dense regression whose variable may be changed."""
+    M, keeps_x = problem.A, options.minimum_norm or options.method is not None
+    if keeps_x or not (is_composite(problem) and M.traits.dense and mesh_of(problem).empty):
+        return False
+    if len(M.source.packed_shape) != 1 or not M.target.is_array or len(M.target.shape) != 1:
+        return False
+    return problem.g is not None and structured(problem.g, M.target).traits.finite
+
+
+def free_entries(f: Function, layout: Layout, dtype: Any) -> np.ndarray:
     """The indices of the entries on which f does not depend, whatever its traced values are."""
     nodes, leaves = list(walk(f)), jax.tree.leaves(f)
     known = [np.asarray(leaf) for leaf in leaves if is_concrete(leaf)]
@@ -89,11 +101,12 @@ def _free_entries(f: Function, layout: Layout, dtype: Any) -> np.ndarray:
         lambda leaf: leaf if is_concrete(leaf) else np.full(leaf.shape, np.nan, dtype), f
     )
     with jax.core.eval_context():
-        return np.flatnonzero(_is_free(unknown, layout, np.dtype(dtype))).astype(np.int32)
+        return np.flatnonzero(is_free_entry(unknown, layout, np.dtype(dtype))).astype(np.int32)
 
 
 @partial(jax.jit, static_argnums=(1, 2))
-def _is_free(f: Function, layout: Layout, dtype: Any) -> Array:
+def is_free_entry(f: Function, layout: Layout, dtype: Any) -> Array:
+    """For each entry, whether f is known not to depend on it."""
     zeros = layout.zeros(dtype)
     if (pieces := structured(cast(f, dtype), layout).pieces(zeros)) is None:
         return zeros > 0
@@ -105,7 +118,8 @@ def _is_free(f: Function, layout: Layout, dtype: Any) -> Array:
 def _in_new_variables(matrix: Array, free: np.ndarray) -> tuple[Conditioned, Change | None]:
     """Known data are changed only if they need it. Traced ones decide when the program runs."""
     held = jax.lax.stop_gradient(matrix) if not is_concrete(matrix) else matrix
-    share = least_share(held, free)
+    on_host = is_concrete(held) and jax.default_backend() == "cpu"
+    share = _known_least_share(np.asarray(held), free) if on_host else least_share(held, free)
     if is_concrete(share) and not is_ill_conditioned(np.asarray(share)):
         return _conditioned(matrix, free, share), None
     if is_concrete(share):
@@ -117,6 +131,23 @@ def _in_new_variables(matrix: Array, free: np.ndarray) -> tuple[Conditioned, Cha
         )
         share = jnp.where(is_ill_conditioned(share), 1, share)
     return _conditioned(_as_product(whitened, matrix, change), free, share), change
+
+
+def _known_least_share(matrix: np.ndarray, free: np.ndarray) -> Any:
+    """`least_share` in NumPy, so that each new count of free entries compiles nothing."""
+    with np.errstate(all="ignore"):
+        norms = np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
+        scales, chosen = 1 / np.where(norms == 0, np.inf, norms), matrix
+        if len(free) < len(norms):
+            chosen = matrix[:, free]
+        cosines = chosen.T @ matrix * scales[free, None] * scales
+        try:
+            lower = np.linalg.cholesky(np.where(np.eye(len(free), dtype=bool), 1, cosines[:, free]))
+            shares = 1 - np.sum(np.linalg.solve(lower, cosines) ** 2, axis=0)
+        except np.linalg.LinAlgError:
+            return np.zeros((), matrix.dtype)
+        shares[free] = np.diag(lower) ** 2
+        return np.min(np.where(shares > 0, shares, 0))
 
 
 def _conditioned(matrix: Array, free: np.ndarray, share: Any) -> Conditioned:

@@ -42,7 +42,8 @@ def test_an_uneven_sweep_matches_one_device_and_communicates_only_outside_its_lo
     messages = collectives(program.as_text())
     assert messages and all(outside for _, outside in messages)
     spread = program(penalties(7))
-    alone = jaxpd.sweep(ridge, jax.device_put(penalties(7), jax.devices()[2]), tol=1e-9)
+    committed = jax.device_put(penalties(7), jax.devices()[2])
+    alone = jaxpd.sweep(ridge, committed, batch_size=2, tol=1e-9)  # as each of four devices has
     assert spread.x.devices() == set(jax.devices()) and spread.x.is_fully_replicated
     assert alone.x.devices() == {jax.devices()[2]}
     np.testing.assert_array_equal(spread.steps, alone.steps)

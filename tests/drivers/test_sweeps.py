@@ -82,6 +82,21 @@ def test_new_data_in_a_new_closure_compile_nothing(driver, compilations):
     np.testing.assert_allclose(solutions.objective, 2 * np.array(OPTIMA), rtol=1e-5)
 
 
+@pytest.mark.parametrize("driver", [jaxpd.path, pytest.param(jaxpd.sweep, marks=pytest.mark.slow)])
+def test_columns_that_no_member_penalises_are_fitted_as_well_as_centred_ones(driver):
+    rng = np.random.default_rng(0)
+    year, other = rng.integers(1990, 2021, 250), rng.normal(size=250)
+    raw, centred = (np.c_[np.vander(t, 3), other] for t in (year, (year - 2005) / 15))
+    target = 10 * centred[:, 0] + other + rng.normal(size=250)
+    penalised, penalties = np.array([0, 0, 0, 1], np.float32), np.array([0, 50, 500], np.float32)
+    data = raw.astype(np.float32), target.astype(np.float32)
+    solutions = driver(lambda p: lad_lasso(p * penalised, *data), penalties)
+    for x, penalty in zip(np.asarray(solutions.x, float), penalties, strict=True):
+        loss = np.abs(raw @ x - target).sum() + penalty * abs(x[3])
+        least = lad_lasso_optimum(penalty * penalised, centred, target)
+        np.testing.assert_allclose(loss, least, rtol=1e-3)
+
+
 def test_a_jitted_path_has_the_derivatives_of_the_envelope_theorem():
     def total(penalties):
         solutions = jaxpd.path(make, penalties)

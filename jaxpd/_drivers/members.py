@@ -1,0 +1,135 @@
+"""The problems of a path or a sweep, with the work that they share done once."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpd._core.arrays import PyTree, common_dtype, is_transformed
+from jaxpd._core.batching import varying_leaves
+from jaxpd._core.node import Node, holds_code, static, walk
+from jaxpd._core.sharding import mesh_of
+from jaxpd._drivers.family import Family
+from jaxpd._drivers.options import read_start
+from jaxpd._drivers.solution import Solution
+from jaxpd._drivers.solve import _solution as as_solution
+from jaxpd._problem import Problem, pack
+from jaxpd._solve.batches import applicable, set_up
+from jaxpd._solve.closures import hoist_closures
+from jaxpd._solve.conditioning import Conditioning, free_entries, is_free_entry, may_condition
+from jaxpd._solve.pipeline import solve_planned
+from jaxpd._solve.plan import Context, Plan, make_plan
+from jaxpd._solve.request import Options, Start
+from jaxpd._solve.shortcuts import LEAST_ENTRIES
+
+
+class Members(Node):
+    """A family as a jitted loop solves it.
+
+    Attributes:
+        basis: The matrix and the change of variables of their common `Conditioning`, if any.
+        known: The shared parts of `set_up`, once `with_set_up` has found them.
+        gain_together: Whether they share a matrix, and a batch has a shortcut that uses that.
+    """
+
+    family: Family
+    options: Options
+    basis: tuple[Any, Any] | None = None
+    known: PyTree = None
+    gain_together: bool = static(default=False)
+
+    @classmethod
+    def of(cls, family: Family, values: PyTree, options: Options) -> "Members":
+        """To be called outside the loop's `jit`, where the data may still be known."""
+        if not mesh_of((family, values)).empty:
+            return cls(family, options)
+        facts = jax.eval_shape(_facts, cls(family, options), values)
+        basis = _common_basis(family, values) if facts.may_condition else None
+        return cls(family, options, basis, gain_together=facts.gain_together)
+
+    def with_set_up(self, values: PyTree) -> "Members":
+        """Find the parts of the scaling, and of a shortcut's preparation, that no value changes."""
+
+        def parts(value: PyTree) -> list[list[Any]]:
+            problem, plan, _ = self.planned(value)
+            if problem.A.source.size * problem.A.target.size < LEAST_ENTRIES:
+                return []
+            shortcuts = applicable(plan.shortcuts, problem, self.options)
+            found = set_up(pack(jax.lax.stop_gradient(problem)), shortcuts)
+            return list(map(jax.tree.leaves, found))
+
+        if not (first := parts(_first(values))):
+            return self
+        varying = varying_leaves(parts, values)
+        known = jax.tree.map(lambda leaf, varies: None if varies else leaf, first, varying)
+        return self._replace(known=known)
+
+    def planned(self, value: PyTree) -> tuple[Problem, Plan, Conditioning | None]:
+        """One member, in the variables in which it is solved."""
+        problem, conditioning = hoist_closures(self.family(value)), None
+        if self.basis is not None:
+            conditioning = Conditioning.given(problem, *self.basis)
+            problem = conditioning.problem
+        plan = make_plan(problem, Context(True, self.options.linear_solver))
+        shortcuts = plan.shortcuts._replace(known=self.known)
+        return problem, plan._replace(shortcuts=shortcuts), conditioning
+
+    def converted(self, start: Start, values: PyTree) -> Start:
+        """A user's start, in the variables of the solves."""
+        conditioning = None if self.basis is None else self.planned(_first(values))[2]
+        return start if conditioning is None else conditioning.start(start)
+
+    def solve(self, value: PyTree, start: Start) -> tuple[Solution, Start]:
+        """The user's solution, and a start for another member. Starts are `converted`."""
+        problem, plan, conditioning = self.planned(value)
+        answer, details = solve_planned(problem, plan, self.options, start)
+        following = read_start(problem, jax.lax.stop_gradient(as_solution(answer, details)))
+        if conditioning is not None:
+            answer, details = conditioning.restore(answer, details, self.options.tol)
+        return as_solution(answer, details), following
+
+
+class _Facts(Node):
+    may_condition: bool = static()
+    gain_together: bool = static()
+
+
+@jax.jit
+def _facts(members: Members, values: PyTree) -> _Facts:
+    """It is only ever traced, and `jit` remembers the answer."""
+    problem, plan, _ = members.planned(_first(values))
+    varies = any(varying_leaves(lambda value: jax.tree.leaves(members.family(value).A), values))
+    is_entrywise = problem.f.jacobian == "diagonal" and not any(map(holds_code, walk(problem.f)))
+    return _Facts(
+        not varies and is_entrywise and may_condition(problem, members.options),
+        not varies and bool(applicable(plan.shortcuts, problem, members.options).in_batch),
+    )
+
+
+def _common_basis(family: Family, values: PyTree) -> tuple[Any, Any] | None:
+    """Only an entry that no member penalises may be changed."""
+    if is_transformed():  # a weight of zero may then be traced, or have a derivative
+        problem = family(_first(values))
+        unknown = jax.tree.map(lambda leaf: np.full(leaf.shape, np.nan), problem.f)
+        free = free_entries(unknown, problem.A.source, common_dtype(problem))
+    elif len(free := np.flatnonzero(_free_in_all(family, values)).astype(np.int32)):
+        problem = family(_first(values))
+    else:
+        return None
+    conditioning = Conditioning.with_free(problem, free)
+    return None if conditioning is None else (conditioning.problem.A, conditioning.change)
+
+
+@jax.jit
+def _free_in_all(family: Family, values: PyTree) -> Array:
+    def is_free(value: PyTree) -> Array:
+        problem = family(value)
+        return is_free_entry(problem.f, problem.A.source, np.dtype(common_dtype(problem)))
+
+    return jnp.all(jax.vmap(is_free)(values), axis=0)
+
+
+def _first(values: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[0], values)
