@@ -1,15 +1,18 @@
 """The part of the plan that picks a shortcut, and how many members of a batch run together."""
 
 import jax
+import numpy as np
 
 from jaxpd._core.arrays import PyTree
-from jaxpd._core.node import Node, static
+from jaxpd._core.layout import Layout
+from jaxpd._core.node import Node, holds_code, static, walk
 from jaxpd._engines.accelerated import GradientSteps
 from jaxpd._engines.gram import GramSteps, loss_curvature
 from jaxpd._engines.protocol import Engine
 from jaxpd._engines.shortcut import BatchShortcut, Shortcut
 from jaxpd._problem import Packed
 from jaxpd._solve.working_set_columns import ColumnSet
+from jaxpd._solve.working_set_engine import EngineOnColumns, restricted
 from jaxpd._solve.working_set_rows import RowSet
 
 LEAST_ENTRIES = 50_000
@@ -21,6 +24,9 @@ LEAST_WIDE, LEAST_SET = 1000, 64
 """The fewest columns of a matrix that gets a working set, and of such a set."""
 MAX_ROW_SHARE, LEAST_TALL = 0.25, 8000
 """A working set of rows pays if it leaves out most of them, and if they are many."""
+ENGINE_SET, MAX_COLUMN_SHARE = 5, 0.05
+"""Around the engine a set has this many columns for each row. Its rounds cost as much as a solve
+with about twenty times its columns."""
 CACHE_NUMBERS, MAX_GROUP, LEAST_GROUP = 2**17, 32, 4
 """Small problems run in groups that stay in the cache. A group of a few only makes them wait."""
 
@@ -79,6 +85,8 @@ def _for_smooth_loss(
     if not _is_matrix(problem):
         if numbers < min(m, n) ** 2 and not _is_first_order(engine):
             return None, ()  # a sparse factor costs no more than a few products
+        if M.traits.uniform or not problem.functions[0].traits.finite:
+            return None, ()  # a blur, or an inverse problem with no penalty, is ill-conditioned
         return on_gradient, (on_gradient,) if M.traits.dense else ()
     # A budget is about what Newton's method would cost, and a hopeless descent ends far sooner.
     if n <= min(m, MAX_GRAM_SIZE) and loss_curvature(problem) is not None:
@@ -95,15 +103,31 @@ def _for_smooth_loss(
 
 
 def _for_kinked_loss(problem: Packed, engine: Engine) -> Shortcut | None:
-    M, pieces = problem.operators[0], problem.functions[1].pieces(problem.b)
+    M, loss = problem.operators[0], problem.functions[1]
     m, n = M.target.size, M.source.size
-    if not _is_matrix(problem) or pieces is None or pieces.lower is not None:
+    # An engine with arrays holds the pattern of the whole matrix.
+    if not (_is_matrix(problem) and loss.traits.finite) or jax.tree.leaves(engine):
         return None
-    if jax.tree.leaves(engine):
-        return None  # it holds the pattern of the whole matrix
+    if _is_first_order(engine):
+        return None
+    size = max(ENGINE_SET * m, LEAST_SET)
+    if size <= MAX_COLUMN_SHARE * n and _gives_zeros(problem) and _can_restrict(problem, size):
+        return EngineOnColumns(engine, size)
     # A fit to k rows is off by about √(n/k) of the residuals' spread. The set must span that.
     size = round((2.5 * m * n**0.5) ** (2 / 3))
-    return RowSet(engine, size) if m >= LEAST_TALL and size <= MAX_ROW_SHARE * m else None
+    is_tall = m >= LEAST_TALL and size <= MAX_ROW_SHARE * m
+    return RowSet(engine, size) if is_tall and loss.pieces(problem.b) is not None else None
+
+
+def _can_restrict(problem: Packed, size: int) -> bool:
+    penalty, entries = problem.functions[0], problem.operators[0].source.size
+    if any(map(holds_code, walk(penalty))):
+        return False
+    try:
+        restricted(penalty, np.arange(size), entries).for_layout(Layout.from_shape(size))
+    except ValueError:
+        return False
+    return True
 
 
 def _is_first_order(engine: Engine) -> bool:

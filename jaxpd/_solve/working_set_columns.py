@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxpd._core.arrays import divide, eps, like, matmul
 from jaxpd._core.node import Node, static
-from jaxpd._core.reductions import peak, totals
+from jaxpd._core.reductions import totals
 from jaxpd._engines.accelerated import (
     ROUNDING,
     Aim,
@@ -39,12 +39,23 @@ ROOM = 1.15
 """A set has at least this many times the entries that are not zero."""
 OVERHEAD, GATHER = 0.05, 20
 """For the budget: an iteration's cost besides its products, and a round's in iterations."""
+VIOLATING = 1.5
+"""A score above this marks an entry that is not zero, or should not be."""
 LOOKAHEAD = 2.0
 """Spare places go to the entries that would violate most if their gradient grew this much."""
 
 
-class _Survey(NamedTuple):
-    """A point as all columns see it. `scores` rank the entries for the next set."""
+class Survey(NamedTuple):
+    """A point as all columns see it.
+
+    Attributes:
+        gradient: Mᵀλ.
+        scores: A rank for each entry: those in use, then violators, then those nearest to it.
+        support: How many entries are not zero.
+        violators: How many of the others should not be.
+        residual: The dual residual, as a root mean square in the equilibrated metric.
+        rounding: How much of that may be the rounding of x.
+    """
 
     point: Point
     gradient: Array
@@ -52,11 +63,11 @@ class _Survey(NamedTuple):
     support: Array
     violators: Array
     residual: Array
-    target: Array
+    rounding: Array
 
 
 class _Rounds(NamedTuple):
-    survey: _Survey
+    point: Point
     x: Array
     curvature: Array
     rounds: Array
@@ -91,52 +102,43 @@ class ColumnSet(Node):
         tol: Array,
         max_steps: Array,
     ) -> Attempt:
-        sizes, most = jnp.asarray(self.sizes, jnp.int32), jnp.minimum(max_steps, MAX_ROUNDS)
-        aim = Aim.of(
-            problem.functions[0], scaling.metric.blocks[0], start.positions[0], tol, MARGIN
-        )
+        x, sizes = start.positions[0], jnp.asarray(self.sizes, tol.dtype)
+        aim = Aim.of(problem.functions[0], scaling.metric.blocks[0], x, tol, MARGIN)
 
         def survey_and_solve(s: _Rounds) -> _Rounds:
-            survey = _survey(problem, scaling, s.x, s.curvature, aim)
-            support, violators = like(survey.support, tol), like(survey.violators, tol)
+            survey = survey_columns(problem, scaling, point_at(problem, s.x), s.curvature)
+            support, violators = survey.support, survey.violators
             wanted = ROOM * support + jnp.minimum(violators, support)
-            level = jnp.sum(wanted > sizes[:-1].astype(tol.dtype), dtype=jnp.int32)
-            size = sizes[level]
-            fits = survey.support + survey.violators <= size
-            full = ~fits & (ROOM * support > like(size, tol))
-            goes_on = (survey.residual > survey.target) & (s.rounds < most) & (s.budget > 0) & ~full
-            target = jnp.maximum(survey.target / 2, jnp.where(fits, FINE, ROUGH) * survey.residual)
-            cost = like(size, tol) / self.sizes[-1] + OVERHEAD
+            level = jnp.sum(wanted > sizes[:-1], dtype=jnp.int32)
+            fits = support + violators <= sizes[level]
+            full = ~fits & (ROOM * support > sizes[level])
+            enough = aim.at(multiplier_size(survey.point.multiplier, scaling))
+            enough = jnp.maximum(enough, survey.rounding)
+            spent = (s.rounds >= jnp.minimum(max_steps, MAX_ROUNDS)) | (s.budget <= 0)
+            goes_on = (survey.residual > enough) & ~(spent | full)
+
+            target = jnp.maximum(enough / 2, jnp.where(fits, FINE, ROUGH) * survey.residual)
+            cost = sizes[level] / self.sizes[-1] + OVERHEAD
+            limit = (s.budget / cost).astype(jnp.int32)
+            arguments = problem, scaling, survey, s.curvature, target, limit
             idle = Descent(s.x, s.curvature, jnp.int32(0), jnp.asarray(True))
-            arguments = (
-                problem,
-                scaling,
-                survey,
-                s.curvature,
-                target,
-                (s.budget / cost).astype(jnp.int32),
-            )
             descent = jax.lax.switch(
                 jnp.where(goes_on, level + 1, 0),
                 [lambda: idle, *(partial(_solve_on, k, *arguments) for k in self.sizes)],
             )
             left = s.budget - cost * (like(descent.iterations, tol) + GATHER)
-            rounds = s.rounds + goes_on.astype(jnp.int32)
-            budget = jnp.where(descent.settled, left, 0)
-            return _Rounds(survey, descent.x, descent.curvature, rounds, budget, goes_on)
+            rounds, left = s.rounds + goes_on.astype(jnp.int32), jnp.where(descent.settled, left, 0)
+            return _Rounds(survey.point, descent.x, descent.curvature, rounds, left, goes_on)
 
-        x, zero = start.positions[0], jnp.int32(0)
-        blank = _Survey(start, x, jnp.zeros(x.shape, jnp.float32), zero, zero, tol, tol)
-        begin = _Rounds(
-            blank, x, scaling.primal_weight, zero, like(self.budget, x), jnp.bool_(True)
-        )
+        budget = like(self.budget, x)
+        begin = _Rounds(start, x, scaling.primal_weight, jnp.int32(0), budget, jnp.asarray(True))
         end = jax.lax.while_loop(lambda s: s.goes_on, survey_and_solve, begin)
-        return Attempt(end.survey.point, end.rounds)
+        return Attempt(end.point, end.rounds)
 
 
-def _survey(problem: Packed, scaling: Scaling, x: Array, curvature: Array, aim: Aim) -> _Survey:
-    penalty, weights = problem.functions[0], scaling.metric.blocks[0]
-    point = point_at(problem, x)
+def survey_columns(problem: Packed, scaling: Scaling, point: Point, curvature: Array) -> Survey:
+    """By how far a prox-gradient step of size 1/curvature would move each entry."""
+    penalty, weights, x = problem.functions[0], scaling.metric.blocks[0], point.positions[0]
     gradient, size = problem.operators[0].apply_adjoint(point.multiplier), 1 / (curvature * weights)
 
     def violation(factor: float) -> Array:
@@ -144,23 +146,21 @@ def _survey(problem: Packed, scaling: Scaling, x: Array, curvature: Array, aim: 
         return jnp.abs(moved) * curvature * jnp.sqrt(weights)
 
     now, soon, used = violation(1), violation(LOOKAHEAD), x != 0
-    squares, mass, support, violators = totals(
-        [now**2, weights * x**2, like(used, x), like(~used & (now > 0), x)]
+    squares, mass, support, violators, worst, worst_soon = totals(
+        [now**2, weights * x**2, like(used, x), like(~used & (now > 0), x)], [now, soon]
     )
-    ranks = jnp.where(now > 0, 1 + divide(now, peak(now)), divide(soon, peak(soon)))
+    ranks = jnp.where(now > 0, 2 + divide(now, worst), divide(soon, worst_soon))
     # A group enters as a whole. Sorting is several times quicker in float32.
-    scores = penalty.shared_steps(jnp.where(used, 3, ranks + eps(x))).astype(jnp.float32)
+    scores = penalty.shared_steps(jnp.where(used, 4, ranks + eps(x))).astype(jnp.float32)
     rounding = 2 * ROUNDING * eps(x) * curvature * jnp.sqrt(mass / x.size)
-    target = jnp.maximum(aim.at(multiplier_size(point.multiplier, scaling)), rounding)
-    counts = support.astype(jnp.int32), violators.astype(jnp.int32)
-    return _Survey(point, gradient, scores, *counts, jnp.sqrt(squares / x.size), target)
+    return Survey(point, gradient, scores, support, violators, jnp.sqrt(squares / x.size), rounding)
 
 
 def _solve_on(
     size: int,
     problem: Packed,
     scaling: Scaling,
-    survey: _Survey,
+    survey: Survey,
     curvature: Array,
     target: Array,
     budget: Array,

@@ -19,17 +19,13 @@ from jaxpd._engines.protocol import Engine
 from jaxpd._engines.shortcut import Attempt, warm_step_sizes
 from jaxpd._problem import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling, find_scaling
-from jaxpd._solve.loop import Outcome, iterate
-from jaxpd._solve.request import Options
-from jaxpd._termination.status import RUNNING, Status
+from jaxpd._solve.loop import Outcome
+from jaxpd._solve.working_set import MARGIN, MAX_ROUND_STEPS, ROUGH_STEPS, solve_restricted
+from jaxpd._termination.status import Status
 from jaxpd.functions import Pieces, Pinball
 from jaxpd.operators import Dense, Identity
 
-MAX_ROUNDS, MAX_ROUND_STEPS = 6, 30
-SAMPLE_STEPS = 5
-"""After this many steps, a sample's own error is larger than that of its solve."""
-MARGIN = 0.3
-"""The share of `tol` to aim for."""
+MAX_ROUNDS = 6
 MAX_CROSSED = 0.2
 """If more rows than this share of the set cross their kink, the set was in the wrong place."""
 
@@ -74,7 +70,7 @@ class RowSet(Node):
         loss = Pieces(*(jnp.zeros_like(problem.b) + part for part in described.filled()[:4]))
 
         def one_round(s: _Rounds) -> _Rounds:
-            limit = jnp.where(s.wants_sample, SAMPLE_STEPS, MAX_ROUND_STEPS).astype(jnp.int32)
+            limit = jnp.where(s.wants_sample, ROUGH_STEPS, MAX_ROUND_STEPS).astype(jnp.int32)
             limit = jnp.minimum(limit, max_steps - s.steps)
             point, crossed, outcome = self._solve(problem, loss, prepared, s, tol, limit)
             distance = point.positions[1] - loss.kink
@@ -123,9 +119,7 @@ class RowSet(Node):
         warm = warm_step_sizes(scaling.primal_weight)
         step_sizes = jax.tree.map(lambda size: jnp.where(sample, 0, size), warm)
         start = Point((x, small.operators[0].apply(x)), multiplier), step_sizes
-        aim = MARGIN * tol
-        options = Options(None, aim, limit, None, False, "nan", False, False)
-        outcome = iterate(small, scaling, self.engine, start, jnp.int32(RUNNING), aim, options)
+        outcome = solve_restricted(small, scaling, self.engine, start, MARGIN * tol, limit)
 
         (x, near), multiplier = outcome.best.point
         y = M.apply(x)

@@ -1,5 +1,7 @@
 """Working sets give the solution of the whole problem, or leave it to the engine."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -8,7 +10,7 @@ from scipy.special import expit
 
 import jaxpd
 from jaxpd import functions as fn
-from tests.drivers.models import quantile_optimum, regression_data
+from tests.drivers.models import lad_lasso, lad_lasso_optimum, quantile_optimum, regression_data
 from tests.drivers.optimality import assert_optimal_for_l1
 
 WIDE, RESPONSE = regression_data(shape=(50, 1200))
@@ -83,6 +85,16 @@ def test_a_logistic_group_lasso_keeps_or_drops_whole_groups():
     )
 
 
+@pytest.mark.parametrize("penalty", [0.2, 8.0])
+def test_a_very_wide_fit_with_a_kinked_loss_has_the_least_objective(penalty):
+    matrix, target = regression_data(shape=(20, 2500))
+    weights = penalty * np.linspace(1, 2, 2500)
+    solution = jaxpd.solve(lad_lasso(weights, matrix, target))
+    assert solution.converged and not needed_the_engine(solution)
+    found = np.abs(matrix @ solution.x - target).sum() + weights @ np.abs(solution.x)
+    assert_allclose(found, lad_lasso_optimum(weights, matrix, target), rtol=1e-6)
+
+
 @pytest.mark.parametrize("quantile", [0.5, 0.97])
 @pytest.mark.parametrize("kind", ["plain", "sorted", "rare dummy", "weighted"])
 def test_a_tall_quantile_fit_has_the_least_loss_over_all_rows(kind, quantile):
@@ -153,3 +165,32 @@ def test_a_path_shares_the_gram_matrix_only_if_no_value_changes_it(varies):
     assert along.converged.all() and not needed_the_engine(along).any()
     for x, (penalty, weight) in zip(along.x, map(parts, values), strict=True):
         assert_optimal_for_l1(x, weight * (TALL @ x - OUTCOME) @ TALL, penalty)
+
+
+SHORTCUTS = {
+    "Gram matrix": ((600, 100), fn.SquaredError),
+    "gradient": ((600, 100), fn.Logistic),
+    "up to": (WIDE.shape, fn.Logistic),
+    "100 columns": ((20, 2500), fn.AbsoluteError),
+    "rows": (TALL.shape, fn.Hinge),
+}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "up to")) for n in SHORTCUTS]
+)
+def test_a_batch_with_a_shortcut_exports_in_float32_under_strict_promotion(name):
+    shape, loss = SHORTCUTS[name]
+
+    def fit(penalty, matrix, labels):
+        problem = jaxpd.composite(fn.L1(penalty), loss(labels), matrix)
+        assert name in dict(jaxpd.explain(problem).rows)["Tried first"]
+        return jaxpd.solve(problem).x
+
+    arguments = (jax.ShapeDtypeStruct(s, np.float32) for s in ((4,), shape, shape[:1]))
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        batch = jax.jit(jax.vmap(fit, (0, None, None)))
+        exported = jax.export.export(batch, platforms=("cpu", "cuda"))(*arguments)
+    assert exported.out_avals[0].dtype == np.float32
+    products = re.findall(r"stablehlo\.dot_general.*", exported.mlir_module())
+    assert products and all("HIGHEST" in line and "f64" not in line for line in products)
