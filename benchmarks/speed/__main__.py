@@ -7,7 +7,7 @@ import time
 
 from benchmarks import page, solvers
 from benchmarks.speed import report
-from benchmarks.speed.rows import GROWN, GROWN_BY_DEFAULT, GROWTH, rows
+from benchmarks.speed.rows import GROWN, GROWTH, rows
 from benchmarks.speed.runner import Runner, write_json
 from benchmarks.speed.worker import PASSED
 
@@ -81,10 +81,8 @@ def _show(entry, result):
 
 
 def _publish(table, stored, target):
-    parts = report.sections(table, stored)
-    if report.plot_sizes(table, stored, target.parent / "figures" / "sizes.png"):
-        parts["sizes"] = "![Time and peak memory against size](figures/sizes.png)"
-    page.rewrite(target, parts)
+    report.chart(table, stored, target.parent / "figures" / "speed.png")
+    page.rewrite(target, report.sections(table, stored))
 
 
 def _options():
@@ -101,7 +99,7 @@ def _options():
         parser.error(f"there is no row {unknown[0]!r}; choose from {', '.join(known)}")
     if not options.limit > 0:
         parser.error(f"--limit must be positive, not {options.limit}")
-    options.rows = options.rows or [*rows(), *(f"{name}-sizes" for name in GROWN_BY_DEFAULT)]
+    options.rows = options.rows or [*rows()]
     return options
 
 

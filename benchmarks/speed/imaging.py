@@ -9,8 +9,7 @@ import scipy.fft
 from benchmarks import data
 from benchmarks.speed import imaging_peers, ours, references, tasks
 from benchmarks.speed.contender import Contender, Outcome, compiled, iterations
-from benchmarks.speed.rows import Row
-from benchmarks.speed.targets import Target, speed_up
+from benchmarks.speed.targets import Row, Target, speed_up
 
 STEP_SIZES = ("PDHG, τ = 3", "PDHG, τ = 2")
 """The peers' primal steps for deblurring. The dual step is the largest that goes with each."""

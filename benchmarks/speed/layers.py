@@ -8,8 +8,7 @@ from scipy.optimize import brentq
 
 from benchmarks.speed import tasks
 from benchmarks.speed.contender import Contender, Outcome, compiled, decades
-from benchmarks.speed.rows import Row
-from benchmarks.speed.targets import speed_up
+from benchmarks.speed.targets import Row, speed_up
 
 
 @dataclass(frozen=True)

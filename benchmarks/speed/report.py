@@ -1,10 +1,9 @@
-"""The stored results as tables and as a figure."""
+"""The stored results as tables and as a chart."""
 
 import json
 
 from benchmarks.page import table
-from benchmarks.speed.rows import GROWN
-from benchmarks.speed.worker import PASSED, Measurement
+from benchmarks.speed.worker import INACCURATE, OVERTIME, PASSED, Measurement
 
 
 def load(folder):
@@ -23,13 +22,13 @@ def sections(rows, stored):
     machines = {machine for runs in stored.values() for machine, _ in runs.values()}
     return {
         "machine": "\n".join(f"- {machine}" for machine in sorted(machines)),
-        "targets": _targets(rows, stored),
-        "times": "\n\n".join(f"### JAX {v}\n\n{_times(rows, runs)}" for v, runs in stored.items()),
+        "peers": _beside_peers(rows, stored),
+        "costs": _own_costs(rows, stored),
     }
 
 
 def cells(result):
-    """A measurement under `COLUMNS`."""
+    """Seconds, calls, compilation and setup, memory in MB, error and settings."""
     if result.seconds is None:
         return [result.verdict, "", "", "", "", result.note]
     time = f"{result.seconds:.3g}" + ("" if result.verdict == PASSED else f" ({result.verdict})")
@@ -44,74 +43,89 @@ def cells(result):
     ]
 
 
-COLUMNS = ["Seconds", "Calls", "Compilation and setup, s", "Memory, MB", "Error", "Settings"]
+def race(row, results):
+    """jaxpd's measurement with the fastest peer's name and measurement, if both ran."""
+    # A peer that failed would need longer than it took, so its time bounds the ratio.
+    usable = (PASSED, OVERTIME, INACCURATE)
+    peers = {c.name: results[c.name] for _, c in row.entries if c.is_peer and c.name in results}
+    peers = {name: result for name, result in peers.items() if result.verdict in usable}
+    own = results.get(row.entries[0][1].name)
+    if own is None or not peers:
+        return None
+    name = min(peers, key=lambda name: peers[name].seconds)
+    return own, name, peers[name]
 
 
-def _targets(rows, stored):
+def _speed_up(found):
+    if found is None:
+        return "not run"
+    own, _, peer = found
+    if own.verdict != PASSED:
+        return f"jaxpd {own.verdict}"
+    ratio = peer.seconds / own.seconds
+    return "> " * (peer.verdict != PASSED) + (f"{ratio:.2g}×" if ratio < 10 else f"{ratio:.0f}×")
+
+
+def _races(row, name, stored):
+    return [race(row, runs[name][1]) if name in runs else None for runs in stored.values()]
+
+
+def _beside_peers(rows, stored):
     lines = []
     for name, row in rows.items():
-        for i, target in enumerate(row.targets):
-            verdicts = [
-                target.verdict(runs[name][1]) if name in runs else "not run"
-                for runs in stored.values()
-            ]
-            lines.append(["" if i else row.title, target.label, target.wanted, *verdicts])
-    return table(["Work", "Figure", "Target", *(f"JAX {version}" for version in stored)], lines)
+        if any(races := _races(row, name, stored)):
+            own, peer, theirs = next(filter(None, races))
+            times = [f"{t:.2g}" if t else "" for t in (theirs.seconds, own.seconds, own.first)]
+            lines.append([row.title, peer, *times, *map(_speed_up, races)])
+    header = ["Work", "Fastest peer", "Peer, s", "jaxpd, s", "First call, s"]
+    return table([*header, *(f"Speed-up, JAX {version}" for version in stored)], lines)
 
 
-def _times(rows, runs):
-    lines = [
-        ["" if i else f"`{name}`", entry, *cells(result)]
-        for name in rows
-        if name in runs
-        for i, (entry, result) in enumerate(runs[name][1].items())
-    ]
-    return table(["Row", "Solver", *COLUMNS], lines)
+def _own_costs(rows, stored):
+    """The figures that compare jaxpd with itself."""
+    lines = []
+    for name, row in rows.items():
+        peers = {contender.name for _, contender in row.entries if contender.is_peer}
+        for target in row.targets:
+            if not peers & {*target.above, target.below} and any(
+                name in runs for runs in stored.values()
+            ):
+                plain = target._replace(bound=None)
+                figures = [
+                    plain.verdict(runs[name][1]) if name in runs else "not run"
+                    for runs in stored.values()
+                ]
+                lines.append([row.title, target.label, *figures])
+    return table(["Work", "Figure", *(f"JAX {version}" for version in stored)], lines)
 
 
-def plot_sizes(rows, stored, file):
-    """Time and memory against size. Returns whether there was anything to draw."""
+def chart(rows, stored, file):
+    """A bar for each row's speed-up over its fastest peer, on the oldest JAX that ran it."""
     from matplotlib.figure import Figure
-    from matplotlib.ticker import LogLocator
 
-    names = [name for name in GROWN if any(f"{name}-sizes" in runs for runs in stored.values())]
-    if not names:
-        return False
-    figure = Figure(figsize=(3.6 * len(names), 6), layout="constrained")
-    for name, axes in zip(names, figure.subplots(2, len(names), squeeze=False).T, strict=True):
-        for i, (version, runs) in enumerate(stored.items()):
-            _, results = runs.get(f"{name}-sizes", (None, {}))
-            for color, (solver, curve) in enumerate(_curves(results).items()):
-                style = {"color": f"C{color}", "linestyle": ("-", "--", ":")[i % 3]}
-                _draw(axes, curve, f"{solver} (run with JAX {version})", style)
-        axes[0].set_title(rows[name].title, fontsize=9)
-        axes[0].legend(fontsize=7)
-        axes[1].set_xlabel("entries, as a multiple")
-        for axis, label in zip(axes, ("seconds", "peak memory, MB"), strict=True):
-            axis.set(xscale="log", ylabel=label)
-            axis.set_xticks([1, 3, 10], ["1", "3", "10"])
-            axis.tick_params(axis="x", which="minor", labelbottom=False)
-        axes[0].set_yscale("log")
-        axes[0].yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        axes[0].yaxis.set_major_formatter("{x:g}")
-        axes[0].tick_params(axis="y", which="minor", labelleft=False)
-        axes[1].set_ylim(bottom=0)
+    bars = {}
+    for name, row in rows.items():
+        for own, peer, theirs in filter(None, _races(row, name, stored)):
+            if own.verdict == PASSED:
+                bars.setdefault(row.title.replace("`", ""), (theirs.seconds / own.seconds, peer))
+    if not bars:
+        return
+    titles = sorted(bars, key=bars.get)
+    ratios = [bars[title][0] for title in titles]
+    figure = Figure(figsize=(9, 1 + 0.24 * len(titles)), layout="constrained")
+    axes = figure.subplots()
+    colors = ["#2a7ab0" if ratio >= 1 else "#d1743a" for ratio in ratios]
+    drawn = axes.barh(titles, [ratio - 1 for ratio in ratios], left=1, color=colors)
+    axes.bar_label(drawn, [bars[title][1] for title in titles], padding=3, fontsize=7)
+    axes.set(
+        xscale="log",
+        xlim=(min(*ratios, 1) / 4, max(*ratios, 1) * 4),
+        ylim=(-0.7, len(titles) - 0.3),
+    )
+    axes.set_xlabel("jaxpd's speed over the fastest peer's, after compiling")
+    axes.xaxis.set_major_formatter("{x:g}×")
+    axes.tick_params(labelsize=8)
+    axes.axvline(1, color="black", linewidth=0.8)
+    axes.spines[["top", "right"]].set_visible(False)
     file.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(file, dpi=110)
-    return True
-
-
-def _curves(results):
-    curves = {}
-    for entry, result in results.items():
-        solver, _, factor = entry.rpartition(" ×")
-        curves.setdefault(solver, {})[int(factor)] = result
-    return curves
-
-
-def _draw(axes, curve, label, style):
-    passed = {factor: r for factor, r in curve.items() if r.verdict == PASSED}
-    failed = {factor: r.seconds for factor, r in curve.items() if r.verdict != PASSED and r.seconds}
-    axes[0].plot([*passed], [r.seconds for r in passed.values()], marker="o", label=label, **style)
-    axes[0].plot([*failed], [*failed.values()], "^", color=style["color"], fillstyle="none")
-    axes[1].plot([*passed], [r.memory / 1e6 for r in passed.values()], marker="o", **style)

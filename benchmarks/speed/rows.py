@@ -1,28 +1,15 @@
 """The rows of the benchmark: who runs on what, and the targets."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
-from benchmarks.speed import imaging_peers as imaging
-from benchmarks.speed import layer_peers as layers
-from benchmarks.speed import ours, tasks
+from benchmarks.speed import imaging, layer_peers, layers, ours, sweeps, tasks
 from benchmarks.speed import regression_peers as peers
-from benchmarks.speed.targets import Target, speed_up
+from benchmarks.speed.targets import Row, Target, speed_up
 
 GROWTH = (3, 10)
-"""The plots go to these multiples of a row's number of entries."""
+"""`NAME-sizes` goes to these multiples of a row's number of entries."""
 GROWN = ("lad", "median", "lasso", "elastic", "qp", "tv")
-"""The rows that can be grown, as `NAME-sizes`."""
-GROWN_BY_DEFAULT = GROWN[:3]
-"""The others take minutes each."""
-
-
-class Row(NamedTuple):
-    """A title, the (task, contender) pairs to measure, and the targets that they are held to."""
-
-    title: str
-    entries: list
-    targets: list
+"""The rows that can be grown."""
 
 
 def rows(quick=False):
@@ -48,9 +35,11 @@ def rows(quick=False):
         "randhie": _median("Median regression on `randhie`", tasks.Randhie(*cut(20_190), 10)),
         "median": _median("Median regression", tasks.Median(*cut(100_000), 21)),
         "qp": _qp(tasks.QpBatch(*cut(1024))),
-        "tv": _denoising(tasks.Denoising(*cut(512))),
+        **imaging.rows(quick),
         "sparse": _sparse(sparse),
         "lasso": _lasso(tasks.Lasso(*cut(1000, 10_000))),
+        **sweeps.rows(quick),
+        **layers.rows(quick),
         "step": Row(
             f"`Linearized` steps, {_shape(lad)}",
             [(lad, ours.STEPS), (lad, ours.PRODUCTS)],
@@ -78,7 +67,7 @@ def _race(title, task, rivals, fastest=None, single=(), own=ours.SOLVE):
 
 def _lad(task, with_first_call=False):
     rivals = [peers.PIQP, peers.HIGHS, peers.MPAX, peers.SKLEARN_QUANTILE]
-    row = _race(f"LAD-lasso, {_shape(task)}", task, rivals, 1.5, [(peers.HIGHS, 30)])
+    row = _race(f"LAD-lasso, {_shape(task)}", task, rivals, 2, [(peers.HIGHS, 30)])
     if with_first_call:
         label = "speed-up of the first call, compilation included, over HiGHS"
         row.targets.append(Target(label, ("HiGHS",), "jaxpd", 1, quantity="first"))
@@ -93,31 +82,25 @@ def _elastic(task):
 def _median(title, task):
     rivals = [peers.QUANTREG_FN, peers.QUANTREG_PFN, peers.STATSMODELS]
     single = [(peers.QUANTREG_FN, 1.5), (peers.STATSMODELS, 10)]
-    return _race(f"{title}, {_shape(task)}", task, rivals, None, single)
+    return _race(f"{title}, {_shape(task)}", task, rivals, 1.5, single)
 
 
 def _qp(task):
     title = f"{task.count:,} QPs of {task.constraints} × {task.variables}, with gradients"
-    rivals = [layers.QPAX, layers.JAXOPT, layers.CVXPYLAYERS]
+    rivals = [layer_peers.QPAX, layer_peers.JAXOPT, layer_peers.CVXPYLAYERS]
     return _race(title, task, rivals, 1, own=ours.QP_BATCH)
-
-
-def _denoising(task):
-    rivals = [imaging.SCIKIT_IMAGE, imaging.PYPROXIMAL, imaging.SCICO]
-    title = f"Total-variation denoising, {task.side}², to 1e-4"
-    return _race(title, task, rivals, 1, [(imaging.SCIKIT_IMAGE, 5)])
 
 
 def _sparse(task):
     title = f"Sparse LAD-lasso, {_shape(task)} with {task.nonzeros:,} nonzeros, to 1e-4"
-    row = _race(title, task, [peers.PDLP, peers.MPAX_SPARSE, peers.SCS_SPARSE], 1)
+    row = _race(title, task, [peers.PDLP, peers.MPAX_SPARSE, peers.SCS_SPARSE], 1.5)
     row.targets.append(Target("peak memory", ("jaxpd",), None, 1, True, "memory"))
     return row
 
 
 def _lasso(task):
     rivals = [peers.SKGLM, peers.SKLEARN_LASSO, peers.JAXOPT_LASSO]
-    return _race(f"Lasso, {_shape(task)}", task, rivals, None, [(peers.JAXOPT_LASSO, 5)])
+    return _race(f"Lasso, {_shape(task)}", task, rivals, 1)
 
 
 def _sparse_step(task):

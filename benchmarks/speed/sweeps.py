@@ -9,8 +9,7 @@ from scipy.special import expit, xlogy
 from benchmarks import data
 from benchmarks.speed import references
 from benchmarks.speed.contender import Contender, Outcome, compiled, half_decades
-from benchmarks.speed.rows import Row
-from benchmarks.speed.targets import Target, speed_up
+from benchmarks.speed.targets import Row, Target, speed_up
 from benchmarks.speed.tasks import Task
 
 

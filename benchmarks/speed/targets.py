@@ -61,6 +61,14 @@ class Target(NamedTuple):
         return result.seconds if self.quantity == "first" else getattr(result, self.quantity)
 
 
+class Row(NamedTuple):
+    """A title, the (task, contender) pairs to measure, and the targets that they are held to."""
+
+    title: str
+    entries: list
+    targets: list
+
+
 def speed_up(peers, bound=None):
     """How many times as fast jaxpd is as the fastest of `peers`."""
     names = tuple(peer.name for peer in peers)

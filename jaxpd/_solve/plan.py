@@ -1,8 +1,12 @@
-"""The plan: every choice that `solve` makes, and every size limit behind them."""
+"""The plan: every choice that `solve` makes, and every size limit behind them.
+
+`factorisations.py` holds its part on sparse factors, and `shortcuts.py` that on shortcuts.
+"""
 
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -40,6 +44,8 @@ COSTLY_PRODUCT = 5e7
 """With this many entries in a dense matrix, a first-order step is so slow that any factor pays."""
 MAX_ASSEMBLY_COST = {"blocks": 2e9, "low_rank": 2e9, None: 1e8}
 """The most multiplications for forming it anew at every step, by the structure of the Jacobian."""
+MAX_ASKED_ENTRIES = 5 * 10**8
+"""Even if asked for, dense matrices stop here, before they exhaust the memory."""
 TINY_STEP_COST = 20_000
 """Nanoseconds. With steps this quick, a second of compiling outweighs a thousand solves."""
 NEWTON_VECTORS, FIRST_ORDER_VECTORS, NEWTON_MATRICES = 40, 12, 4
@@ -126,61 +132,146 @@ def _relying_on(problem: Problem | Packed, plan: Plan) -> Plan:
     return plan
 
 
-def choose(problem: Packed, context: Context) -> Plan:
-    """The first engine that suits the problem."""
-    plan = _without_pattern(problem, context)
-    if context.linear_solver != "iterative":
-        plan = _with_pattern(problem, context, plan)
-    return _relying_on(problem, plan) if context.patterns is None else plan
+class _Survey(NamedTuple):
+    """What every candidate looks at.
 
+    Attributes:
+        space: Where Newton's method would work.
+        obstacle: Why its matrix is not factorised as a dense one, if so.
+    """
 
-def _with_pattern(problem: Packed, context: Context, general: Plan) -> Plan:
-    """A plan with interior steps or a sparse factor, if one is better than `general`."""
-    asked, feasible = context.linear_solver, is_always_feasible(problem)
-    vectors = problem.b.size + sum(A.source.size for A in problem.operators)
-    side, is_dense = spaces(problem, may_copy=True)[0].size, general.linear_solver.direct
-    other = max(problem.b.size, *(A.source.size for A in problem.operators))
+    problem: Packed
+    context: Context
+    space: Space
+    obstacle: str | None
 
-    def sparse(system: System | None, rival_cost: float) -> SparseChoice | str:
-        if system is None or asked == "dense":
+    @property
+    def dense_step_cost(self) -> float:
+        longest = max(self.problem.b.size, *(A.source.size for A in self.problem.operators))
+        return math.inf if self.obstacle else dense_cost(self.space.size, longest)
+
+    def numbers(self, vectors: int, factor: float = 0) -> int:
+        entries = self.problem.b.size + sum(A.source.size for A in self.problem.operators)
+        return vectors * entries + NEWTON_MATRICES * int(factor)
+
+    def sparse(self, system: System | None) -> SparseChoice | str:
+        """A sparse solver for the system, or why there is none."""
+        asked, feasible = self.context.linear_solver, is_always_feasible(self.problem)
+        if system is None:
             return "" if asked is None else "a function couples its entries"
-        return choose_sparse(system, asked, context.transformed, rival_cost, feasible)
+        return choose_sparse(
+            system, asked, self.context.transformed, self.dense_step_cost, feasible
+        )
 
-    def notes(engine: str, choice: SparseChoice) -> Notes:
-        reason = f'linear_solver="{asked}" asks for it' if asked else "the factor has little fill"
-        numbers = NEWTON_VECTORS * vectors + NEWTON_MATRICES * int(choice.forecast.nonzeros)
-        return Notes(engine, choice.words, reason, numbers)
+    def sparse_notes(self, engine: str, choice: SparseChoice) -> Notes:
+        numbers = self.numbers(NEWTON_VECTORS, choice.forecast.nonzeros)
+        return Notes(engine, choice.words, "the factor has little fill", numbers)
 
-    rival = dense_cost(side, other) if is_dense else math.inf
+
+def choose(problem: Packed, context: Context) -> Plan:
+    """The first candidate that suits the problem, among those that the user allows."""
+    space, asked = spaces(problem, may_copy=True)[0], context.linear_solver
+    survey = _Survey(problem, context, space, _why_not_dense(problem, space, asked))
+    refusals: dict[str, None] = {}
+    for candidate, names in _CANDIDATES:
+        found = candidate(survey) if asked is None or asked in names else ""
+        if isinstance(found, Plan):
+            reasons = (
+                [f'linear_solver="{asked}" asks for it']
+                if asked
+                else [found.notes.reason, *refusals]
+            )
+            notes = dataclasses.replace(found.notes, reason=", and ".join(filter(None, reasons)))
+            plan = found._replace(notes=notes)
+            return _relying_on(problem, plan) if context.patterns is None else plan
+        if found:
+            refusals[found] = None
+    raise ValueError(f'linear_solver="{asked}" cannot be used: {", and ".join(refusals)}.')
+
+
+# Each candidate gives its plan, or why it has none. The reason is empty if it is not worth saying.
+
+
+def _sparse_interior(survey: _Survey) -> Plan | str:
+    problem = survey.problem
     if not is_piecewise_quadratic(problem):
-        choice = sparse(newton_system(problem, general.block), rival)
-        if not isinstance(choice, str):
-            engine = AugmentedLagrangian(general.block, choice.solver)
-            return Plan(
-                engine, general.block, choice.solver, notes(_semismooth(general.block), choice)
-            )
-    elif not isinstance(choice := sparse(system := augmented_system(problem), rival), str):
-        # In the variable that is not eliminated, derivatives have the same pattern.
-        last = eliminated_block(problem)
-        block = general.block if last is None else 1 - last
-        if isinstance(second := sparse(newton_system(problem, block), rival), str):
-            return general._replace(
-                engine=InteriorPoint(choice.solver), notes=notes(INTERIOR, choice)
-            )
-        return Plan(InteriorPoint(choice.solver), block, second.solver, notes(INTERIOR, choice))
-    elif is_dense and not feasible and asked not in SPARSE_SOLVERS:
-        size = system.zeros.size
-        if (size if system.quadratic is not None else min(size, problem.b.size)) == side:
-            words = dataclasses.replace(general.notes, engine=INTERIOR)
-            lean = AugmentedLagrangian(general.block, general.linear_solver, certifies=False)
-            is_tiny = rival <= TINY_STEP_COST and not context.transformed
-            return general._replace(
-                engine=InteriorPoint(Condensed()), notes=words, lean=lean if is_tiny else None
-            )
-    if asked in SPARSE_SOLVERS:
-        raise ValueError(f'linear_solver="{asked}" cannot be used: {choice}.')
-    reason = general.notes.reason + (f", and {choice}" if choice and not asked else "")
-    return general._replace(notes=dataclasses.replace(general.notes, reason=reason))
+        return ""
+    if isinstance(choice := survey.sparse(augmented_system(problem)), str):
+        return choice
+    engine, notes = InteriorPoint(choice.solver), survey.sparse_notes(INTERIOR, choice)
+    # In the variable that is not eliminated, derivatives have the same pattern.
+    block = survey.space.block if (last := eliminated_block(problem)) is None else 1 - last
+    if isinstance(second := survey.sparse(newton_system(problem, block)), str):
+        solver = ConjugateGradients() if survey.obstacle else DenseCholesky()
+        return Plan(engine, survey.space.block, solver, notes)
+    return Plan(engine, block, second.solver, notes)
+
+
+def _sparse_semismooth(survey: _Survey) -> Plan | str:
+    block = survey.space.block
+    if is_piecewise_quadratic(survey.problem):
+        return ""
+    if isinstance(choice := survey.sparse(newton_system(survey.problem, block)), str):
+        return choice
+    notes = survey.sparse_notes(_semismooth(block), choice)
+    return Plan(AugmentedLagrangian(block, choice.solver), block, choice.solver, notes)
+
+
+def _dense_interior(survey: _Survey) -> Plan | str:
+    """For hard constraints. On a regression, semismooth Newton gains from its few active rows."""
+    problem, general = survey.problem, _dense_semismooth(survey)
+    if (
+        isinstance(general, str)
+        or is_always_feasible(problem)
+        or not is_piecewise_quadratic(problem)
+    ):
+        return ""
+    system = augmented_system(problem)
+    size = system.zeros.size
+    if (size if system.quadratic is not None else min(size, problem.b.size)) != survey.space.size:
+        return ""
+    is_tiny = survey.dense_step_cost <= TINY_STEP_COST and not survey.context.transformed
+    return general._replace(
+        engine=InteriorPoint(Condensed()),
+        notes=dataclasses.replace(general.notes, engine=INTERIOR),
+        lean=AugmentedLagrangian(general.block, DenseCholesky(), certifies=False)
+        if is_tiny
+        else None,
+    )
+
+
+def _dense_semismooth(survey: _Survey) -> Plan | str:
+    if survey.obstacle:
+        return survey.obstacle
+    (block, size), dense = survey.space, DenseCholesky()
+    notes = Notes(
+        _semismooth(block),
+        f"dense Cholesky of a {size:,} × {size:,} matrix",
+        "Newton's matrix is small enough to factorise",
+        survey.numbers(NEWTON_VECTORS, size**2),
+    )
+    return Plan(AugmentedLagrangian(block, dense), block, dense, notes)
+
+
+def _first_order(survey: _Survey) -> Plan:
+    notes = Notes(
+        "first-order steps with restarts",
+        "none, and conjugate gradients for derivatives",
+        "",
+        survey.numbers(FIRST_ORDER_VECTORS),
+        "each digit costs more than the one before, so ask for no tighter tol than you need",
+    )
+    return Plan(Restarted(), survey.space.block, ConjugateGradients(), notes)
+
+
+_CANDIDATES: tuple[tuple[Callable[[_Survey], Plan | str], tuple[str, ...]], ...] = (
+    (_sparse_interior, SPARSE_SOLVERS),
+    (_sparse_semismooth, SPARSE_SOLVERS),
+    (_dense_interior, ("dense",)),
+    (_dense_semismooth, ("dense",)),
+    (_first_order, ("iterative",)),
+)
+"""The best first, each with the values of `linear_solver` that ask for it."""
 
 
 def _semismooth(block: int | None) -> str:
@@ -188,31 +279,13 @@ def _semismooth(block: int | None) -> str:
     return f"proximal augmented Lagrangian, with semismooth Newton in {unknown}"
 
 
-def _without_pattern(problem: Packed, context: Context) -> Plan:
-    space = spaces(problem, may_copy=True)[0]
-    vectors = problem.b.size + sum(A.source.size for A in problem.operators)
-    asked = context.linear_solver and f'linear_solver="{context.linear_solver}" asks for it'
-    obstacle = asked if context.linear_solver == "iterative" else _why_not_dense(problem, space)
-    if obstacle is None or context.linear_solver == "dense":
-        dense = DenseCholesky()
-        notes = Notes(
-            _semismooth(space.block),
-            f"dense Cholesky of a {space.size:,} × {space.size:,} matrix",
-            asked or "Newton's matrix is small enough to factorise",
-            NEWTON_VECTORS * vectors + NEWTON_MATRICES * space.size**2,
+def _why_not_dense(problem: Packed, space: Space, asked: str | None) -> str | None:
+    if asked == "dense":
+        coupled = (A for A in problem.operators if A.diagonal() is None)
+        entries = space.size**2 + sum(A.traits.implicit_entries for A in coupled)
+        return (
+            f"its matrices would have {entries:,} entries" if entries > MAX_ASKED_ENTRIES else None
         )
-        return Plan(AugmentedLagrangian(space.block, dense), space.block, dense, notes)
-    notes = Notes(
-        "first-order steps with restarts",
-        "none, and conjugate gradients for derivatives",
-        obstacle,
-        FIRST_ORDER_VECTORS * vectors,
-        "each digit costs more than the one before, so ask for no tighter tol than you need",
-    )
-    return Plan(Restarted(), space.block, ConjugateGradients(), notes)
-
-
-def _why_not_dense(problem: Packed, space: Space) -> str | None:
     dense = (A for A in problem.operators if A.traits.dense)
     costly = sum(A.source.size * A.target.size for A in dense) >= COSTLY_PRODUCT
     if space.size > (limit := MAX_FACTOR_SIZE if costly else MAX_ENTRYWISE_SIZE):

@@ -150,14 +150,14 @@ def test_the_page_has_a_place_for_every_table_and_keeps_its_prose(tmp_path):
         name: ("a machine", {contender.name: result for _, contender in row.entries})
         for name, row in table.items()
     }
-    parts = report.sections(table, {"0.10": runs, "0.12": {}}) | {"sizes": "", "public": ""}
+    parts = report.sections(table, {"0.10": runs, "0.12": {}}) | {"public": ""}
     copy = tmp_path / "page.md"
     copy.write_bytes(page.PAGE.read_bytes())
     page.rewrite(copy, parts)
     once = copy.read_text(encoding="utf-8")
     page.rewrite(copy, parts)
     assert copy.read_text(encoding="utf-8") == once
-    assert "| ≥ 1.5× | 1.00× (PIQP), **missed** | not run |" in once
+    assert "| LAD-lasso, 300 × 3,000 | PIQP | 1 | 1 | 2 | 1× | not run |" in once
     assert once.startswith("# Benchmarks")
 
 
