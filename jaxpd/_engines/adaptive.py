@@ -118,10 +118,12 @@ def _constants(problem: Packed) -> Constants:
     """On grids, so that the steps do not change with the data in a way that derivatives miss."""
 
     def find() -> Constants:
-        scaling = find_scaling(problem)
+        # Under a user's jit the data may be constants, and XLA would take long to reduce them.
+        opaque = jax.lax.optimization_barrier(problem)
+        scaling = find_scaling(opaque)
         coarse = functools.partial(on_grid, per_octave=SCALING_GRID)
         metric, weight = jax.tree.map(coarse, (scaling.metric, scaling.primal_weight))
-        _, norm, *moduli, _ = find_constants(problem, metric, weight)
+        _, norm, *moduli, _ = find_constants(opaque, metric, weight)
         above = on_grid(norm * 2 ** (0.5 / NORM_GRID), NORM_GRID)
         return Constants(metric, above, coarse(moduli[0]), coarse(moduli[1]), weight)
 

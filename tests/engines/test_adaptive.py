@@ -193,3 +193,13 @@ def test_solve_takes_it_as_a_method_but_the_papers_theorems_do_not():
         jaxpd.energy(problem, ADAPTIVE, solution)
     with pytest.raises(TypeError, match="schedule"):
         jaxpd.schedules.check(ADAPTIVE, problem, 10)
+
+
+def test_a_value_that_an_operator_closes_over_has_its_derivative():
+    def total(scale):
+        edges = op.FromFunction(lambda x: scale * jnp.diff(x), (2,))
+        problem = jaxpd.composite(fn.SquaredError([0.0, 1.0]), fn.L1(0.1), edges)
+        return jaxpd.run(problem, ADAPTIVE, 100)[0].x[0]
+
+    # Each end moves in by the weight times the scale.
+    np.testing.assert_allclose(jax.jit(jax.value_and_grad(total))(2.0), [0.2, 0.1], rtol=1e-6)
