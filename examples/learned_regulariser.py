@@ -50,7 +50,7 @@ def main(side: int = 32, updates: int = 50):
     grid = [weight * differences for weight in np.linspace(0.03, 0.09, 7)]
     variation = min(grid, key=lambda filters: evaluate(filters, *train)[0][0])
 
-    optimizer = optax.adam(optax.cosine_decay_schedule(0.002, updates))
+    optimizer = optax.adam(optax.cosine_decay_schedule(0.001, updates))
     learned = variation + 0.001 * np.random.default_rng(1).standard_normal(variation.shape)
     state = optimizer.init(learned)
     for _ in range(updates):
