@@ -11,8 +11,8 @@ from benchmarks.speed import imaging_peers, ours, references, tasks
 from benchmarks.speed.contender import Contender, Outcome, compiled, iterations
 from benchmarks.speed.targets import Row, Target, speed_up
 
-STEP_SIZES = ("PDHG, τ = 3", "PDHG, τ = 2")
-"""The peers' primal steps for deblurring. The dual step is the largest that goes with each."""
+STEP_SIZES = ("PDHG, τ = 3",)
+"""The peers' primal step for deblurring: at 128², 2 and 4 tie and 1 and 8 are far slower."""
 SQUARED_NORM = 9
 """A bound for the blur stacked on the gradient."""
 
@@ -175,8 +175,8 @@ def _scico(task, form, count):
 
 CHAMBOLLE_POCK = Contender("Chambolle–Pock in JAX", "jax", _chambolle_pock, uses_jax=True)
 SOLVE = Contender("jaxpd", "jaxpd", _solve, uses_jax=True)
-PYPROXIMAL = Contender("PyProximal", "pyproximal", _pyproximal, STEP_SIZES, iterations(80))
-SCICO = Contender("SCICO", "scico", _scico, STEP_SIZES, iterations(80), uses_jax=True)
+PYPROXIMAL = Contender("PyProximal", "pyproximal", _pyproximal, STEP_SIZES, iterations(160))
+SCICO = Contender("SCICO", "scico", _scico, STEP_SIZES, iterations(160), uses_jax=True)
 
 
 def rows(quick=False):
