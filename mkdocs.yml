@@ -29,6 +29,7 @@ nav:
       - solve.md
       - statuses.md
       - sweeps.md
+      - sparse.md
       - derivatives.md
       - training.md
       - devices.md
@@ -42,4 +43,5 @@ nav:
       - paper.md
       - benchmarks.md
       - architecture.md
+      - glossary.md
   - api.md

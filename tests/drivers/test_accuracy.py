@@ -11,7 +11,7 @@ import jaxpd
 from benchmarks.data import lad_data, randhie
 from jaxpd import functions as fn
 from jaxpd import operators as op
-from tests.drivers import random_problems
+from tests.drivers import harsh_problems, random_problems
 from tests.drivers.models import lad_lasso, lad_lasso_optimum, quantile_optimum, regression_data
 from tests.functions.table import TABLE
 
@@ -73,6 +73,15 @@ def test_random_problems_in_random_units_never_get_a_false_status(structure):
     verdicts = [random_problems.verdict(structure, seed) for seed in range(20)]
     assert [verdict for verdict in verdicts if verdict[-1]] == []
     assert sum(status not in ("STALLED", "MAX_STEPS") for _, _, status, _ in verdicts) >= 16
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("route", harsh_problems.ROUTES)
+def test_harsh_data_never_get_a_false_status(route):
+    structure = next(s for s in harsh_problems.STRUCTURES if s[0] == route)
+    verdicts = [harsh_problems.verdict(structure, np.float64, seed) for seed in range(5)]
+    assert [verdict for verdict in verdicts if verdict[-1]] == []
+    assert sum(status == "CONVERGED" for _, status, _ in verdicts) >= 3
 
 
 def first_order(problem):

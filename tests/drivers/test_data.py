@@ -209,3 +209,18 @@ def test_a_callable_that_closes_over_a_traced_value_leaves_nothing_in_a_cache(co
     compilations.clear()
     assert max(map(slope, [2.0, 3.0, 4.0])) <= before
     assert not compilations
+
+
+def test_a_users_function_may_have_fields_named_as_the_solvers_own_methods():
+    class Pull(fn.Function):
+        traits: float
+        pieces: float
+
+        def __call__(self, x):
+            return self.traits * jnp.sum((x - self.pieces) ** 2) / 2
+
+        def prox(self, v, step):
+            return (v + step * self.traits * self.pieces) / (1 + step * self.traits)
+
+    solution = jaxpd.solve(jaxpd.composite(2.0 * Pull(1.0, 3.0), fn.SquaredL2(1.0), np.eye(1)))
+    np.testing.assert_allclose(solution.x, [2], rtol=1e-5)

@@ -215,6 +215,8 @@ def test_in_float32_a_nearly_flat_quadratic_is_not_unbounded():
         matrix, target = regression_data(shape=(20, 4), seed=seed)
         matrix[:, 0] = matrix[:, 1] + 1e-3 * matrix[:, 0]
         assert status(np.float32(matrix.T @ matrix), np.float32(-target @ matrix)) <= Status.STALLED
+        matrix[:, 0] = matrix[:, 1] + 300 * (matrix[:, 0] - matrix[:, 1])
+        assert not status(np.float32(matrix.T @ matrix), np.float32(-target @ matrix))
 
 
 def test_a_wide_qp_is_refused_by_its_number_of_variables():
@@ -248,6 +250,11 @@ def test_a_steep_penalty_that_is_zero_hides_no_error_in_the_loss(weight, stacked
     x.value = np.asarray(solution.x, float)
     assert solution.status in (Status.CONVERGED, Status.MAX_STEPS, Status.STALLED)
     assert not solution.converged or judge.objective.value == pytest.approx(optimum, rel=1e-3)
+    assert solution.converged or weight > 0.01
+    # Whatever the status, no more is lost than rounding x costs in the penalty.
+    assert judge.objective.value - optimum <= 1e-3 * optimum + weight * 120 * 4 * np.spacing(
+        series[0]
+    )
 
 
 @pytest.mark.parametrize("cost", [1e2, 1e7, 1e9, 1e12])
@@ -256,3 +263,5 @@ def test_a_huge_cost_on_an_unused_variable_hides_no_error_in_the_others(cost):
     solution = jax.jit(jaxpd.solve)(jaxpd.qp(None, *map(np.float32, parts)))
     assert solution.converged or cost > 1e2
     assert not solution.converged or solution.objective == pytest.approx(1, rel=1e-3)
+    in_float64 = jax.jit(jaxpd.solve)(jaxpd.qp(None, *map(np.float64, parts)))
+    assert in_float64.converged and in_float64.objective == pytest.approx(1, rel=1e-5)

@@ -76,3 +76,11 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="no space"):
         jaxpd.save(file, state)
     assert list(tmp_path.iterdir()) == [file] and jaxpd.load(file).k == 6
+
+
+def test_a_new_pickle_names_only_public_paths():
+    values = [*stored("state"), *stored("solution"), jaxpd.Status.STALLED]
+    data = pickle.dumps(values)
+    assert b"jaxpd" in data and b"jaxpd._" not in data
+    chex.assert_trees_all_equal(pickle.loads(data)[:2], values[:2])
+    assert pickle.loads(data)[-2].history.steps[1] == 1
