@@ -14,7 +14,7 @@ from jaxpd._core.sharding import mesh_of
 from jaxpd._drivers.family import Family
 from jaxpd._drivers.options import read_start
 from jaxpd._drivers.solution import Solution
-from jaxpd._drivers.solve import _solution as as_solution
+from jaxpd._drivers.solve import as_solution
 from jaxpd._problem import Problem, pack
 from jaxpd._solve.batches import applicable, set_up
 from jaxpd._solve.closures import hoist_closures

@@ -84,11 +84,6 @@ def solve(
     return splitting.restrict(solution)
 
 
-def solve_checked(problem: Problem, plan: Plan, options: Options, start: Start) -> Solution:
-    """`solve`, for arguments that have been read and a plan that has been made."""
-    return _solution(*solve_planned(problem, plan, options, start))
-
-
 def _solve(problem: Problem, options: Options, start: Start, transformed: bool) -> Solution:
     if conditioning := Conditioning.of(problem, options):
         problem, start = conditioning.problem, conditioning.start(start)
@@ -96,7 +91,7 @@ def _solve(problem: Problem, options: Options, start: Start, transformed: bool) 
     answer, details = (solve_planned if transformed else _in_stages)(problem, plan, options, start)
     if conditioning:
         answer, details = conditioning.restore(answer, details, options.tol)
-    return _solution(answer, details)
+    return as_solution(answer, details)
 
 
 def _in_stages(
@@ -116,12 +111,12 @@ def _in_stages(
         return answer, first
     if options.max_steps != DEFAULT:
         options = replace(options, max_steps=options.max_steps - int(first.steps))
-    start = read_start(problem, _solution(answer, first))
+    start = read_start(problem, as_solution(answer, first))
     answer, second = solve_planned(problem, plan._replace(shortcuts=NO_SHORTCUTS), options, start)
     return answer, second._replace(steps=second.steps + first.steps)
 
 
-def _solution(answer: Answer, details: Details) -> Solution:
+def as_solution(answer: Answer, details: Details) -> Solution:
     return Solution(
         *answer.point,
         answer.objective,
