@@ -57,11 +57,11 @@ class L2Ball(_Ball):
     def smoothed(self, mu: Array) -> Structured:
         return SmoothedSet(self, mu)
 
-    def barrier(self, x: Array) -> Array:
+    def _barrier(self, x: Array) -> Array:
         radius = self._radius(x)
         return negative_log(jnp.where(radius > 0, jnp.maximum(radius**2 - dot(x, x), 0), 1))
 
-    def barrier_prox(self, v: Array, weight: Array) -> Array:
+    def _barrier_prox(self, v: Array, weight: Array) -> Array:
         radius, weight = like(self.radius, v), weight.ravel()[0]
         diameter = Pieces(lower=-radius, upper=radius)
         return v * radial_share(norm(v), diameter, jnp.ones_like(weight), weight)
@@ -109,10 +109,10 @@ class Simplex(ConvexSet):
     def smoothed(self, mu: Array) -> Structured:
         return SmoothedSet(self, mu)
 
-    def barrier(self, x: Array) -> Array:
+    def _barrier(self, x: Array) -> Array:
         return jnp.sum(negative_log(x))
 
-    def barrier_prox(self, v: Array, weight: Array) -> Array:
+    def _barrier_prox(self, v: Array, weight: Array) -> Array:
         total, weight = like(self.total, v), weight.ravel()[0]
         v -= jax.lax.stop_gradient(jnp.max(v))
 

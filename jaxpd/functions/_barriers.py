@@ -58,13 +58,13 @@ class Smoothed(Structured):
 
 
 class SmoothedSet(Smoothed):
-    """For a set with `barrier(x)`, and `barrier_prox(v, weight)` with a weight like a step."""
+    """For a set with `_barrier(x)` and `_barrier_prox(v, weight)`; weights are like steps."""
 
     def value_on_domain(self, x: Array) -> Array:
-        return self.mu * self.function.barrier(x)
+        return self.mu * self.function._barrier(x)
 
     def prox_in_metric(self, v: Array, step: Array) -> Array:
-        return self.function.barrier_prox(v, step * self.mu)
+        return self.function._barrier_prox(v, step * self.mu)
 
 
 class SmoothedPieces(Smoothed):

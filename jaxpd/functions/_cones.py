@@ -90,12 +90,12 @@ class SecondOrderCone(Cone):
         on_surface = (height + radius) / 2 * jnp.where(self._cones(v)[1], 1, divide(v, radius))
         return jnp.where(radius <= height, v, jnp.where(radius <= -height, 0, on_surface))
 
-    def barrier(self, x: Array) -> Array:
+    def _barrier(self, x: Array) -> Array:
         height, radius = self._height_and_radius(x)
         slack = jnp.maximum(height - radius, 0) * (height + radius)
         return jnp.sum(negative_log(jnp.where(self._cones(x)[1], slack, 1)))
 
-    def barrier_prox(self, v: Array, weight: Array) -> Array:
+    def _barrier_prox(self, v: Array, weight: Array) -> Array:
         """As for a matrix whose two eigenvalues are height ± radius."""
         height, radius = self._height_and_radius(v)
         (a, root_a), (b, root_b) = (
@@ -141,10 +141,10 @@ class PSDCone(Cone):
     def _project(self, v: Array) -> Array:
         return positive_part(v)
 
-    def barrier(self, x: Array) -> Array:
+    def _barrier(self, x: Array) -> Array:
         return negative_log_det(x)
 
-    def barrier_prox(self, v: Array, weight: Array) -> Array:
+    def _barrier_prox(self, v: Array, weight: Array) -> Array:
         return smooth_positive_part(v, weight.ravel()[0])
 
     def _contains(self, x: Array) -> Array:
@@ -169,10 +169,10 @@ class TriangularPSDCone(Cone):
     def _project(self, v: Array) -> Array:
         return _triangle(positive_part(_square(v)))
 
-    def barrier(self, x: Array) -> Array:
+    def _barrier(self, x: Array) -> Array:
         return negative_log_det(_square(x))
 
-    def barrier_prox(self, v: Array, weight: Array) -> Array:
+    def _barrier_prox(self, v: Array, weight: Array) -> Array:
         return _triangle(smooth_positive_part(_square(v), (jnp.zeros_like(v) + weight)[..., :1]))
 
     def block_labels(self, x: Array) -> np.ndarray:

@@ -128,10 +128,10 @@ class Halfspace(_Plane):
     def smoothed(self, mu: Array) -> Structured:
         return SmoothedSet(self, mu)
 
-    def barrier(self, x: Array) -> Array:
+    def _barrier(self, x: Array) -> Array:
         return negative_log(jnp.where(self._has_side(), jnp.maximum(-self._excess(x)[0], 0), 1))
 
-    def barrier_prox(self, v: Array, weight: Array) -> Array:
+    def _barrier_prox(self, v: Array, weight: Array) -> Array:
         normal = self._normal(v)
         excess, square = dot(normal, v) - self._offset(v), dot(normal, normal)
         move, _ = positive_root(excess, weight.ravel()[0] * square)

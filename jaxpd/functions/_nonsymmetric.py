@@ -64,13 +64,13 @@ class _ThreeDimensional(Cone):
         """ψ and w of the barrier −log ψ − Σ wᵢ·log xᵢ."""
         raise NotImplementedError
 
-    def barrier(self, x: Array) -> Array:
+    def _barrier(self, x: Array) -> Array:
         slack, weights = self._barrier_parts(x)
         logs = weights * negative_log(jnp.where(weights > 0, x, 1))
         return jnp.sum(negative_log(jnp.where(slack > 0, slack, 0))) + jnp.sum(logs)
 
-    def barrier_prox(self, v: Array, weight: Array) -> Array:
-        return _barrier_prox(self, v, weight)
+    def _barrier_prox(self, v: Array, weight: Array) -> Array:
+        return _central_prox(self, v, weight)
 
     def block_labels(self, x: Array) -> np.ndarray:
         return Along((-1,)).block_labels(x)
@@ -146,7 +146,7 @@ def _parts(cone: _ThreeDimensional, v: Array) -> list[Array]:
 
 
 @jax.jit
-def _barrier_prox(cone: _ThreeDimensional, v: Array, weight: Array) -> Array:
+def _central_prox(cone: _ThreeDimensional, v: Array, weight: Array) -> Array:
     nearest = cone._project(jax.lax.stop_gradient(v))
     return barrier_prox(cone._barrier_parts, jnp.array(cone._inward, v.dtype), v, nearest, weight)
 
