@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import divide, select, when
+from jaxpd._core.bundles import Bundle, computed_once, tied
 from jaxpd._core.node import Node
 from jaxpd._core.reductions import total, totals
 from jaxpd._engines.interior_controls import (
@@ -26,8 +27,8 @@ from jaxpd._engines.protocol import Limits, StepSizes
 from jaxpd._linalg.augmented import AugmentedSolver
 from jaxpd._problem import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
-from jaxpd._subproblems.barriers import ActiveSet, Entrywise, Pairs
-from jaxpd._subproblems.interior import Interior, Iterate, Model
+from jaxpd._subproblems.barriers import ActiveSet, Entrywise, Pairs, Quadratic
+from jaxpd._subproblems.interior import Interior, Sizes, Step
 from jaxpd._termination.optimality import Assessment
 
 TO_BOUNDARY = 0.995
@@ -43,14 +44,25 @@ class InteriorPoint(Node):
         return _Stepper(Interior.of(problem, scaling.metric, self.solver), scaling)
 
 
-class _State(NamedTuple):
-    """`force` is −Qx − Kᵀλ at the iterate. `sets` and `multiplier` are the point that is shown."""
+class _Iterate(NamedTuple):
+    """The point inside the barriers. `force` is −Qx − Kᵀλ."""
 
-    iterate: Iterate
+    positions: tuple[Array, ...]
+    multiplier: Array
     force: Array
+
+
+class _Shown(NamedTuple):
     sets: tuple[ActiveSet, ...]
     multiplier: Array
-    controls: Controls
+
+
+class _State(NamedTuple):
+    """Bundles of an `_Iterate` with the `_Shown` point, of `AllPairs`, and of `Controls`."""
+
+    points: Bundle
+    pairs: Bundle
+    controls: Bundle
 
 
 class _Stepper(NamedTuple):
@@ -58,65 +70,83 @@ class _Stepper(NamedTuple):
     scaling: Scaling
 
     def start(self, point: Point, step_sizes: StepSizes) -> _State:
-        interior = self.interior
-        positions, multiplier = interior.flattened(point)
-        force = -interior.products(positions[0], multiplier)[0]
-        controls = Controls.first(step_sizes.beta == 0, *self._sizes((*positions, multiplier))[0])
-        sets, shown = self._snapped(positions, multiplier, force, controls.stiffness)
-        pairs = tuple(
-            tuple(Pairs(z, jnp.ones_like(i.ends), jnp.ones_like(i.ends)) for i in block.intervals)
-            for block, z in zip(interior.blocks, positions, strict=True)
+        positions, multiplier = self.interior.flattened(point)
+        iterate = _Iterate(
+            positions, multiplier, -self.interior.products(positions[0], multiplier)[0]
         )
-        return _State(Iterate(positions, multiplier, pairs), force, sets, shown, controls)
+        controls = Controls.first(step_sizes.beta == 0, *self._sizes((*positions, multiplier))[0])
+        shown = self._snapped(iterate, 1 / self._weight(controls.stiffness))
+        ones = [[jnp.ones_like(i.ends) for i in block.intervals] for block in self.interior.blocks]
+        pairs = tuple(tuple(Pairs(t[0], t, t) for t in own) for own in ones)
+        return _State(*map(Bundle.of, ((iterate, shown), pairs, controls)))
 
     def point(self, state: _State) -> Point:
-        return self.interior.unflattened(tuple(s.position for s in state.sets), state.multiplier)
+        sets, multiplier = state.points.opened()[1]
+        return self.interior.unflattened(tuple(s.position for s in sets), multiplier)
 
     def step_sizes(self, state: _State) -> StepSizes:
-        c = state.controls
-        return StepSizes(jax.lax.rsqrt(c.decaying), c.stiffness * self.scaling.primal_weight)
+        c = state.controls.opened()
+        return StepSizes(jax.lax.rsqrt(c.decaying), self._weight(c.stiffness))
 
     def advance(self, state: _State, assessment: Assessment, count: Array) -> _State:
-        state = state._replace(controls=state.controls.decided(assessment.error))
-        return when(count > 0, self._step, state)
+        def step(state: _State) -> _State:
+            stepper, error = self._tied(state.controls), tied(assessment.error, state.controls)
+            controls = Bundle.of(state.controls.opened().decided(error))
+            return stepper._step(state._replace(controls=jax.lax.optimization_barrier(controls)))
+
+        return when(count > 0, step, state)
+
+    def _tied(self, varying: Bundle) -> "_Stepper":
+        return _Stepper(self.interior.tied(varying), tied(self.scaling, varying))
+
+    def _weight(self, relative: Array) -> Array:
+        return relative * self.scaling.primal_weight
 
     def _step(self, state: _State) -> _State:
-        interior, scaling, c = self.interior, self.scaling, state.controls
-        cold, barriers = c.kind == COLD, c.kind == BARRIER
-        pairs = when(barriers & (c.shift > 0), lambda _: self._centred(state), state.iterate.pairs)
-        iterate, weight = state.iterate._replace(pairs=pairs), c.step_weight * scaling.primal_weight
-        anchors, springs = zip(*(block.anchored(weight) for block in interior.blocks), strict=True)
-        model = Model(
-            barriers,
-            select(cold, anchors, state.sets),
-            tuple(jnp.where(cold, spring, 0) for spring in springs),
-            jnp.where(cold, 0, state.multiplier),
-        )
-        scale = jnp.sqrt(c.primal_size * scaling.primal) * jnp.sqrt(c.dual_size * scaling.dual)
-        step = interior.step(iterate, model, weight, c.regularisation, scale)
+        c, (old, old_shown) = state.controls.opened(), state.points.opened()
+        barriers, centred = c.kind == BARRIER, self._centred(state)
+        step, prox_length = self._direction(c, old, old_shown, centred)
 
-        primal, dual = jnp.where(barriers, jnp.minimum(TO_BOUNDARY * step.lengths, 1), 1)
+        lengths = (jnp.minimum(TO_BOUNDARY * length, 1) for length in step.lengths)
+        primal, dual = (jnp.where(barriers, length, 1) for length in lengths)
         moves = zip(step.origin[:-1], step.direction[:-1], strict=True)
         positions = tuple(z + primal * dz for z, dz in moves)
         multiplier = step.origin[-1] + dual * step.direction[-1]
-        pairs = select(barriers, interior.moved(iterate, step, primal, dual), pairs)
-        force = jnp.where(
-            barriers, interior.blocks[0].subgradient(positions[0], pairs[0]), step.force
-        )
-        sets, shown = self._snapped(positions, multiplier, force, c.stiffness)
+        pairs = self.interior.moved(centred.opened(), step.pairs, primal, dual)
+        force = self.interior.blocks[0].subgradient(positions[0], pairs[0])
+        iterate = _Iterate(positions, multiplier, jnp.where(barriers, force, step.force))
+        shown = self._snapped(iterate, prox_length)
 
-        flips = zip(sets, state.sets, strict=True)
-        changes = sum(total((new.active != old.active).astype(scale.dtype)) for new, old in flips)
-        lengths, sizes = self._sizes(step.direction, (*positions, multiplier))
-        controls, taken = c.after(Progress(step.inexactness, lengths, sizes, jnp.asarray(changes)))
-        moved = Iterate(positions, multiplier, pairs), force
-        iterate, force = select(taken & (c.kind != ACTIVE_SET), moved, (iterate, state.force))
-        sets, shown = select(taken, (sets, shown), (state.sets, state.multiplier))
-        return _State(iterate, force, sets, shown, controls)
+        flips = zip(shown.sets, old_shown.sets, strict=True)
+        changes = sum(total((s.active != last.active).astype(dual.dtype)) for s, last in flips)
+        move, sizes = self._sizes(step.direction, (*positions, multiplier))
+        controls, taken = c.after(Progress(step.inexactness, move, sizes, jnp.asarray(changes)))
+        iterate = select(taken & (c.kind != ACTIVE_SET), iterate, old)
+        points = iterate, select(taken, shown, old_shown)
+        pairs = select(taken & barriers, pairs, centred.opened())
+        return _State(*map(Bundle.of, (points, pairs, controls)))
+
+    def _direction(
+        self, c: Controls, iterate: _Iterate, shown: _Shown, pairs: Bundle
+    ) -> tuple[Step, Array]:
+        """The Newton step of the kind that `c` asks for, and the prox step that sorts its end."""
+        cold, barriers, weight = c.kind == COLD, c.kind == BARRIER, self._weight(c.step_weight)
+        scale = jnp.sqrt(c.primal_size * self.scaling.primal * c.dual_size * self.scaling.dual)
+        rho, per_theta = c.regularisation * weight, c.regularisation / weight
+        sizes = Sizes(barriers.astype(scale.dtype), rho, per_theta, weight, scale)
+        sizes, prox_length = computed_once((sizes, 1 / self._weight(c.stiffness)))
+
+        def model(block: Entrywise, z: Array, own: tuple[Pairs, ...], on: ActiveSet) -> Quadratic:
+            anchors, springs = block.anchored(jnp.where(cold, sizes.weight, 0))
+            return block.quadratic(z, own, barriers, select(cold, anchors, on), springs)
+
+        models = map(model, self.interior.blocks, iterate.positions, pairs.opened(), shown.sets)
+        multiplier = jnp.where(barriers, iterate.multiplier, jnp.where(cold, 0, shown.multiplier))
+        return self.interior.step(tuple(models), pairs, multiplier, sizes), prox_length
 
     def _sizes(self, *points: tuple[Array, ...]) -> list[tuple[Array, Array]]:
         """The primal and dual root mean squares of flat points, in units of the data."""
-        metrics = [*(block.metric for block in self.interior.blocks), 1 / self.interior.row_metric]
+        metrics = [*(block.metric for block in self.interior.blocks), self.interior.per_row_metric]
         *primal, dual = (totals([w * p[i] ** 2 for p in points]) for i, w in enumerate(metrics))
         entries, rows = max(sum(w.size for w in metrics[:-1]), 1), max(metrics[-1].size, 1)
         return [
@@ -127,27 +157,32 @@ class _Stepper(NamedTuple):
             for *squares, dual_squares in zip(*primal, dual, strict=True)
         ]
 
-    def _snapped(
-        self, positions: tuple[Array, ...], multiplier: Array, force: Array, stiffness: Array
-    ) -> tuple[tuple[ActiveSet, ...], Array]:
+    def _snapped(self, iterate: _Iterate, prox_length: Array) -> _Shown:
         """The active sets, and the multiplier with exactly the slope of each row off its set."""
-        blocks, B = self.interior.blocks, self.interior.B
+        (positions, multiplier, force), blocks, B = iterate, self.interior.blocks, self.interior.B
         subgradients = self.interior.subgradients(force, multiplier)
-        stiffnesses = [stiffness * self.scaling.primal_weight] * len(blocks)
-        sets = tuple(map(Entrywise.identify, blocks, positions, subgradients, stiffnesses))
+        sets = tuple(map(Entrywise.identify, blocks, positions, subgradients, [prox_length] * 2))
         if B is not None:
             slope = sets[1].slope + blocks[1].curved_slope(sets[1].position)
             multiplier = jnp.where(sets[1].active, multiplier, divide(-slope, B, multiplier))
-        return sets, multiplier
+        return _Shown(sets, multiplier)
 
-    def _centred(self, state: _State) -> tuple[tuple[Pairs, ...], ...]:
-        blocks, (positions, multiplier, _) = self.interior.blocks, state.iterate
-        subgradients = self.interior.subgradients(state.force, multiplier)
-        count, *squares = jnp.asarray(sum(map(Entrywise.spreads, blocks, positions, subgradients)))
-        units = self.scaling.primal, self.scaling.dual
-        spreads = [jnp.sqrt(divide(s, count)) / u for s, u in zip(squares, units, strict=True)]
-        size = state.controls.shift * jnp.maximum(jnp.maximum(*spreads), LEAST_SIZE)
-        return tuple(
-            block.centred(z, subgradient, size * units[0], size * units[1])
-            for block, z, subgradient in zip(blocks, positions, subgradients, strict=True)
-        )
+    def _centred(self, state: _State) -> Bundle:
+        """The state's pairs, or new ones that are well inside if the barriers are new."""
+
+        def centre(pairs: Bundle) -> Bundle:
+            (interior, units), (points, _, controls) = (
+                self._tied(pairs),
+                tied(state._replace(pairs=pairs), pairs),
+            )
+            positions, multiplier, force = points.opened()[0]
+            subgradients = interior.subgradients(force, multiplier)
+            blocks = list(zip(interior.blocks, positions, subgradients, strict=True))
+            count, primal, dual = jnp.asarray(sum(Entrywise.spreads(*block) for block in blocks))
+            spread = jnp.maximum(jnp.sqrt(primal) / units.primal, jnp.sqrt(dual) / units.dual)
+            spread = jnp.maximum(spread * jax.lax.rsqrt(jnp.maximum(count, 1)), LEAST_SIZE)
+            shifts = [controls.opened().shift * spread * u for u in (units.primal, units.dual)]
+            return Bundle.of(tuple(Entrywise.centred(*block, *shifts) for block in blocks))
+
+        c = state.controls.opened()
+        return when((c.kind == BARRIER) & (c.shift > 0), centre, state.pairs)

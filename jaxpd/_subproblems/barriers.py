@@ -7,11 +7,13 @@ of the subgradient. For a kink, ω is a share of the subgradient and v is z − 
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpd._core.arrays import clip
+from jaxpd._core.arrays import Numeric, clip, divide
+from jaxpd._core.node import Node, static
 from jaxpd._core.reductions import totals
 from jaxpd.functions import Pieces
 
@@ -29,12 +31,12 @@ class Pairs(NamedTuple):
     a: Array
 
 
-class Interval(NamedTuple):
+class Interval(Node):
     """The ends of ω, which of them are present, and whether ω is a subgradient."""
 
     ends: Array
     present: Array
-    is_kink: bool
+    is_kink: bool = static()
 
     @classmethod
     def of(cls, lower: Array, upper: Array, is_kink: bool) -> "Interval":
@@ -47,26 +49,34 @@ class Interval(NamedTuple):
 
     def centred(self, omega: Array, v: Array, t_unit: Array, a_unit: Array) -> Pairs:
         """Pairs near (ω, v) whose every product t·a is `t_unit·a_unit`."""
-        excess = self.slacks(omega) / t_unit[None] - jnp.maximum(_inward((-v / a_unit)[None]), 0)
+        multipliers = jnp.maximum(-_inward(v[None]), 0)
+        excess = self.slacks(omega) / t_unit[None] - multipliers / a_unit[None]
         larger = (jnp.abs(excess) + jnp.hypot(excess, 2)) / 2
         t = jnp.where(excess > 0, larger, 1 / larger)
         a = jnp.where(self.present, a_unit[None] / t, 0)
         return Pairs(omega, jnp.where(self.present, t_unit[None] * t, 1), a)
 
-    def linearised(self, pairs: Pairs, target: Array) -> tuple[Array, Array]:
-        """G and H in v + dv = G + H dω, for a step that aims at t·a = `target`."""
-        omega, t, a = pairs
-        pull = jnp.where(self.present, (target - a * (self.slacks(omega) - t)) / t, 0)
-        return pull[1] - pull[0], a[0] / t[0] + a[1] / t[1]
+    def linearised(self, pairs: Pairs, per_t: Array, target: Numeric) -> tuple[Array, Array]:
+        """G and H in v + dv = G + H dω, for a step that aims at t·a = `target`.
 
-    def direction(self, pairs: Pairs, target: Array, change: Array) -> Pairs:
+        `per_t` is 1/t, or zero at an end that has no barrier.
+        """
         omega, t, a = pairs
-        dt = jnp.where(self.present, _inward(change[None]) + (self.slacks(omega) - t), 0)
-        return Pairs(change, dt, jnp.where(self.present, (target - a * dt) / t - a, 0))
+        pull, rate = (target - a * (self.slacks(omega) - t)) * per_t, a * per_t
+        return _end(pull, 1) - _end(pull, 0), _end(rate, 0) + _end(rate, 1)
+
+    def direction(self, pairs: Pairs, per_t: Array, target: Array, change: Array) -> Pairs:
+        omega, t, a = pairs
+        dt = jnp.where(per_t > 0, _inward(change[None]) + (self.slacks(omega) - t), 0)
+        return Pairs(change, dt, (target - a * (t + dt)) * per_t)
 
 
 def _inward(values: Array) -> Array:
     return np.array([[1], [-1]], values.dtype) * values
+
+
+def _end(values: Array, which: int) -> Array:
+    return jax.lax.index_in_dim(values, which, keepdims=False)
 
 
 class ActiveSet(NamedTuple):
@@ -77,16 +87,37 @@ class ActiveSet(NamedTuple):
     slope: Array
 
 
+class Quadratic(NamedTuple):
+    """A block's model about `position`, for a step that aims at t·a = 0.
+
+    Attributes:
+        held: The entries that may not move.
+        per_t: 1/t for each interval, or zero where there is no barrier.
+        kink_rate: dω/dz of the kink, if there is one.
+        kink_shift: Its dω where dz = 0.
+    """
+
+    position: Array
+    slope: Array
+    curvature: Array
+    held: Array
+    per_t: tuple[Array, ...]
+    kink_rate: Numeric
+    kink_shift: Numeric
+
+
 class Entrywise(NamedTuple):
     """A flat block's function. Its state is a position and one `Pairs` for each interval.
 
     Attributes:
         metric: The weights that equilibrate the block.
+        per_metric: Their reciprocals.
         fixed: The entries whose bounds coincide.
     """
 
     pieces: Pieces
     metric: Array
+    per_metric: Array
     fixed: Array
     intervals: tuple[Interval, ...]
 
@@ -102,7 +133,7 @@ class Entrywise(NamedTuple):
         if pieces.right is not None:
             left, right = full(pieces.left, pieces.right)
             intervals.append(Interval.of(left, jnp.where(fixed, left, right), is_kink=True))
-        return cls(pieces, metric, fixed, tuple(intervals))
+        return cls(pieces, metric, 1 / metric, fixed, tuple(intervals))
 
     @property
     def curvature(self) -> Array | float:
@@ -124,9 +155,9 @@ class Entrywise(NamedTuple):
             slope = (slope + p.right) / 2
         return ActiveSet(position, self.fixed, slope), springs * self.metric
 
-    def identify(self, z: Array, subgradient: Array, stiffness: Array) -> ActiveSet:
-        """The active set that a prox step of length 1/stiffness points to."""
-        p, step = self.pieces, 1 / (stiffness * self.metric)
+    def identify(self, z: Array, subgradient: Array, length: Array) -> ActiveSet:
+        """The active set that a prox step of this equilibrated length points to."""
+        p, step = self.pieces, length * self.per_metric
         near, active = p.prox(z + step * subgradient, step), self.fixed
         slope = jnp.zeros_like(z) + p.left
         if p.lower is not None:
@@ -155,7 +186,7 @@ class Entrywise(NamedTuple):
             terms = (
                 jnp.ones_like(slacks),
                 self.metric[None] * primal**2,
-                dual**2 / self.metric[None],
+                dual**2 * self.per_metric[None],
             )
             sums += jnp.stack(totals([jnp.where(interval.present, term, 0) for term in terms]))
         return sums
@@ -164,7 +195,8 @@ class Entrywise(NamedTuple):
         self, z: Array, subgradient: Array, primal: Array, dual: Array
     ) -> tuple[Pairs, ...]:
         """Pairs near a point, shifted by about these equilibrated sizes."""
-        units = primal / jnp.sqrt(self.metric), dual * jnp.sqrt(self.metric)
+        root = jnp.sqrt(self.metric)
+        units = primal * root * self.per_metric, dual * root
         return tuple(
             interval.centred(
                 *self._omega_and_v(interval, z, subgradient),
@@ -173,44 +205,64 @@ class Entrywise(NamedTuple):
             for interval in self.intervals
         )
 
-    def smoothed(
-        self, z: Array, pairs: tuple[Pairs, ...], targets: tuple[Array, ...]
-    ) -> tuple[Array, Array]:
-        """The slope and curvature that the barriers give the bounds and the linear pieces."""
-        linear, slope, curvature = self.pieces.left, jnp.zeros_like(z), jnp.zeros_like(z)
-        for interval, own, target in zip(self.intervals, pairs, targets, strict=True):
-            G, H = interval.linearised(own, target)
-            if interval.is_kink:
-                shift, H = self._kink_model(interval, z, G, H)
-                linear = jnp.where(interval.present[0], own.omega + shift, linear)
-            else:
-                slope += G
-            curvature += H
-        return linear + slope, curvature
-
     def subgradient(self, z: Array, pairs: tuple[Pairs, ...]) -> Array:
         """The one that the pairs stand for."""
         linear, rest = self.pieces.left, self.curved_slope(z)
         for interval, (omega, _, a) in zip(self.intervals, pairs, strict=True):
             if interval.is_kink:
-                linear = jnp.where(interval.present[0], omega, linear)
+                linear = jnp.where(_end(interval.present, 0), omega, linear)
             else:
-                rest += a[1] - a[0]
+                rest += _end(a, 1) - _end(a, 0)
         return linear + rest
 
-    def _kink_model(self, kink: Interval, z: Array, G: Array, H: Array) -> tuple[Array, Array]:
-        """dω where dz = 0, and dω/dz."""
-        inverse = jnp.where(kink.present[0], 1 / jnp.where(kink.present[0], H, 1), 0)
-        return (z - self.pieces.kink - G) * inverse, inverse
+    def quadratic(
+        self,
+        z: Array,
+        pairs: tuple[Pairs, ...],
+        has_barriers: Array,
+        other: ActiveSet,
+        springs: Array,
+    ) -> Quadratic:
+        """The model of the barriers at z, or else that of `other` with the curvature `springs`."""
+        z, zeros = jnp.where(has_barriers, z, other.position), jnp.zeros_like(z)
+        linear = jnp.where(has_barriers, self.pieces.left, other.slope)
+        slope, curvature, per_ts, rate, shift = (
+            self.curved_slope(z),
+            springs + self.curvature,
+            [],
+            None,
+            None,
+        )
+        for interval, own in zip(self.intervals, pairs, strict=True):
+            per_ts.append(jnp.where(interval.present & has_barriers, 1 / own.t, 0))
+            G, H = interval.linearised(own, per_ts[-1], 0)
+            if interval.is_kink:
+                H = rate = divide(1, H)
+                shift = (z - self.pieces.kink - G) * rate
+                linear = jnp.where(rate > 0, own.omega + shift, linear)
+            else:
+                slope += G
+            curvature += H
+        held = jnp.where(has_barriers, self.fixed, other.active)
+        return Quadratic(z, linear + slope, zeros + curvature, held, tuple(per_ts), rate, shift)
+
+    def tilt(self, model: Quadratic, targets: tuple[Array, ...]) -> Array:
+        """What aiming at these products t·a, and not at zero, adds to the model's slope."""
+        tilts = (self._tilt(model, i, target) for i, target in enumerate(targets))
+        return sum(tilts, jnp.zeros_like(model.slope))
+
+    def _tilt(self, model: Quadratic, i: int, target: Array) -> Array:
+        pull = target * model.per_t[i]
+        G = _end(pull, 1) - _end(pull, 0)
+        return -G * model.kink_rate if self.intervals[i].is_kink else G
 
     def directions(
-        self, z: Array, pairs: tuple[Pairs, ...], targets: tuple[Array, ...], dz: Array
+        self, model: Quadratic, pairs: tuple[Pairs, ...], targets: tuple[Array, ...], dz: Array
     ) -> tuple[Pairs, ...]:
         directions = []
-        for interval, own, target in zip(self.intervals, pairs, targets, strict=True):
+        for i, (interval, target) in enumerate(zip(self.intervals, targets, strict=True)):
             change = dz
             if interval.is_kink:
-                shift, rate = self._kink_model(interval, z, *interval.linearised(own, target))
-                change = shift + rate * dz
-            directions.append(interval.direction(own, target, change))
+                change = model.kink_shift + self._tilt(model, i, target) + model.kink_rate * dz
+            directions.append(interval.direction(pairs[i], model.per_t[i], target, change))
         return tuple(directions)

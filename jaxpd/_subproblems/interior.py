@@ -9,19 +9,20 @@ a quadratic of curvature h, and a block whose operator is a diagonal B is elimin
     ⎣     K      −1/θ − B²/(h + ρ)   ⎦ ⎣dλ⎦  =  the residuals
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import divide, eps, like, select
+from jaxpd._core.arrays import PyTree, divide, eps, like, select
+from jaxpd._core.bundles import Bundle, tied, while_bundled
 from jaxpd._core.layout import concatenate, split
 from jaxpd._core.reductions import total, totals
-from jaxpd._linalg.augmented import AugmentedAnalysis, AugmentedSolver
+from jaxpd._linalg.augmented import AugmentedAnalysis, AugmentedInverse, AugmentedSolver
 from jaxpd._linalg.protocol import System
 from jaxpd._problem import Metric, Packed, Point
-from jaxpd._subproblems.barriers import ActiveSet, Entrywise, Pairs
+from jaxpd._subproblems.barriers import Entrywise, Interval, Pairs, Quadratic
 from jaxpd.functions import Pieces, Structured
 from jaxpd.operators import Operator, Zero, hstack, vstack
 
@@ -94,27 +95,15 @@ def _side_by_side(parts: list[Pieces], sizes: list[int], dtype: jnp.dtype) -> Pi
     return Pieces(*(None if none else joined(i) for i, none in enumerate(absent)))
 
 
-class Iterate(NamedTuple):
-    """x and then the eliminated y, flat; the multiplier; and each block's barrier pairs."""
-
-    positions: tuple[Array, ...]
-    multiplier: Array
-    pairs: tuple[tuple[Pairs, ...], ...]
-
-
-class Model(NamedTuple):
-    """What a step linearises: the barriers, or else `sets` with extra curvatures `springs`."""
-
-    has_barriers: Array
-    sets: tuple[ActiveSet, ...]
-    springs: tuple[Array, ...]
-    multiplier: Array
+AllPairs: TypeAlias = tuple[tuple[Pairs, ...], ...]
+"""Those of each interval of each block."""
 
 
 class Step(NamedTuple):
-    """A direction from `origin`, with the multiplier last.
+    """A direction from `origin`. Both hold each block and then the multiplier.
 
     Attributes:
+        pairs: The direction of the barriers' pairs.
         force: −Qx − Kᵀλ at the full step, nearly.
         lengths: The primal and dual lengths at which a pair would reach zero.
         inexactness: The linear system's relative residual, before the last solve.
@@ -122,24 +111,66 @@ class Step(NamedTuple):
 
     origin: tuple[Array, ...]
     direction: tuple[Array, ...]
-    pairs: tuple[tuple[Pairs, ...], ...]
+    pairs: AllPairs
     force: Array
-    lengths: Array
+    lengths: tuple[Array, Array]
     inexactness: Array
 
 
+class Sizes(NamedTuple):
+    """The scalars of a step, in the metric.
+
+    Attributes:
+        proximal: 1 with barriers. With 0, each pass is a step of the method of multipliers.
+        scale: The geometric mean of the primal and dual sizes.
+    """
+
+    proximal: Array
+    rho: Array
+    per_theta: Array
+    weight: Array
+    scale: Array
+
+
+class _Fixed(NamedTuple):
+    """What the passes of a step share. `compliance` is 1/(h + ρ) of the eliminated block."""
+
+    models: tuple[Quadratic, ...]
+    multiplier: Array
+    compliance: Array | None
+    sizes: Sizes
+
+
 class _Pass(NamedTuple):
+    """The state after some solves with one factor. Before the first, dx and dλ hold the origin.
+
+    Attributes:
+        targets: The products t·a that the last solve aimed at.
+        at_origin: Qx + Kᵀλ and Kx there.
+        pull: Q dx + Kᵀdλ, before the last solve.
+        residual: The linear system's, before the last solve.
+        reference: What that is compared with.
+        centre: The corrector aims at centre − share·dt·da.
+    """
+
+    dx: Array
+    dl: Array
+    dy: Array | None
+    targets: tuple[tuple[Array, ...], ...]
+    at_origin: tuple[Array, Array]
+    pull: Array
     number: Array
     goes_on: Array
-    direction: tuple[Array, ...]
-    targets: tuple[tuple[Array, ...], ...]
-    slopes: tuple[Array, ...]
-    pairs: tuple[tuple[Pairs, ...], ...]
-    at_origin: tuple[Array, Array]
-    force: Array
-    lengths: Array
-    first_residual: Array
     residual: Array
+    reference: Array
+    primal_length: Array
+    dual_length: Array
+    centre: Array
+    share: Array
+
+    @property
+    def changes(self) -> tuple[Array, ...]:
+        return (self.dx,) if self.dy is None else (self.dx, self.dy)
 
 
 class Interior(NamedTuple):
@@ -151,6 +182,7 @@ class Interior(NamedTuple):
     blocks: tuple[Entrywise, ...]
     B: Array | None
     row_metric: Array
+    per_row_metric: Array
 
     @classmethod
     def of(cls, problem: Packed, metric: Metric, solver: AugmentedSolver) -> "Interior":
@@ -163,7 +195,7 @@ class Interior(NamedTuple):
             blocks.append(Entrywise.of(pieces[last], weights[last]))
             B = _flat(like(problem.operators[last].diagonal(), b))
         system, rows = augmented_system(problem), (jnp.zeros_like(b) + metric.rows).ravel()
-        return cls(problem, system, solver.analyse(system), tuple(blocks), B, rows)
+        return cls(problem, system, solver.analyse(system), tuple(blocks), B, rows, 1 / rows)
 
     def flattened(self, point: Point) -> tuple[tuple[Array, ...], Array]:
         x = concatenate([point.positions[i] for i in _kept_blocks(self.problem)])
@@ -190,157 +222,144 @@ class Interior(NamedTuple):
     def subgradients(self, force: Array, multiplier: Array) -> tuple[Array, ...]:
         return (force,) if self.B is None else (force, -self.B * multiplier)
 
-    def complementarity(self, pairs: tuple[tuple[Pairs, ...], ...]) -> tuple[Array, Array]:
-        """The sum of the products t·a, and how many there are."""
-        sums = jnp.zeros(2, self.row_metric.dtype)
-        for t, a in (pair[1:] for own in pairs for pair in own):
-            sums += jnp.stack(totals([t * a, (a > 0).astype(a.dtype)]))
-        return sums[0], jnp.maximum(sums[1], 1)
+    def tied(self, varying: PyTree) -> "Interior":
+        """For use inside a loop; see `tied`."""
+        arrays = self.blocks, self.B, self.row_metric, self.per_row_metric
+        return Interior(self.problem, self.system, self.analysis, *tied(arrays, varying))
 
-    def moved(
-        self, iterate: Iterate, step: Step, primal: Array, dual: Array
-    ) -> tuple[tuple[Pairs, ...], ...]:
+    def moved(self, pairs: AllPairs, changes: AllPairs, primal: Array, dual: Array) -> AllPairs:
         """The pairs after a step of these lengths."""
 
-        def move(is_kink: bool, pairs: Pairs, change: Pairs) -> Pairs:
-            own, other = (dual, primal) if is_kink else (primal, dual)
+        def move(interval: Interval, old: Pairs, change: Pairs) -> Pairs:
+            own, other = (dual, primal) if interval.is_kink else (primal, dual)
             return Pairs(
-                *(v + s * dv for v, s, dv in zip(pairs, (own, own, other), change, strict=True))
+                old.omega + own * change.omega, old.t + own * change.t, old.a + other * change.a
             )
 
-        return tuple(
-            tuple(map(move, (interval.is_kink for interval in block.intervals), own, changes))
-            for block, own, changes in zip(self.blocks, iterate.pairs, step.pairs, strict=True)
-        )
+        parts = zip(self.blocks, pairs, changes, strict=True)
+        return tuple(tuple(map(move, block.intervals, *both)) for block, *both in parts)
 
     def step(
-        self, iterate: Iterate, model: Model, weight: Array, regularisation: Array, scale: Array
+        self, models: tuple[Quadratic, ...], bundle: Bundle, multiplier: Array, sizes: Sizes
     ) -> Step:
-        """The step for ρ = regularisation·weight and 1/θ = regularisation/weight, in the metric.
+        """Factorise once, and solve for the predictor, the corrector and any refinement.
 
-        `scale` is the geometric mean of the primal and dual sizes.
+        `bundle` holds the barriers' pairs.
         """
-        blocks, B, barriers = self.blocks, self.B, model.has_barriers
-        positions = [
-            jnp.where(barriers, z, s.position)
-            for z, s in zip(iterate.positions, model.sets, strict=True)
-        ]
-        multiplier = jnp.where(barriers, iterate.multiplier, model.multiplier)
-        held = [
-            jnp.where(barriers, block.fixed, s.active)
-            for block, s in zip(blocks, model.sets, strict=True)
-        ]
-        gap, count = self.complementarity(iterate.pairs)
-        no_targets = tuple(tuple(jnp.zeros_like(pair.t) for pair in own) for own in iterate.pairs)
-
-        def quadratic_model(i: int, targets: tuple[Array, ...]) -> tuple[Array, Array]:
-            block, z = blocks[i], positions[i]
-            slope, curvature = block.smoothed(z, iterate.pairs[i], targets)
-            slope = jnp.where(barriers, slope, model.sets[i].slope) + block.curved_slope(z)
-            return slope, jnp.where(barriers, curvature, model.springs[i]) + block.curvature
-
-        slopes, curvatures = zip(*map(quadratic_model, range(len(blocks)), no_targets), strict=True)
-        rho = [regularisation * weight * block.metric for block in blocks]
-        damping = regularisation / (weight * self.row_metric)
-        offset, e = -self.problem.b.ravel(), damping
-        if B is not None:
-            compliance = jnp.where(held[1], 0, 1 / (curvatures[1] + rho[1]))
-            offset, e = offset + B * positions[1], damping + B * B * compliance
-        rigid = weight * blocks[0].metric / eps(weight) ** 2
-        d = jnp.where(held[0], rigid, curvatures[0] + rho[0])
+        pairs: AllPairs = bundle.opened()
+        x, compliance, e = models[0], None, sizes.per_theta * self.per_row_metric
+        if self.B is not None:
+            y = models[1]
+            compliance = jnp.where(y.held, 0, 1 / (y.curvature + sizes.rho * self.blocks[1].metric))
+            e += self.B * self.B * compliance
+        rigid = sizes.weight * eps(e) ** -2
+        d = x.curvature + jnp.where(x.held, rigid, sizes.rho) * self.blocks[0].metric
         inverse, _ = self.analysis.factor_augmented(d, e)  # the residual tells more than the flag
-        # On an active set each pass is a step of the method of multipliers, with a new centre.
-        proximal = barriers.astype(d.dtype)
+        fixed = Bundle.of(_Fixed(models, multiplier, compliance, sizes))
 
-        subgradient = blocks[0].subgradient(positions[0], iterate.pairs[0])
-        rounding = NOISE * eps(d) * scale * (len(d) + len(e)) ** 0.5
-        least_residual = jnp.where(barriers, gap / count / scale, 0) + rounding
-
-        def solve_once(last: _Pass) -> _Pass:
-            first, dx, dl = last.number == 0, last.direction[0], last.direction[-1]
-            products = self.products(
-                jnp.where(first, positions[0], dx), jnp.where(first, multiplier, dl)
-            )
-            at_origin = tuple(
-                jnp.where(first, *pair) for pair in zip(products, last.at_origin, strict=True)
-            )
-            pull, image = (jnp.where(first, 0, product) for product in products)
-
-            def residuals(slopes: tuple[Array, ...]) -> tuple[Array, Array]:
-                top = (at_origin[0] + slopes[0]) + pull + (curvatures[0] + proximal * rho[0]) * dx
-                bottom = (at_origin[1] + offset) + image - proximal * damping * dl
-                if B is not None:
-                    bottom += B * change_of_y(slopes, dl)
-                return jnp.where(held[0], 0, -top), -bottom
-
-            def change_of_y(slopes: tuple[Array, ...], dl: Array) -> Array:
-                assert B is not None
-                return -compliance * ((slopes[1] + B * multiplier) + B * dl)
-
-            def size(top: Array, bottom: Array) -> Array:
-                squares = total(top**2 / blocks[0].metric) / weight
-                return jnp.sqrt(squares + total(bottom**2 * self.row_metric) * weight)
-
-            # The right-hand side holds whole slacks, so the iterate's own errors are the measure.
-            own = jnp.where(held[0], 0, at_origin[0] + subgradient), at_origin[1] + offset
-            measured = select(first & barriers, own, residuals(last.slopes))
-            residual = size(*measured)
-            new_slopes = tuple(quadratic_model(i, own)[0] for i, own in enumerate(last.targets))
-            more_x, more_l = inverse(*residuals(new_slopes))
-            dx, dl = jnp.where(held[0], 0, dx + more_x), dl + more_l
-            changes = (dx,) if B is None else (dx, change_of_y(new_slopes, dl))
-            pairs = tuple(
-                map(Entrywise.directions, blocks, positions, iterate.pairs, last.targets, changes)
-            )
-            lengths, targets = self._corrector(iterate, pairs, gap, count, scale)
-
-            reference = jnp.where(first, residual + least_residual, last.first_residual)
-            improves = (last.number < 2) | (residual < last.residual / 2)
-            refines = (residual > ACCURATE * reference) & improves & (last.number + 1 < MAX_PASSES)
-            return _Pass(
-                last.number + 1,
-                first | refines,
-                (*changes, dl),
-                jax.tree.map(lambda new, old: jnp.where(first, new, old), targets, last.targets),
-                new_slopes,
-                pairs,
-                (at_origin[0], at_origin[1]),
-                -(at_origin[0] + pull),
-                lengths,
-                reference,
-                residual,
+        def solve_once(last: _Pass, varying: Array) -> _Pass:
+            shared, own_pairs = tied((fixed, bundle), varying)
+            return self.tied(varying)._solve_once(
+                last, shared.opened(), own_pairs.opened(), inverse
             )
 
-        origin, zero = (*positions, multiplier), jnp.zeros_like(weight)
-        nothing = jax.tree.map(jnp.zeros_like, origin)
-        begin = _Pass(
-            jnp.zeros((), jnp.int32), jnp.asarray(True), nothing, no_targets, slopes, iterate.pairs,
-            (nothing[0], nothing[-1]), nothing[0], jnp.zeros(2, zero.dtype), zero, zero,
-        )  # fmt: skip
-        end = jax.lax.while_loop(lambda last: last.goes_on, solve_once, begin)
-        inexactness = divide(end.residual, end.first_residual)
-        return Step(origin, end.direction, end.pairs, end.force, end.lengths, inexactness)
+        zero, zeros = jnp.zeros_like(rigid), (jnp.zeros_like(d), jnp.zeros_like(e))
+        targets = tuple(tuple(jnp.zeros_like(pair.t) for pair in own) for own in pairs)
+        dy = None if self.B is None else zeros[1]
+        first = _Pass(
+            x.position, multiplier, dy, targets, zeros, zeros[0], zero, zero == 0, *[zero] * 6
+        )
+        end = while_bundled(lambda last: last.goes_on, solve_once, first)
+        models, multiplier, *_ = fixed.opened()
+        return Step(
+            (*(model.position for model in models), multiplier),
+            (*end.changes, end.dl),
+            tuple(map(Entrywise.directions, self.blocks, models, pairs, end.targets, end.changes)),
+            -(end.at_origin[0] + end.pull),
+            (end.primal_length, end.dual_length),
+            divide(end.residual, end.reference),
+        )
 
-    def _corrector(
-        self,
-        iterate: Iterate,
-        changes: tuple[tuple[Pairs, ...], ...],
-        gap: Array,
-        count: Array,
-        scale: Array,
-    ) -> tuple[Array, tuple[tuple[Array, ...], ...]]:
-        """The primal and dual lengths to the boundary, and the products to aim at next."""
-        rates, sums = jnp.zeros(2, gap.dtype), jnp.zeros(3, gap.dtype)
-        for block, own, change in zip(self.blocks, iterate.pairs, changes, strict=True):
-            for interval, (_, t, a), (_, dt, da) in zip(block.intervals, own, change, strict=True):
+    def _solve_once(
+        self, last: _Pass, fixed: _Fixed, pairs: AllPairs, inverse: AugmentedInverse
+    ) -> _Pass:
+        (models, multiplier, compliance, sizes), blocks, B = fixed, self.blocks, self.B
+        first, products = last.number == 0, self.products(last.dx, last.dl)
+        at_origin = select(first, products, last.at_origin)
+        dx, dl, pull, image = (jnp.where(first, 0, v) for v in (last.dx, last.dl, *products))
+        violation = at_origin[1] - self.problem.b.ravel()
+        if B is not None:
+            violation += B * models[1].position
+
+        def change_of_y(tilt: Array, dl: Array) -> Array:
+            assert B is not None and compliance is not None
+            return -compliance * ((models[1].slope + B * multiplier + tilt) + B * dl)
+
+        def residuals(tilts: tuple[Array, ...]) -> tuple[Array, Array]:
+            curvature = models[0].curvature + sizes.proximal * sizes.rho * blocks[0].metric
+            top = (at_origin[0] + models[0].slope + tilts[0]) + pull + curvature * dx
+            bottom = violation + image - sizes.proximal * sizes.per_theta * self.per_row_metric * dl
+            if B is not None:
+                bottom += B * change_of_y(tilts[1], dl)
+            return -top, -bottom
+
+        # The right-hand side holds whole slacks, so the iterate's own errors are the measure.
+        own = at_origin[0] + blocks[0].subgradient(models[0].position, pairs[0]), violation
+        left = residuals(tuple(map(Entrywise.tilt, blocks, models, last.targets)))
+        top, bottom = select(first & (sizes.proximal > 0), own, left)
+        squares = (
+            total(jnp.where(models[0].held, 0, top) ** 2 * blocks[0].per_metric) / sizes.weight
+        )
+        residual = jnp.sqrt(squares + total(bottom**2 * self.row_metric) * sizes.weight)
+
+        predicted = map(Entrywise.directions, blocks, models, pairs, last.targets, last.changes)
+        corrected = tuple(
+            tuple(last.centre - last.share * d.t * d.a for d in ds) for ds in predicted
+        )
+        targets = select(last.number == 1, corrected, last.targets)
+        tilts = tuple(map(Entrywise.tilt, blocks, models, targets))
+        top, bottom = residuals(tilts)
+        more_x, more_l = inverse(jnp.where(models[0].held, 0, top), bottom)
+        dx, dl = jnp.where(models[0].held, 0, dx + more_x), dl + more_l
+        dy = None if B is None else change_of_y(tilts[1], dl)
+        now = last._replace(dx=dx, dl=dl, dy=dy, targets=targets, at_origin=at_origin, pull=pull)
+
+        mean, now = self._with_corrector(now, models, pairs, sizes.scale)
+        rounding = NOISE * eps(dx) * sizes.scale * (dx.size + dl.size) ** 0.5
+        least = sizes.proximal * mean / sizes.scale + rounding
+        reference = jnp.where(first, residual + least, last.reference)
+        improves = (last.number < 2) | (residual < last.residual / 2)
+        refines = (residual > ACCURATE * reference) & improves & (last.number + 1 < MAX_PASSES)
+        return now._replace(
+            number=last.number + 1, goes_on=first | refines, residual=residual, reference=reference
+        )
+
+    def _with_corrector(
+        self, now: _Pass, models: tuple[Quadratic, ...], pairs: AllPairs, scale: Array
+    ) -> tuple[Array, _Pass]:
+        """The mean of t·a, and the pass with its lengths to the boundary and its next aim."""
+        rates, sums = [jnp.zeros_like(scale)] * 2, [jnp.zeros_like(scale)] * 5
+        for block, model, own, targets, dz in zip(
+            self.blocks, models, pairs, now.targets, now.changes, strict=True
+        ):
+            changes = block.directions(model, own, targets, dz)
+            for interval, per_t, (_, t, a), (_, dt, da) in zip(
+                block.intervals, model.per_t, own, changes, strict=True
+            ):
                 order = -1 if interval.is_kink else 1
-                cross, falls = [dt * a, t * da][::order], [-dt / t, -divide(da, a)][::order]
-                *terms, primal, dual = totals([*cross, dt * da], falls)
-                rates, sums = jnp.maximum(rates, jnp.stack([primal, dual])), sums + jnp.stack(terms)
-        primal, dual = 1 / jnp.maximum(rates, 1)
-        predicted = gap + primal * sums[0] + dual * sums[1] + primal * dual * sums[2]
-        centre = jnp.clip(divide(predicted, gap), 0, 1) ** 3 * gap / count
-        centre = jnp.maximum(centre, (eps(gap) * scale) ** 2)  # or the pairs would underflow
-        share = jnp.where(jnp.minimum(primal, dual) > SHORT_STEP, 1, primal * dual)
-        targets = tuple(tuple(centre - share * d.t * d.a for d in own) for own in changes)
-        return 1 / jnp.maximum(rates, eps(gap)), targets
+                cross, falls = [dt * a, t * da][::order], [-dt * per_t, -divide(da, a)][::order]
+                found = totals([(a > 0).astype(a.dtype), t * a, *cross, dt * da], falls)
+                sums, rates = (
+                    list(map(jnp.add, sums, found)),
+                    list(map(jnp.maximum, rates, found[5:])),
+                )
+        count, gap, by_primal, by_dual, by_both = sums
+        mean, (primal, dual) = gap / jnp.maximum(count, 1), (1 / jnp.maximum(r, 1) for r in rates)
+        predicted = gap + primal * by_primal + dual * by_dual + primal * dual * by_both
+        centre = jnp.clip(divide(predicted, gap), 0, 1) ** 3 * mean
+        return mean, now._replace(
+            primal_length=1 / jnp.maximum(rates[0], eps(gap)),
+            dual_length=1 / jnp.maximum(rates[1], eps(gap)),
+            centre=jnp.maximum(centre, (eps(gap) * scale) ** 2),  # or the pairs would underflow
+            share=jnp.where(jnp.minimum(primal, dual) > SHORT_STEP, 1, primal * dual),
+        )
