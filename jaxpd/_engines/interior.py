@@ -38,7 +38,7 @@ TO_BOUNDARY = 0.995
 class InteriorPoint(Node):
     solver: AugmentedSolver
 
-    limits = Limits(interval=1, max_steps=300, patience=50, patience_share=0.3)
+    limits = Limits(interval=1, max_steps=300, patience=50, patience_share=0.3, superlinear=False)
 
     def prepare(self, problem: Packed, scaling: Scaling) -> "_Stepper":
         return _Stepper(Interior.of(problem, scaling.metric, self.solver), scaling)
@@ -120,7 +120,7 @@ class _Stepper(NamedTuple):
         flips = zip(shown.sets, old_shown.sets, strict=True)
         changes = sum(total((s.active != last.active).astype(dual.dtype)) for s, last in flips)
         move, sizes = self._sizes(step.direction, (*positions, multiplier))
-        controls, taken = c.after(Progress(step.inexactness, move, sizes, jnp.asarray(changes)))
+        controls, taken = c.after(Progress(step.inexactness, jnp.minimum(primal, dual), move, sizes, jnp.asarray(changes)))
         iterate = select(taken & (c.kind != ACTIVE_SET), iterate, old)
         points = iterate, select(taken, shown, old_shown)
         pairs = select(taken & barriers, pairs, centred.opened())

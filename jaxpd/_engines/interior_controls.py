@@ -18,13 +18,17 @@ INEXACT, USELESS = 0.1, 10.0
 """Relative residuals of the linear system: above the second, the step is not taken."""
 WEIGHT_RANGE = 1e6
 """How far the ratio of ρ to 1/θ may move from what the data suggest."""
-COLD_SHIFT, WARM_SHIFT = 5.0, 0.1
+COLD_SHIFT, WARM_SHIFT = 5.0, 0.03
 """How far inside a start is put, in units of its violations and multipliers."""
+SHORT, JAM, JAM_SHIFT, REPRIEVE = 0.05, 4, 10.0, 20
+"""After so many steps this short, the iterate is jammed at the boundary and is put inside anew.
+The next time takes that many short steps more."""
 LEAST_SIZE = 1e-2
 """The least that a size counts for, in units of the data."""
 FIRST_FINISH, NEXT_FINISH = 1e-1, 1e-2
 """The error below which a settled active set is tried, and the gain before it is tried again."""
-MAX_ACTIVE_SET_STEPS = 8
+MAX_ACTIVE_SET_STEPS, FEW_CHANGES = 8, 4
+"""A set that had settled is given up at once if a step on it changes this many entries."""
 RUNAWAY_DIGITS, CAUTIOUS_STEPS = 0.6, 25
 """An iterate this power of the precision above the data suggests that there is no solution. The
 solve then starts again with a large, fixed regularisation, under which it drifts along a ray that
@@ -36,10 +40,12 @@ class Progress(NamedTuple):
 
     Attributes:
         inexactness: The relative residual of its linear system.
+        length: The lesser of its primal and dual lengths.
         changes: How many entries joined or left the active set.
     """
 
     inexactness: Array
+    length: Array
     moves: tuple[Array, Array]
     sizes: tuple[Array, Array]
     changes: Array
@@ -56,6 +62,7 @@ class Controls(NamedTuple):
         weight: The ratio of ρ to 1/θ. It follows that of the moves, as PDLP's primal weight does.
         finish: The error below which steps on the active set may begin.
         since_runaway: The steps since the iterate ran away, or zero.
+        short_steps: How many short steps there were in a row, less any reprieve.
     """
 
     kind: Array
@@ -71,6 +78,7 @@ class Controls(NamedTuple):
     error: Array
     finish: Array
     since_runaway: Array
+    short_steps: Array
 
     @classmethod
     def first(cls, cold: Array, primal_size: Array, dual_size: Array) -> "Controls":
@@ -92,6 +100,7 @@ class Controls(NamedTuple):
             error=zero + jnp.inf,
             finish=zero + FIRST_FINISH,
             since_runaway=zero,
+            short_steps=zero,
         )
 
     @property
@@ -140,7 +149,7 @@ class Controls(NamedTuple):
 
     def after(self, progress: Progress) -> tuple["Controls", Array]:
         """The controls after a step, and whether that step is taken."""
-        inexactness, moves, sizes, changes = progress
+        inexactness, length, moves, sizes, changes = progress
         cold, barriers = self.kind == COLD, self.kind == BARRIER
         taken = ((inexactness < USELESS) | ~barriers) & jnp.isfinite(moves[0] + moves[1])
         inexact = ~taken | (barriers & ~(inexactness < INEXACT))
@@ -148,15 +157,20 @@ class Controls(NamedTuple):
         lowered = jnp.maximum(DECAY * self.decaying, eps(raised) ** LEAST_DIGITS)
         weight = jnp.sqrt(self.weight * divide(moves[1], moves[0], self.weight))
         weight = jnp.clip(weight, 1 / WEIGHT_RANGE, WEIGHT_RANGE)
+        allowed = jnp.where(self.shift > 0, jnp.inf, FEW_CHANGES)
+        is_short = barriers & taken & (length < SHORT) & ~self.is_cautious
+        short_steps = jnp.where(is_short, self.short_steps + 1, jnp.minimum(self.short_steps, 0))
+        jammed, shift = short_steps >= JAM, jnp.where(barriers, 0, self.shift)
         moved = taken & (self.kind != ACTIVE_SET)
         return self._replace(
             streak=jnp.where(cold & ~taken, 0, self.streak + 1),
-            shift=jnp.where(cold, COLD_SHIFT, jnp.where(barriers, 0, self.shift)),
+            shift=jnp.where(cold, COLD_SHIFT, jnp.where(jammed, JAM_SHIFT, shift)),
+            short_steps=jnp.where(jammed, -REPRIEVE, short_steps),
             decaying=jnp.where(barriers, lowered, self.decaying),
             floor=jnp.where(inexact, jnp.minimum(raised, MOST_REGULARISATION), DECAY * self.floor),
             weight=jnp.where(barriers & taken, weight, self.weight),
             primal_size=jnp.where(moved, jnp.maximum(sizes[0], LEAST_SIZE), self.primal_size),
             dual_size=jnp.where(moved, jnp.maximum(sizes[1], LEAST_SIZE), self.dual_size),
             changes=jnp.where(taken, changes, jnp.inf),
-            earlier_changes=jnp.where(self.streak == 0, jnp.inf, self.changes),
+            earlier_changes=jnp.where(self.streak == 0, allowed, self.changes),
         ), taken

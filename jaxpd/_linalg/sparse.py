@@ -5,7 +5,7 @@ K fills nothing in. Blocks of K that are diagonal, such as bounds, are folded in
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +16,16 @@ from jaxpd._core.arrays import PyTree, eps
 from jaxpd._core.layout import concatenate, split
 from jaxpd._core.node import Node
 from jaxpd._linalg.augmented import AugmentedInverse
+from jaxpd._linalg.blocks import Blocks
 from jaxpd._linalg.elimination import Elimination
 from jaxpd._linalg.host import Qdldl
 from jaxpd._linalg.protocol import Factor, System, Weight
 from jaxpd.operators import Operator
+
+IDLE = 0.75
+"""A row of no weight gets this power of the least float, which leaves room to divide by it."""
+Labels: TypeAlias = Sequence[np.ndarray | None]
+"""For each K, which block of W each row is in, or `None` if W is diagonal."""
 
 
 class Entries(NamedTuple):
@@ -28,6 +34,7 @@ class Entries(NamedTuple):
     Attributes:
         used: Which values have a place. The others are padding, or Q's upper triangle.
         recipes: Those of the operators.
+        blocks: For each K whose weights are in blocks. Their pairs are the last values.
     """
 
     size: int
@@ -35,22 +42,31 @@ class Entries(NamedTuple):
     columns: np.ndarray
     used: np.ndarray
     recipes: PyTree
+    blocks: dict[int, Blocks]
 
     @classmethod
-    def of(cls, system: System) -> "Entries | None":
-        """`None` unless every operator declares its pattern."""
+    def of(cls, system: System, labels: Labels = ()) -> "Entries | str":
+        """The entries, or why they cannot be listed."""
         rows, columns, recipes, size = [np.arange(0)], [np.arange(0)], [], system.zeros.size
         for i, operator in enumerate(_stored(system)):
             if (sparsity := operator.sparsity()) is None:
-                return None
+                return "an operator is matrix-free, or its indices are traced, so it has no pattern"
             is_quadratic = i == 0 and system.quadratic is not None
             rows.append(sparsity.rows if is_quadratic else size + sparsity.rows)
             columns.append(sparsity.columns)
             recipes.append(sparsity.recipe)
             size += 0 if is_quadratic else operator.target.size
+        blocks = {}
+        for i, own in enumerate(labels):
+            if own is not None:
+                if (found := Blocks.of(system.operators[i], own)) is None:
+                    return "a function couples too many entries for a sparse factor"
+                blocks[i] = found[0]
+                rows.append(found[1])
+                columns.append(found[2])
         row, column = np.concatenate(rows), np.concatenate(columns)
         used = (row >= column) & (column >= 0)
-        return cls(size, row[used], column[used], used, recipes)
+        return cls(size, row[used], column[used], used, recipes, blocks)
 
 
 def has_sparse_part(system: System) -> bool:
@@ -77,6 +93,7 @@ class SparseLDL(Node):
     back_end: Elimination | Qdldl
     slots: Array
     recipes: PyTree
+    blocks: dict[int, Blocks]
 
     direct = True
 
@@ -85,24 +102,30 @@ class SparseLDL(Node):
         every = np.full(len(entries.used), back_end.slots, np.int32)
         every[entries.used] = slots
         with jax.ensure_compile_time_eval():
-            return cls(*jax.tree.map(jax.device_put, (back_end, every, entries.recipes)))
+            return cls(*jax.tree.map(jax.device_put, (back_end, every, *entries[-2:])))
 
     def analyse(self, system: System) -> "_Analysis":
         system, dtype = jax.lax.stop_gradient(system), system.zeros.dtype
         operators = zip(_stored(system), self.recipes, strict=True)
         values = [operator.stored_values(recipe, dtype) for operator, recipe in operators]
-        matrix = jnp.zeros(self.back_end.slots, dtype)
-        if values:
-            matrix = matrix.at[self.slots].add(
-                concatenate(values), mode="drop", wrap_negative_indices=False
-            )
-        return _Analysis(system, self.back_end, matrix)
+        matrix = _added(jnp.zeros(self.back_end.slots, dtype), self.slots, values)
+        return _Analysis(system, self, matrix, sum(value.size for value in values))
+
+
+def _added(matrix: Array, slots: Array, values: list[Array]) -> Array:
+    if not values:
+        return matrix
+    joined = concatenate(values)
+    return matrix.at[slots[: len(joined)]].add(joined, mode="drop", wrap_negative_indices=False)
 
 
 class _Analysis(NamedTuple):
+    """`matrix` holds the first `fixed` values, which are those of the operators."""
+
     system: System
-    back_end: Elimination | Qdldl
+    solver: SparseLDL
     matrix: Array
+    fixed: int
 
     def factor_augmented(self, d: Array, e: Array) -> tuple[AugmentedInverse, Array]:
         blocks = _blocks(self.system)
@@ -115,7 +138,7 @@ class _Analysis(NamedTuple):
         }
         kept = [i for i in range(len(blocks)) if i not in folded]
         d = sum((c * c / es[i] for i, c in folded.items()), d)
-        inverse, failed = self.back_end.factor(
+        inverse, failed = self.solver.back_end.factor(
             self.matrix, concatenate([d, *(-es[i] for i in kept)])
         )
 
@@ -137,19 +160,28 @@ class _Analysis(NamedTuple):
         self, diagonal: Array, weights: Sequence[Weight], workspace: PyTree, regularisation: Array
     ) -> Factor:
         zeros, quadratic, operators = self.system
-        diagonal = jax.lax.stop_gradient(diagonal)
-        arrays = [jax.lax.stop_gradient(W) for W in weights if not callable(W)]
-        pairs = list(zip(operators, arrays, strict=True))
-        peak = sum((K.squared_adjoint(W) for K, W in pairs), zeros)
+        diagonal, peak, of_rows, of_pairs = jax.lax.stop_gradient(diagonal), zeros, [], []
+        for i, (K, W) in enumerate(zip(operators, weights, strict=True)):
+            if callable(W):
+                own, pairs = self.solver.blocks[i].read(K, W, zeros.dtype)
+                of_rows.append(jnp.where(self.solver.blocks[i].alone, own, 0))
+                of_pairs.append(pairs)
+            else:
+                of_rows.append(own := jax.lax.stop_gradient(W))
+            peak += K.squared_adjoint(own.reshape(K.target.packed_shape))
         if quadratic is not None:
             peak += jnp.sqrt(quadratic.squared_apply(jnp.ones_like(zeros)))
         diagonal += regularisation * eps(zeros) * peak
-        e = 1 / jnp.maximum(concatenate(arrays), jnp.finfo(zeros.dtype).tiny ** 0.75)
-        inverse, failed = self.factor_augmented(diagonal.ravel(), e)
+        e = 1 / jnp.maximum(concatenate(of_rows), jnp.finfo(zeros.dtype).tiny ** IDLE)
+        matrix = _added(self.matrix, self.solver.slots[self.fixed :], of_pairs)
+        inverse, failed = self._replace(matrix=matrix).factor_augmented(diagonal.ravel(), e)
 
         def multiply(w: Array) -> Array:
-            product = sum((K.apply_adjoint(W * K.apply(w)) for K, W in pairs), diagonal * w)
-            return product if quadratic is None else product + quadratic.apply(w)
+            product = diagonal * w if quadratic is None else diagonal * w + quadratic.apply(w)
+            for K, W in zip(operators, weights, strict=True):
+                weighted = W(K.apply(w)) if callable(W) else jax.lax.stop_gradient(W) * K.apply(w)
+                product += K.apply_adjoint(weighted)
+            return product
 
         def solve(_: object, rhs: Array) -> Array:
             return inverse(rhs.ravel(), jnp.zeros_like(e))[0].reshape(rhs.shape)

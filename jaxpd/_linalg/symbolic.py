@@ -17,7 +17,7 @@ from jaxpd._linalg.fill import Fill, predict_fill
 from jaxpd._linalg.host import Qdldl
 from jaxpd._linalg.ordering import Ordering, graph_of, order_in_rounds
 from jaxpd._linalg.protocol import System
-from jaxpd._linalg.sparse import Entries, SparseLDL
+from jaxpd._linalg.sparse import Entries, Labels, SparseLDL
 
 KEPT_ANALYSES = 16
 MAX_HOST_NONZEROS = 1e8
@@ -66,7 +66,7 @@ class Symbolic:
 
     @functools.cached_property
     def qdldl(self) -> SparseLDL:
-        size, rows, columns, used, _ = self.entries
+        size, rows, columns, used, *_ = self.entries
         return SparseLDL.of(self.entries, *Qdldl.of(size, rows, columns, len(used)))
 
 
@@ -74,10 +74,12 @@ _ANALYSES: collections.OrderedDict[tuple, Symbolic] = collections.OrderedDict()
 _LOCK = threading.Lock()
 
 
-def analyse_pattern(system: System) -> Symbolic | None:
-    """The analysis, shared by all systems of this pattern, or `None` if it is not declared."""
-    if (entries := Entries.of(system)) is None or not entries.size:
-        return None
+def analyse_pattern(system: System, labels: Labels = ()) -> Symbolic | str:
+    """The analysis, shared by all systems of this pattern, or why there is none."""
+    if isinstance(entries := Entries.of(system, labels), str):
+        return entries
+    if not entries.size:
+        return "the problem is empty"
     arrays, structure = jax.tree.flatten(entries[1:])
     key = entries.size, structure, *(hashlib.sha256(a.tobytes()).digest() for a in arrays)
     with _LOCK:

@@ -12,6 +12,8 @@ from jaxpd._core.reductions import reduced
 
 ABOVE_ALL = 4096
 """More than any float's binary exponent."""
+TINY, DUST = 1e-9, 30
+"""Tiny entries that lie this many binary digits below the others are zeros that rounding spoilt."""
 
 
 class Spread(NamedTuple):
@@ -28,9 +30,11 @@ class Spread(NamedTuple):
         for values, weights in arrays:
             counts = jnp.abs(values) > 0
             exponents = _log2(jnp.abs(values)) + _log2(like(weights, values)) / 2
-            sums.append((counts.astype(values.dtype), jnp.where(counts, exponents, 0)))
+            kinds = counts, counts & (jnp.abs(values) < TINY)
+            sums.append([(k.astype(values.dtype), jnp.where(k, exponents, 0)) for k in kinds])
             maxima.append(jnp.where(counts, ABOVE_ALL - exponents, 0))
-        return [cls(*added, most) for added, most in zip(*reduced(sums, maxima), strict=True)]
+        found = zip(*reduced(sums, maxima), strict=True)
+        return [cls(*_without_dust(*every, *tiny), most) for (every, tiny), most in found]
 
     @property
     def least(self) -> Array:
@@ -42,6 +46,12 @@ def geometric_mean(spreads: Sequence[Spread], otherwise: float) -> Array:
     count = jnp.asarray(sum(spread.entries for spread in spreads))
     mean = divide(sum(spread.exponents for spread in spreads), count)
     return jnp.where(count > 0, jnp.exp2(mean), otherwise)
+
+
+def _without_dust(count: Array, total: Array, tiny: Array, of_tiny: Array) -> tuple[Array, Array]:
+    rest, of_rest = count - tiny, total - of_tiny
+    is_dust = (of_rest - DUST * rest) * tiny > of_tiny * rest  # the two means, with no division
+    return jnp.where(is_dust, rest, count), jnp.where(is_dust, of_rest, total)
 
 
 def _log2(positive: Array) -> Array:

@@ -1,5 +1,6 @@
 """The exact argmin, by the cheapest means that the structure allows."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -9,14 +10,17 @@ from jax import Array
 
 from jaxpd._core.arrays import like, matmul
 from jaxpd._core.sharding import may_be_spread
+from jaxpd._linalg.choice import choose_sparse, dense_cost
 from jaxpd._linalg.dense import DenseCholesky
 from jaxpd._linalg.gram import columns, in_panels, stored, times
 from jaxpd._linalg.iterative import ConjugateGradients
+from jaxpd._linalg.protocol import LinearSolver
 from jaxpd._problem import Packed, Point
 from jaxpd._subproblems.protocol import Subproblem, SubproblemSolver
 from jaxpd._subproblems.semismooth import Semismooth
 from jaxpd._subproblems.spaces import spaces
-from jaxpd.operators import Operator
+from jaxpd._subproblems.structure import newton_structure
+from jaxpd.operators import Operator, rely_on_patterns
 
 MAX_FACTOR_SIZE = 4000
 """The side of the largest dense matrix that is ever factorised."""
@@ -28,6 +32,8 @@ Eigenpairs = dict[str, Array]
 def decompose(problem: Packed) -> Eigenpairs:
     """The one eigendecomposition that serves every θ, if there is one."""
     kind = _structure(problem)
+    if kind == "newton":
+        _linear_solver(problem)  # a problem that is too large is refused before any step
     if kind not in ("spectrum of P", "spectrum of A"):
         return {}
     (f,), (A,), (x,) = problem.functions, problem.operators, problem.zeros()
@@ -48,9 +54,25 @@ def exact_solver(problem: Packed, spectrum: Eigenpairs) -> SubproblemSolver:
     kind = _structure(problem)
     if kind != "newton":
         return ClosedForm(kind, spectrum)
-    factorise = all(A.can_be_factorised for A in problem.operators)
-    linear_solver = DenseCholesky() if factorise else ConjugateGradients()
-    return Semismooth.of(problem, spaces(problem)[0].block, linear_solver)
+    return Semismooth.of(problem, spaces(problem)[0].block, _linear_solver(problem))
+
+
+def _linear_solver(problem: Packed) -> LinearSolver:
+    """A step may be traced into any program, so a sparse factor stays inside it."""
+    space, other = spaces(problem)[0], max(problem.b.size, *(x.size for x in problem.zeros()))
+    fits = space.size <= MAX_FACTOR_SIZE
+    is_dense = fits and all(A.can_be_factorised for A in problem.operators)
+    rival = dense_cost(space.size, other) if is_dense else math.inf
+    sparse = choose_sparse(*newton_structure(problem, space.block), None, True, rival, False)
+    if not isinstance(sparse, str):
+        rely_on_patterns(problem)
+        return sparse.solver
+    if not fits:
+        raise ValueError(
+            f"An exact step would factorise a {space.size} × {space.size} matrix, and the limit is "
+            f"{MAX_FACTOR_SIZE} unless it is sparse. Use Linearized, or call solve without a method."
+        )
+    return DenseCholesky() if is_dense else ConjugateGradients()
 
 
 class ClosedForm(NamedTuple):
@@ -84,11 +106,6 @@ def _structure(problem: Packed) -> str:
                 return "transform"
             if A.can_be_dense and min(x.size, problem.b.size) <= MAX_FACTOR_SIZE:
                 return "spectrum of A"
-    if (size := spaces(problem)[0].size) > MAX_FACTOR_SIZE:
-        raise ValueError(
-            f"An exact step would factorise a {size} × {size} matrix, and the limit is "
-            f"{MAX_FACTOR_SIZE}. Use Linearized, or call solve without a method."
-        )
     return "newton"
 
 
