@@ -1,7 +1,6 @@
 """Sparse problems of five kinds, each as jaxpd takes it and as a program for PIQP."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -83,9 +82,9 @@ def transport(side):
     return _as_qp(Program.of(None, cost.ravel(), A, masses, masses, 0))
 
 
-def fixed_effects(rows, groups, regressors=5):
+def fixed_effects(rows, regressors=5):
     """Median regression on a few dense columns and one dummy for each group."""
-    random = np.random.default_rng(0)
+    random, groups = np.random.default_rng(0), rows // (20 if rows <= 20_000 else 10)
     dummies = sp.csr_matrix((np.ones(rows), (np.arange(rows), np.arange(rows) % groups)))
     M = sp.hstack([random.normal(size=(rows, regressors)), dummies], format="csr")
     target = M @ random.normal(size=M.shape[1]) + random.standard_t(3, size=rows)
@@ -106,17 +105,3 @@ def _as_qp(program):
         return jaxpd.qp(program.P, program.q, *program.rows())
 
     return Instance(problem, program)
-
-
-INSTANCES = {
-    "trend filter, 2,000 points": partial(trend_filter, 2_000),
-    "trend filter, 100,000 points": partial(trend_filter, 100_000),
-    "control, horizon 100": partial(control, 100),
-    "control, horizon 1,000": partial(control, 1_000),
-    "portfolio, 1,000 assets": partial(portfolio, 1_000),
-    "portfolio, 10,000 assets": partial(portfolio, 10_000),
-    "transport, 100²": partial(transport, 100),
-    "transport, 300²": partial(transport, 300),
-    "fixed effects, 20,000 × 1,000": partial(fixed_effects, 20_000, 1_000),
-    "fixed effects, 100,000 × 10,000": partial(fixed_effects, 100_000, 10_000),
-}
