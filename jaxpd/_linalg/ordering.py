@@ -18,7 +18,7 @@ MAX_DENSE_ENTRIES = 36_000_000
 """The same memory for the dense part."""
 
 # Nanoseconds on one CPU core, for a factorisation with its two or three solves.
-ROUND_COST, UPDATE_COST, ENTRY_COST = 1500.0, 2.5, 12.0
+ROUND_COST, UPDATE_COST, ENTRY_COST = 1500.0, 4.0, 18.0
 DENSE_ENTRY_COST, DENSE_FLOP_COST = 6.0, 0.035
 
 

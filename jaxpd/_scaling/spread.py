@@ -28,7 +28,8 @@ class Spread(NamedTuple):
         """For each pair of values and weights, that of √weights·|values|."""
         sums, maxima = [], []
         for values, weights in arrays:
-            counts = jnp.abs(values) > 0
+            # XLA would take seconds to reduce a large constant, such as an indicator's subgradient.
+            counts = jnp.abs(values) > jax.lax.optimization_barrier(jnp.zeros((), values.dtype))
             exponents = _log2(jnp.abs(values)) + _log2(like(weights, values)) / 2
             kinds = counts, counts & (jnp.abs(values) < TINY)
             sums.append([(k.astype(values.dtype), jnp.where(k, exponents, 0)) for k in kinds])

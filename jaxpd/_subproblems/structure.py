@@ -25,12 +25,9 @@ def newton_structure(problem: Packed, block: int | None) -> tuple[System, Labels
     consensus = Consensus(problem, block)
     problem, block = consensus.problem, consensus.lifted_block
     system: Any = Semismooth.of(problem, block, _SystemReader()).analysis
-    labels = [
-        None if f.entrywise else np.ravel(f.block_labels(x))
-        for f, x in zip(problem.functions, problem.zeros(), strict=True)
-    ]
+    terms: list[Any] = list(zip(problem.functions, problem.zeros(), strict=True))
     if block is not None:
         # The constraint's term comes first. The block's own is absent if its Hessian is constant.
-        own = labels.pop(block)
-        labels = [*(labels or [None]), own][: len(system.operators)]
-    return system, labels
+        own = terms.pop(block)
+        terms = [*(terms or [(None, None)]), own][: len(system.operators)]
+    return system, [None if f is None or f.entrywise else np.ravel(f.block_labels(x)) for f, x in terms]
