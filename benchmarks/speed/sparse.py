@@ -18,7 +18,11 @@ KINDS = {
     "control": ("Control over a horizon of {:,}", structured.control, (100, 1_000)),
     "portfolio": ("Long-only portfolio of {:,} assets", structured.portfolio, (1_000, 10_000)),
     "transport": ("Optimal transport between {:,} points", structured.transport, (100, 300)),
-    "effects": ("Median regression of {:,} rows, fixed effects", structured.fixed_effects, (20_000, 100_000)),
+    "effects": (
+        "Median regression of {:,} rows, fixed effects",
+        structured.fixed_effects,
+        (20_000, 100_000),
+    ),
 }
 
 
@@ -62,7 +66,9 @@ def _solve(task, form, _):
 
     def call():
         solution = run()
-        return Outcome(float(solution.objective), f"{solution.steps} steps", bool(solution.converged))
+        return Outcome(
+            float(solution.objective), f"{solution.steps} steps", bool(solution.converged)
+        )
 
     return call
 
@@ -147,7 +153,8 @@ def _moreau_control(task, _, tol):
     rest = np.r_[program.upper[task.states :], np.tile(program.x_upper[bounded], 2)]
     solver = _moreau_solver(P, A, len(program.upper), tol)
     run = _with_gradient(
-        lambda start: solver.solve(P.data, A.data, program.q, jnp.concatenate([start, rest])).x, starts
+        lambda start: solver.solve(P.data, A.data, program.q, jnp.concatenate([start, rest])).x,
+        starts,
     )
     run.solver = solver  # the compiled program holds it only weakly
     return run
@@ -176,7 +183,9 @@ SOLVE = Contender("jaxpd", "jaxpd", _solve, uses_jax=True)
 JITTED = Contender("jaxpd under jit", "jaxpd", _solve, ("jit",), uses_jax=True)
 PIQP = Contender("PIQP", "piqp", _piqp, ladder=decades(6, 9))
 CONTROL = Contender("jaxpd", "jaxpd", _control, uses_jax=True)
-MOREAU_CONTROL = Contender("Moreau", "moreau", _moreau_control, ladder=decades(6, 10), uses_jax=True)
+MOREAU_CONTROL = Contender(
+    "Moreau", "moreau", _moreau_control, ladder=decades(6, 10), uses_jax=True
+)
 MOREAU_DENSE = MOREAU_CONTROL._replace(prepare=_moreau_dense)
 
 

@@ -120,7 +120,9 @@ class _Stepper(NamedTuple):
         flips = zip(shown.sets, old_shown.sets, strict=True)
         changes = sum(total((s.active != last.active).astype(dual.dtype)) for s, last in flips)
         move, sizes = self._sizes(step.direction, (*positions, multiplier))
-        controls, taken = c.after(Progress(step.inexactness, jnp.minimum(primal, dual), move, sizes, jnp.asarray(changes)))
+        controls, taken = c.after(
+            Progress(step.inexactness, jnp.minimum(primal, dual), move, sizes, jnp.asarray(changes))
+        )
         iterate = select(taken & (c.kind != ACTIVE_SET), iterate, old)
         points = iterate, select(taken, shown, old_shown)
         pairs = select(taken & barriers, pairs, centred.opened())

@@ -18,8 +18,8 @@ DENSE_FLOP_COST, DENSE_ENTRY_COST = 0.05, 2.0
 """Nanoseconds, for forming a dense Newton matrix and for the products beside it."""
 SMALL_COST = 40_000.0
 """A dense step this quick beats a callback, and its program serves every pattern."""
-HOST_PREFERENCE = 1.5
-"""The host may be this much slower, since its program too serves every pattern."""
+HOST_PREFERENCE = 100_000.0
+"""A step on the host may take this much longer, since its program too serves every pattern."""
 MAX_STEP_COST = 5e9
 PRODUCTS_PER_STEP = {True: 300, False: 20_000}
 """How many products with the operators a Newton step is worth, by whether the problem is always
@@ -76,4 +76,4 @@ def _prefers_host(symbolic: Symbolic, transformed: bool) -> bool:
     # A transformed program may be exported, sharded or cached, and a callback allows none of it.
     if transformed or jax.default_backend() != "cpu":
         return False
-    return symbolic.on_host.cost <= HOST_PREFERENCE * symbolic.in_program.cost
+    return symbolic.on_host.cost <= HOST_PREFERENCE + symbolic.in_program.cost

@@ -20,6 +20,8 @@ from jaxpd._core.node import Node
 
 KEPT_FACTORS = 8
 """The host keeps the factors of this many patterns."""
+LEAST_LEAVES = 300
+"""Fewer nodes with one neighbour are not worth the calls of NumPy that eliminate them."""
 
 
 class Qdldl(Node):
@@ -60,40 +62,65 @@ class Qdldl(Node):
 
 
 class _Memo:
-    """qdldl's ordering for one pattern, and its factor of the latest matrix."""
+    """qdldl's ordering for one pattern, and its factor of the latest matrix.
+
+    Nodes with one neighbour, such as bounds, are first eliminated here. That is quicker, and AMD
+    may put such a node after its neighbour, which copies the neighbour's whole column.
+    """
 
     def __init__(self, starts: np.ndarray, rows: np.ndarray) -> None:
+        import qdldl
         import scipy.sparse
 
-        count, size = starts[-1], len(starts) - 1
-        arrays = np.zeros(count), rows[:count].copy(), starts.copy()
-        self.upper = scipy.sparse.csc_matrix(arrays, shape=(size, size))
-        self.on_diagonal = starts[1:].astype(np.intp) - 1
-        self.matrix, self.diagonal = np.zeros(0), np.zeros(0)
-        self.solver: Any = None
+        size, rows = len(starts) - 1, rows[: starts[-1]].astype(np.intp)
+        columns = np.repeat(np.arange(size), np.diff(starts))
+        on_diagonal = starts[1:].astype(np.intp) - 1
+        is_leaf = (np.diff(starts) == 2) & (np.bincount(rows, minlength=size) == 1)
+        is_leaf &= is_leaf.sum() >= LEAST_LEAVES
+        self.leaves, self.kept = np.flatnonzero(is_leaf), np.flatnonzero(~is_leaf)
+        self.leaf_slots, self.kept_slots = on_diagonal[is_leaf], np.flatnonzero(~is_leaf[columns])
+        place = np.cumsum(~is_leaf) - 1
+        self.parents = place[rows[self.leaf_slots - 1]]
+
+        i, j = place[rows[self.kept_slots]], place[columns[self.kept_slots]]
+        ends = np.searchsorted(j, np.arange(len(self.kept) + 1))
+        # The constructor raises at a zero pivot, and the identity has none.
+        self.upper = scipy.sparse.csc_matrix(((i == j) * 1.0, i, ends), (len(self.kept),) * 2)
+        self.solver = qdldl.Solver(self.upper, upper=True)
+        self.on_diagonal, self.count = ends[1:] - 1, len(rows)
+        self.matrix = self.diagonal = self.pivots = self.multipliers = np.zeros(0)
         self.lock = threading.Lock()
 
     def factor(self, matrix: np.ndarray, diagonal: np.ndarray) -> None:
-        matrix = matrix[: len(self.upper.data)]
+        matrix = matrix[: self.count]
         if np.array_equal(diagonal, self.diagonal) and np.array_equal(matrix, self.matrix):
             return
-        if self.solver is None:
-            self._order()
+        self.matrix, self.diagonal = matrix.copy(), diagonal.copy()
+        if len(self.leaves):
+            entries = matrix[self.leaf_slots - 1].astype(float)
+            self.pivots = matrix[self.leaf_slots] + diagonal[self.leaves].astype(float)
+            self.multipliers = entries / self.pivots
+            diagonal = diagonal[self.kept] - self._by_parent(entries * self.multipliers)
+            matrix = matrix[self.kept_slots]
         self.upper.data[:] = matrix
         self.upper.data[self.on_diagonal] += diagonal
         self.solver.update(self.upper, upper=True)
-        self.matrix, self.diagonal = matrix.copy(), diagonal.copy()
 
-    def _order(self) -> None:
-        import qdldl
+    def solve(self, rhs: np.ndarray, out: np.ndarray) -> None:
+        if not len(self.leaves):
+            out[:] = self.solver.solve(rhs)
+            return
+        own = rhs[self.leaves]
+        rest = self.solver.solve(rhs[self.kept] - self._by_parent(self.multipliers * own))
+        out[self.kept] = rest
+        out[self.leaves] = own / self.pivots - self.multipliers * rest[self.parents]
 
-        # The constructor raises at a zero pivot, and the identity has none.
-        self.upper.data[self.on_diagonal] = 1
-        self.solver = qdldl.Solver(self.upper, upper=True)
+    def _by_parent(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self.parents, values, len(self.kept))
 
     def has_failed(self) -> bool:
         """`update` stops at a zero pivot in silence, and leaves that pivot in the factor."""
-        pivots = self.solver.factors()[1]
+        pivots = np.r_[self.pivots, self.solver.factors()[1]]
         return not np.all(np.isfinite(pivots) & (pivots != 0))
 
 
@@ -116,7 +143,7 @@ def _solve(_context: Any, out: Any, *buffers: Any) -> None:
     memo, (matrix, diagonal, rhs) = _memo(*buffers[:3]), map(np.asarray, buffers[3:])
     with memo.lock, np.errstate(all="ignore"):
         memo.factor(matrix, diagonal)
-        np.asarray(out)[...] = memo.solver.solve(rhs)
+        memo.solve(rhs, np.asarray(out))
 
 
 def _check(_context: Any, out: Any, *buffers: Any) -> None:

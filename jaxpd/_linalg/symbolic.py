@@ -25,7 +25,7 @@ MAX_HOST_NONZEROS = 1e8
 FILLED_IN = 0.1
 """A tail that was this dense has about the fill of a dense matrix, in any order."""
 # qdldl's nanoseconds, for a factorisation with its two or three solves.
-CALL_COST, NODE_COST, ENTRY_COST, UPDATE_COST = 60_000.0, 40.0, 12.0, 0.7
+CALL_COST, NODE_COST, ENTRY_COST, UPDATE_COST = 60_000.0, 60.0, 15.0, 1.0
 
 
 class Forecast(NamedTuple):

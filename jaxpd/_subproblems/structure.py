@@ -30,4 +30,6 @@ def newton_structure(problem: Packed, block: int | None) -> tuple[System, Labels
         # The constraint's term comes first. The block's own is absent if its Hessian is constant.
         own = terms.pop(block)
         terms = [*(terms or [(None, None)]), own][: len(system.operators)]
-    return system, [None if f is None or f.entrywise else np.ravel(f.block_labels(x)) for f, x in terms]
+    return system, [
+        None if f is None or f.entrywise else np.ravel(f.block_labels(x)) for f, x in terms
+    ]

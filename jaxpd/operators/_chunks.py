@@ -82,8 +82,16 @@ class Chunks:
         )
 
     def matrix(self, dtype: Any) -> Array:
-        entries = jnp.zeros(self.shape, dtype).at[self.rows[None], self.columns]
+        # Tied to the values, or XLA would make the zeros even for a branch that is not taken.
+        zero, _ = jax.lax.optimization_barrier(
+            (jnp.zeros((), dtype), jax.lax.stop_gradient(self.values))
+        )
+        entries = jnp.full(self.shape, zero).at[self.rows[None], self.columns]
         return entries.add(self.values.astype(dtype), mode="drop")
+
+    def main_diagonal(self, dtype: Any) -> Array:
+        own = jnp.where(self.columns == self.rows[None], self.values.astype(dtype), 0)
+        return jnp.zeros(self.shape[0], dtype).at[self.rows].add(sum(own), mode="drop")
 
     def sparsity(self) -> Sparsity | None:
         if self.pattern.indices is None:

@@ -96,6 +96,9 @@ class Sparse(Operator):
     def to_dense(self, dtype: Any) -> Array:
         return self._by_rows.matrix(dtype)
 
+    def main_diagonal(self, dtype: Any) -> Array:
+        return self._by_rows.main_diagonal(dtype)
+
     def sparsity(self) -> Sparsity | None:
         return self._by_rows.sparsity()
 

@@ -104,6 +104,10 @@ class Structured:
             return basis_images(self.apply, self.source.zeros(dtype), batch=32).T
         return basis_images(self.apply_adjoint, self.target.zeros(dtype), batch=32)
 
+    def main_diagonal(self, dtype: Any) -> Array | None:
+        """That of a square matrix, if it can be read without making the matrix dense."""
+        return None
+
     def sparsity(self) -> Sparsity | None:
         """Where the entries lie, if that is known on the host. See `rely_on_patterns`."""
         if self.diagonal() is not None:

@@ -127,7 +127,9 @@ def test_two_coupled_blocks_with_kinks_bounds_and_a_full_quadratic():
     f, g = fn.ElasticNet(0.5, 0.1) + fn.Box(-0.2, 1), fn.Quadratic(A.T @ A, 0.1 * A.sum(0))
     solution = jaxpd.solve(jaxpd.Problem(f, g, A, B, b), linear_solver="qdldl")
     x, y = cp.Variable(42, bounds=[-0.2, 1]), cp.Variable(42)
-    value = cp.norm1(x) / 2 + cp.sum_squares(x) / 20 + cp.sum_squares(A @ y) / 2 + cp.sum(A @ y) / 10
+    value = (
+        cp.norm1(x) / 2 + cp.sum_squares(x) / 20 + cp.sum_squares(A @ y) / 2 + cp.sum(A @ y) / 10
+    )
     assert solution.objective == pytest.approx(optimum(value, A @ x + B @ y == b), rel=1e-6)
     assert {0.0, -0.2} <= set(solution.x.tolist())
 

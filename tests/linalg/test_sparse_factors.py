@@ -25,8 +25,11 @@ def matrices(kind="scattered", scale=1.0):
         kind
     ]
     K = sp.random_array((m, n), density=density, rng=random) + sp.eye_array(m, n, k=1)
+    K -= sp.eye_array(m, n)
+    if kind == "arrow":  # with two bounds on each variable
+        K = sp.vstack([K, sp.eye_array(n), -2 * sp.eye_array(n)])
     root = sp.random_array((n, n), density=0.01 * (kind == "scattered"), rng=random)
-    return scale * (root @ root.T + sp.eye_array(n)), scale * (K - sp.eye_array(m, n)).tocsr()
+    return scale * (root @ root.T + sp.eye_array(n)), scale * K.tocsr()
 
 
 def system_of(Q, K):

@@ -117,3 +117,8 @@ def test_a_scipy_linear_operator_is_read_as_its_matrix():
     assert isinstance(op.vstack(aslinearoperator(scipy.sparse.eye_array(10_000))), op.Sparse)
     with pytest.raises(TypeError, match="write its product with"):
         op.vstack(LinearOperator((10_000, 10_000), np.negative, dtype=float))
+
+
+def test_the_main_diagonal_is_read_from_the_stored_entries():
+    M = scipy.sparse.csr_array(DENSE[:, :4] + np.diag([1, 0, 2, 3]))
+    np.testing.assert_allclose(op.Sparse(M).main_diagonal(float), M.diagonal())
