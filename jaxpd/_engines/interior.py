@@ -70,7 +70,8 @@ class _Stepper(NamedTuple):
     scaling: Scaling
 
     def start(self, point: Point, step_sizes: StepSizes) -> _State:
-        positions, multiplier = self.interior.flattened(point)
+        given, multiplier = self.interior.flattened(point)
+        positions = tuple(map(Entrywise.feasible, self.interior.blocks, given))
         iterate = _Iterate(
             positions, multiplier, -self.interior.products(positions[0], multiplier)[0]
         )

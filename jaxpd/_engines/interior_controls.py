@@ -18,8 +18,9 @@ INEXACT, USELESS = 0.1, 10.0
 """Relative residuals of the linear system: above the second, the step is not taken."""
 WEIGHT_RANGE = 1e6
 """How far the ratio of ρ to 1/θ may move from what the data suggest."""
-COLD_SHIFT, WARM_SHIFT = 5.0, 0.03
-"""How far inside a start is put, in units of its violations and multipliers."""
+COLD_SHIFT, WARM_SHIFTS = 5.0, (0.03, 1.0)
+"""How far inside a start is put, in units of its violations and multipliers. For a warm one
+that is its error, within this range."""
 SHORT, JAM, JAM_SHIFT, REPRIEVE = 0.05, 4, 10.0, 20
 """After so many steps this short, the iterate is jammed at the boundary and is put inside anew.
 The next time takes that many short steps more."""
@@ -89,7 +90,7 @@ class Controls(NamedTuple):
         return cls(
             kind=jnp.where(cold, zero + COLD, ACTIVE_SET),
             streak=zero,
-            shift=zero + WARM_SHIFT,
+            shift=zero + COLD_SHIFT,
             decaying=zero + eps(zero) ** STABLE_DIGITS,
             floor=zero,
             weight=dual / primal,
@@ -138,9 +139,11 @@ class Controls(NamedTuple):
         runs_away = (size > 1) & (error > FIRST_FINISH) & (self.streak > 1)
         since_runaway = jnp.where(runs_away | (self.since_runaway > 0), self.since_runaway + 1, 0)
         restarts = (since_runaway == 1) | (since_runaway == CAUTIOUS_STEPS + 1)
+        is_first = (self.shift > 0) & (self.streak == 0) & (self.kind == ACTIVE_SET)
         going_on = self._replace(
             kind=kind,
             streak=jnp.where(kind == self.kind, self.streak, 0),
+            shift=jnp.where(is_first, jnp.clip(error, *WARM_SHIFTS), self.shift),
             error=error,
             finish=jnp.where(finishes, NEXT_FINISH * error, self.finish),
         )

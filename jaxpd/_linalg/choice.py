@@ -1,6 +1,6 @@
 """The choice between dense and sparse factors, and between the sparse back ends."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -8,9 +8,6 @@ import numpy as np
 from jaxpd._linalg.protocol import System
 from jaxpd._linalg.sparse import Labels, SparseLDL, has_sparse_part
 from jaxpd._linalg.symbolic import Forecast, Symbolic, analyse_pattern
-from jaxpd._problem import Packed
-from jaxpd._subproblems.consensus import Consensus
-from jaxpd._subproblems.semismooth import Semismooth
 
 SPARSE_SOLVERS = ("sparse", "qdldl", "elimination")
 """The back end that suits, the one on the host, and the one inside the program."""

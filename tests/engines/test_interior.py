@@ -62,7 +62,7 @@ def test_a_warm_start_from_another_active_set_falls_back_on_interior_steps():
 
 def test_a_new_pattern_compiles_nothing_on_the_host(compilations):
     shuffled = control(A=ROWS[:, np.r_[6:12, :6, 12 : ROWS.shape[1]]])
-    jaxpd.solve(control())
+    assert jaxpd.solve(control()).converged
     compilations.clear()
     assert jaxpd.solve(shuffled).converged
     assert not compilations
@@ -148,7 +148,7 @@ def test_many_small_cones_are_factorised_sparsely():
 def test_an_exact_joint_step_factorises_a_long_band():
     M, target = band(5000), np.random.default_rng(1).normal(size=5002)
     problem = jaxpd.composite(fn.SquaredError(target), fn.L1(0.3), M)
-    solution = jaxpd.solve(problem, jaxpd.Joint(jaxpd.schedules.geometric()), tol=1e-5)
+    solution = jaxpd.solve(problem, jaxpd.Joint(jaxpd.schedules.geometric(3.0)), tol=1e-5)
     x = cp.Variable(5002)
     best = optimum(cp.sum_squares(x - target) / 2 + 0.3 * cp.norm1(M @ x))
     assert solution.objective == pytest.approx(best, rel=1e-4)
