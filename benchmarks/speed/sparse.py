@@ -10,8 +10,7 @@ from benchmarks import solvers, structured
 from benchmarks.programs import SOLVED
 from benchmarks.speed import layer_peers, ours, tasks
 from benchmarks.speed.contender import Contender, Outcome, compiled, decades
-from benchmarks.speed.rows import Row
-from benchmarks.speed.targets import Target, speed_up
+from benchmarks.speed.targets import Row, Target, speed_up
 
 KINDS = {
     "trend": ("ℓ₁ trend filter of {:,} points", structured.trend_filter, (2_000, 100_000)),
