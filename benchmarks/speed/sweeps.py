@@ -48,9 +48,11 @@ class Penalties(Family):
         return _squares_objective(*self.data, penalty, self.ridge * penalty, x)
 
     def tight_solve(self):
-        path = _sklearn_path(self, "", 1e-11)()
-        pairs = zip(self.values, path, strict=True)
-        return path, np.array([_squares_bound(*self.data, p, self.ridge * p, x) for p, x in pairs])
+        (M, b), path, bounds = self.data, [], []
+        for l1, x in zip(self.values, _sklearn_path(self, "", 1e-4)(), strict=True):
+            path.append(_polished(M, lambda y: (y - b, np.ones_like(y)), l1, self.ridge * l1, x))
+            bounds.append(_squares_bound(M, b, l1, self.ridge * l1, path[-1]))
+        return np.array(path), np.array(bounds)
 
     def problem(self, jaxpd, fn, M, b, penalty):
         f = fn.ElasticNet(penalty, self.ridge * penalty) if self.ridge else fn.L1(penalty)
@@ -132,7 +134,13 @@ class SparseLogistic(Family):
         return _logistic_loss(*self.data, x) + penalty * np.abs(x).sum()
 
     def member_solve(self, penalty):
-        (M, labels), (x,) = self.data, _sklearn_sparse_logistic(self, "liblinear", 1e-10)()
+        (M, labels), (x,) = self.data, _sklearn_sparse_logistic(self, "liblinear", 1e-4)()
+
+        def derivatives(y):
+            shares = expit(-labels * y)
+            return -labels * shares, shares * (1 - shares)
+
+        x = _polished(M, derivatives, penalty, 0, x)
         shares = expit(-labels * (M @ x))
         return x, _entropy(shares / max(1, np.abs(labels * shares @ M).max() / penalty))
 
@@ -192,6 +200,23 @@ class LadLassos(Family):
 def _labelled(rows, columns):
     M, b = data.lad_data(rows, columns)
     return M, np.where(b + b.std() / 2 * np.random.default_rng(1).logistic(size=rows) > 0, 1.0, -1)
+
+
+def _polished(M, derivatives, l1, l2, x):
+    """Newton steps on the support of a rough x, which mend the support as they go."""
+    x = x.copy()
+    for _ in range(50):
+        slopes, curvatures = derivatives(M @ x)
+        gradient = slopes @ M + l2 * x
+        signs = np.where(x != 0, np.sign(x), -np.sign(gradient) * (np.abs(gradient) > l1))
+        used = np.flatnonzero(signs)
+        residual, columns = gradient[used] + l1 * signs[used], M[:, used]
+        if np.abs(residual).max(initial=0) <= 1e-10 * l1:
+            break
+        hessian = columns.T * curvatures @ columns + l2 * np.eye(len(used))
+        x[used] -= np.linalg.solve(hessian, residual)
+        x[x * signs < 0] = 0
+    return x
 
 
 def _squares_objective(M, b, l1, l2, x):
@@ -341,7 +366,7 @@ def rows(quick=False):
         "vmap-quantiles": _batch("quantiles", Quantiles(*cut(5000, 21, 32))),
         "vmap-lad": _batch("LAD-lassos", LadLassos(*cut(300, 3000, 32))),
         "lasso-path": _race(
-            "Path of lassos", Penalties(*wide, *cut(50), 0.05), PATH, [SKGLM_PATH, SKLEARN_PATH]
+            "Path of lassos", Penalties(*wide, *cut(50), 0.1), PATH, [SKGLM_PATH, SKLEARN_PATH]
         ),
         "sparse-logistic": _race(
             "ℓ₁ logistic regression",

@@ -21,7 +21,7 @@ from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._termination.conditioning import RESOLVED
 from jaxpd.functions import Structured
 
-MARGIN = 1e-2
+MARGIN = 3e-2
 """The share of `tol` to aim for, since the gap may be some times larger than the residual."""
 HIDDEN_MARGIN = 0.1
 """The same for the residual that no condition number can magnify beyond `tol`."""
