@@ -10,7 +10,11 @@ import scipy.sparse as sp
 
 from benchmarks.programs import Program
 
-COLLECTIONS = {"Maros–Mészáros": "maros_meszaros/*.mat", "Netlib": "netlib/*.mps*"}
+COLLECTIONS = {
+    "Maros–Mészáros": "maros_meszaros/*.mat",
+    "Netlib": "netlib/*.mps*",
+    "Maros–Mészáros, large": "maros_meszaros_large/*.mat",
+}
 
 
 def find(folder):

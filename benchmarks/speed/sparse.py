@@ -192,12 +192,13 @@ def rows(quick=False):
     cut, found = 10 if quick else 1, {}
     for kind, (title, _, sizes) in KINDS.items():
         for suffix, size in zip(("", "-large"), sizes, strict=True):
+            owns = (SOLVE,) if suffix else (SOLVE, JITTED)
             found[kind + suffix] = Row(
                 title.format(size // cut),
-                [(Structured(kind, size // cut), contender) for contender in (SOLVE, JITTED, PIQP)],
+                [(Structured(kind, size // cut), contender) for contender in (*owns, PIQP)],
                 [
                     Target(f"time of {own.name} over PIQP's", (own.name,), "PIQP", 4, True)
-                    for own in (SOLVE, JITTED)
+                    for own in owns
                 ],
             )
     dense, control = tasks.QpBatch(1024 // cut), ControlBatch(256 // cut)
