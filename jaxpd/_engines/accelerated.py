@@ -18,7 +18,7 @@ from jaxpd._core.reductions import peak, total, totals
 from jaxpd._engines.shortcut import Attempt
 from jaxpd._problem import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
-from jaxpd._termination.conditioning import RESOLVED
+from jaxpd._termination.conditioning import CLAIM, RESOLVED
 from jaxpd.functions import Structured
 
 MARGIN = 3e-2
@@ -130,11 +130,16 @@ class Aim(NamedTuple):
     least_share: Array
 
     @classmethod
-    def of(cls, penalty: Structured, weights: Array, x: Array, tol: Array, margin: float) -> "Aim":
+    def of(cls, problem: Packed, weights: Array, tol: Array, margin: float) -> "Aim":
+        """It mirrors the bounds of `_termination.conditioning`."""
+        penalty, x = problem.functions[0], problem.zeros()[0]
         bounds = jnp.where(like(penalty.strong_convexity, x) > 0, jnp.inf, jnp.zeros_like(x))
         if (pieces := penalty.pieces(x)) is not None:
             p = pieces.filled()
-            by_kink = tol * jnp.maximum(jnp.minimum(-p.left, p.right), 0) * jax.lax.rsqrt(weights)
+            # That bound is on the worst entry, which may hold the whole residual.
+            share = CLAIM * tol / x.size**0.5
+            share *= float(all(f.traits.bounded_below for f in problem.functions))
+            by_kink = share * jnp.minimum(-p.left, p.right) * jax.lax.rsqrt(weights)
             held = (p.curvature > 0) | jnp.isfinite(p.upper - p.lower)
             bounds = jnp.where(by_kink > 0, by_kink, jnp.where(held, jnp.inf, bounds))
         resolved = HIDDEN_MARGIN * jnp.sqrt(tol * (eps(x) / RESOLVED))
@@ -181,7 +186,7 @@ class GradientSteps(Node):
         max_steps: Array,
     ) -> Attempt:
         penalty, weights, x = problem.functions[0], scaling.metric.blocks[0], start.positions[0]
-        aim = Aim.of(penalty, weights, x, tol, MARGIN)
+        aim = Aim.of(problem, weights, tol, MARGIN)
 
         def gradient_at(x: Array) -> tuple[Array, Array]:
             multiplier = point_at(problem, x).multiplier

@@ -54,7 +54,7 @@ class GramSteps(Node):
         squares = total(divide(first**2, factor if rows is None else factor * rows))
         diagonal = factor * jnp.diagonal(prepared)
         weights = penalty.shared_steps(jnp.where(diagonal > 0, diagonal, 1))
-        aim = Aim.of(penalty, weights, x, tol, MARGIN)
+        aim = Aim.of(problem, weights, tol, MARGIN)
 
         def gradient_at(x: Array) -> tuple[Array, Array]:
             gradient = factor * matmul(x, prepared) + at_zero

@@ -103,7 +103,7 @@ class ColumnSet(Node):
         max_steps: Array,
     ) -> Attempt:
         x, sizes = start.positions[0], jnp.asarray(self.sizes, tol.dtype)
-        aim = Aim.of(problem.functions[0], scaling.metric.blocks[0], x, tol, MARGIN)
+        aim = Aim.of(problem, scaling.metric.blocks[0], tol, MARGIN)
 
         def survey_and_solve(s: _Rounds) -> _Rounds:
             survey = survey_columns(problem, scaling, point_at(problem, s.x), s.curvature)

@@ -50,6 +50,15 @@ def test_a_wide_lasso_is_optimal_in_every_column(spread):
     assert jaxpd.solve(lasso(penalty, matrix), start=solution).steps == 0
 
 
+@pytest.mark.slow
+def test_a_wide_lasso_on_the_mean_squared_error_needs_no_engine_either():
+    penalty = TOP / 2
+    problem = jaxpd.composite(fn.L1(penalty / 50), fn.SquaredError(RESPONSE) / 50, WIDE)
+    solution = jaxpd.solve(problem)
+    assert solution.converged and not needed_the_engine(solution)
+    assert_optimal_for_l1(solution.x, (WIDE @ solution.x - RESPONSE) @ WIDE, penalty, 1e-5)
+
+
 def test_the_engine_is_compiled_only_when_a_working_set_gives_up(compilations):
     jaxpd.solve(lasso(TOP / 2))
     compilations.clear()
