@@ -20,7 +20,10 @@ from jaxpd._solve.loop import Found, iterate
 from jaxpd._solve.plan import Plan
 from jaxpd._solve.request import DEFAULT, Options
 from jaxpd._termination.status import RUNNING, Status
+from jaxpd.functions import Smoothed
 
+LARGEST_MULTIPLIER = 30
+"""The most that counts, as a multiple of what the data and μ suggest."""
 NEAR_ENOUGH = 10
 """A derivative needs its point only to this multiple of `tol`, or of the root of the precision."""
 
@@ -45,6 +48,26 @@ def central_point(
         engine = AugmentedLagrangian(plan.block, plan.linear_solver)
     quiet = dataclasses.replace(options, max_steps=DEFAULT, history=False, progress=False)
     scaling, cold = find_scaling(problem), StepSizes(jnp.zeros_like(tol), jnp.zeros_like(tol))
-    outcome = iterate(with_barriers(problem, mu), scaling, engine, (exact, cold), fault, tol, quiet)
+    smoothed = _forgiving_gap(with_barriers(problem, mu), tol)
+    outcome = iterate(smoothed, scaling, engine, (exact, cold), fault, tol, quiet)
     is_near = outcome.best.error <= NEAR_ENOUGH * jnp.maximum(tol, eps(tol) ** 0.5)
-    return Root.of(Found(scaling, outcome)), is_sound & is_near
+    # A multiplier that grows for ever says nothing of the curvature that the other entries have.
+    most = LARGEST_MULTIPLIER * (scaling.dual + mu / outcome.best.primal_size)
+    best = outcome.best._replace(dual_size=jnp.minimum(outcome.best.dual_size, most))
+    return Root.of(Found(scaling, outcome._replace(best=best))), is_sound & is_near
+
+
+def _forgiving_gap(problem: Packed, tol: Array) -> Packed:
+    """The problem plus a constant, beside which a gap of μ for each bound is within `tol`.
+
+    Where the constraints force a bound to hold, its multiplier grows for ever and keeps that gap.
+    The variables settle all the same, as if the bound were an equation.
+    """
+
+    def is_smoothed(node: object) -> bool:
+        return isinstance(node, Smoothed)
+
+    def raised(node: object) -> object:
+        return node._replace(constant=4 / tol) if isinstance(node, Smoothed) else node
+
+    return problem._replace(functions=jax.tree.map(raised, problem.functions, is_leaf=is_smoothed))

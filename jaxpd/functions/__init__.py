@@ -23,6 +23,7 @@ from jaxpd.functions._smooth import Smooth
 # isort: split
 # For jaxpd's own solvers. Only the names in `__all__` are public.
 from jaxpd.functions._array_function import ConvexSet as ConvexSet
+from jaxpd.functions._barriers import Smoothed as Smoothed
 from jaxpd.functions._cones import TriangularPSDCone as TriangularPSDCone
 from jaxpd.functions._modified import Modified as Modified
 from jaxpd.functions._pieces import Pieces as Pieces

@@ -25,10 +25,15 @@ _EXTRA_HALVINGS = 24
 
 
 class Smoothed(Structured):
-    """`function` with its barriers. It shares steps as `function` does, so one plan serves both."""
+    """`function` with its barriers. It shares steps as `function` does, so one plan serves both.
+
+    Attributes:
+        constant: In units of μ, what each entry with a bound or a cone adds to the value.
+    """
 
     function: Any
     mu: Numeric
+    constant: Numeric = 0.0
 
     def __post_init__(self) -> None:
         """Only solvers build it."""
@@ -61,7 +66,7 @@ class SmoothedSet(Smoothed):
     """For a set with `_barrier(x)` and `_barrier_prox(v, weight)`; weights are like steps."""
 
     def value_on_domain(self, x: Array) -> Array:
-        return self.mu * self.function._barrier(x)
+        return self.mu * (self.function._barrier(x) + self.constant * x.size)
 
     def prox_in_metric(self, v: Array, step: Array) -> Array:
         return self.function._barrier_prox(v, step * self.mu)
@@ -79,6 +84,7 @@ class SmoothedPieces(Smoothed):
             e = x - p.kink
             terms += kink_excess((p.right - p.left) / 2 * jnp.where(e == 0, 0, jnp.abs(e)), self.mu)
         if p.lower is not None:
+            terms += self.mu * self.constant
             for bound, sign in ((p.lower, 1), (p.upper, -1)):
                 present = (jnp.abs(bound) < FAR) & (p.lower < p.upper)
                 slack = jnp.where(present, sign * (x - jnp.where(present, bound, 0)), 1)

@@ -133,3 +133,15 @@ def test_a_function_with_no_barrier_is_named_before_any_derivative_is_taken():
 def test_smoothing_is_one_positive_number(mu):
     with pytest.raises(ValueError, match="smoothing must be one positive number"):
         jaxpd.solve(linear(THETA)[0], smoothing=mu)
+
+
+@pytest.mark.slow
+def test_bounds_that_the_constraints_force_to_hold_act_as_equations():
+    def shares(costs):
+        sums = np.array([[1.0, 1, 0], [1, 1, 1]])
+        problem = jaxpd.Problem(fn.Linear(costs) + fn.NonNegative(), A=sums, b=1.0)
+        return jaxpd.solve(problem, smoothing=0.1).x
+
+    # The first two shares are ½, where their barriers have the curvature 2·0.1/0.25.
+    expected = np.array([[-1, 1, 0], [1, -1, 0], [0, 0, 0]]) / 0.8
+    assert_allclose(jax.jacrev(shares)(jnp.ones(3)), expected, atol=1e-4)
