@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from benchmarks.speed import imaging, layer_peers, layers, ours, sweeps, tasks
+from benchmarks.speed import imaging, layer_peers, layers, ours, sparse, sweeps, tasks
 from benchmarks.speed import regression_peers as peers
 from benchmarks.speed.targets import Row, Target, speed_up
 
@@ -19,7 +19,7 @@ def rows(quick=False):
         return [size // 10 if quick else size for size in sizes]
 
     lad, large = tasks.Lad(*cut(300, 3000)), tasks.Lad(*cut(400, 5000))
-    sparse = tasks.SparseLad(*cut(20_000, 50_000), nonzeros=10**4 if quick else 10**6)
+    scattered = tasks.SparseLad(*cut(20_000, 50_000), nonzeros=10**4 if quick else 10**6)
     return {
         "lad": _lad(lad, with_first_call=True),
         "lad-large": _lad(large),
@@ -36,10 +36,11 @@ def rows(quick=False):
         "median": _median("Median regression", tasks.Median(*cut(100_000), 21)),
         "qp": _qp(tasks.QpBatch(*cut(1024))),
         **imaging.rows(quick),
-        "sparse": _sparse(sparse),
+        "sparse": _sparse(scattered),
         "lasso": _lasso(tasks.Lasso(*cut(1000, 10_000))),
         **sweeps.rows(quick),
         **layers.rows(quick),
+        **sparse.rows(quick),
         "step": Row(
             f"`Linearized` steps, {_shape(lad)}",
             [(lad, ours.STEPS), (lad, ours.PRODUCTS)],
@@ -55,7 +56,7 @@ def rows(quick=False):
             [(lad, ours.VALUE_AND_GRADIENT), (lad, ours.VALUE)],
             [Target("time over that of the solve", ("value and gradient",), "solve", 2, True)],
         ),
-        "sparse-step": _sparse_step(sparse),
+        "sparse-step": _sparse_step(scattered),
     }
 
 

@@ -50,15 +50,15 @@ class Members(Node):
         return cls(family, options, basis, gain_together=facts.gain_together)
 
     def with_set_up(self, values: PyTree) -> "Members":
-        """Find the parts of the scaling, and of a shortcut's preparation, that no value changes."""
+        """Find the parts of the metric, and of a shortcut's preparation, that no value changes."""
 
         def parts(value: PyTree) -> list[list[Any]]:
             problem, plan, _ = self.planned(value)
             if problem.A.source.size * problem.A.target.size < LEAST_ENTRIES:
                 return []
             shortcuts = applicable(plan.shortcuts, problem, self.options)
-            found = set_up(pack(jax.lax.stop_gradient(problem)), shortcuts)
-            return list(map(jax.tree.leaves, found))
+            scaling, prepared = set_up(pack(jax.lax.stop_gradient(problem)), shortcuts)
+            return [jax.tree.leaves(scaling.metric), jax.tree.leaves(prepared)]
 
         if not (first := parts(_first(values))):
             return self

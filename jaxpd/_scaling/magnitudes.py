@@ -49,9 +49,10 @@ class Scaling(NamedTuple):
         return jnp.clip(weight, self.primal_weight * eps(weight), self.primal_weight / eps(weight))
 
 
-def find_scaling(problem: Packed) -> Scaling:
-    """Equilibrate, then read magnitudes off the functions' kinks, bounds and subgradients."""
-    metric, functions = equilibrate(problem), problem.functions
+def find_scaling(problem: Packed, metric: Metric | None = None) -> Scaling:
+    """Equilibrate, unless that has been done, then read magnitudes off the functions' kinks,
+    bounds and subgradients."""
+    metric, functions = equilibrate(problem) if metric is None else metric, problem.functions
     points = [_usable(f.typical_point(x)) for f, x in zip(functions, problem.zeros(), strict=True)]
     weighted = [*zip(points, metric.blocks, strict=True), (_shared_sizes(problem), metric.rows)]
     sizes = Spread.of(weighted)

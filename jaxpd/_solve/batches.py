@@ -23,6 +23,7 @@ from jaxpd._engines.protocol import Engine, StepSizes
 from jaxpd._engines.shortcut import Attempt, BatchShortcut, Shortcut, warm_step_sizes
 from jaxpd._engines.verbatim import Verbatim
 from jaxpd._problem import Packed, Point, Problem, pack
+from jaxpd._scaling.equilibration import equilibrate
 from jaxpd._scaling.magnitudes import Scaling, find_scaling
 from jaxpd._solve.loop import Found, Outcome, iterate, judge
 from jaxpd._solve.plan import Plan
@@ -84,8 +85,8 @@ def applicable(shortcuts: Shortcuts, problem: Problem, options: Options) -> Shor
 def set_up(problem: Packed, shortcuts: Shortcuts) -> tuple[Scaling, PyTree]:
     """The scaling and the shortcut's preparation.
 
-    `shortcuts.known` may hold the same, with `None` for the arrays that this problem must find for
-    itself. The compiler drops the work for the others.
+    `shortcuts.known` may hold the leaves of the metric and of the preparation, with `None` for
+    those that this problem must find for itself. The compiler drops the work for the others.
     """
 
     def known_or(part: int, found: PyTree) -> PyTree:
@@ -97,7 +98,7 @@ def set_up(problem: Packed, shortcuts: Shortcuts) -> tuple[Scaling, PyTree]:
             structure, [own if known is None else known for known, own in pairs]
         )
 
-    scaling = known_or(0, _find_scaling(problem))
+    scaling = _find_scaling(problem, known_or(0, _equilibrate(problem)))
     prepared = None if shortcuts.alone is None else shortcuts.alone.prepare(problem, scaling)
     return scaling, known_or(1, prepared)
 
@@ -133,7 +134,7 @@ def _together(shortcut: Shortcut, task: _Task, *_: PyTree) -> Outcome:
 
 
 # A batch or a path asks for these more than once, and `jit` traces each only once.
-_find_scaling = jax.jit(find_scaling)
+_equilibrate, _find_scaling = jax.jit(equilibrate), jax.jit(find_scaling)
 
 
 @jax.jit

@@ -1,6 +1,6 @@
 """The plan: every choice that `solve` makes, and every size limit behind them.
 
-`factorisations.py` holds its part on sparse factors, and `shortcuts.py` that on shortcuts.
+`_linalg/choice.py` holds its part on sparse factors, and `shortcuts.py` that on shortcuts.
 """
 
 import dataclasses
@@ -16,24 +16,19 @@ from jaxpd._engines.interior import InteriorPoint
 from jaxpd._engines.protocol import Engine
 from jaxpd._engines.restarted import Restarted
 from jaxpd._engines.semismooth import AugmentedLagrangian
+from jaxpd._linalg.choice import SPARSE_SOLVERS, SparseChoice, choose_sparse, dense_cost
 from jaxpd._linalg.condensed import Condensed
 from jaxpd._linalg.dense import DenseCholesky
 from jaxpd._linalg.iterative import ConjugateGradients
 from jaxpd._linalg.protocol import LinearSolver, System
-from jaxpd._linalg.sparse import SparseLDL
+from jaxpd._linalg.sparse import Labels, SparseLDL
 from jaxpd._problem import Packed, Problem, is_composite, pack
 from jaxpd._scaling.equilibration import is_always_feasible
-from jaxpd._solve.factorisations import (
-    SPARSE_SOLVERS,
-    SparseChoice,
-    choose_sparse,
-    dense_cost,
-    newton_system,
-)
 from jaxpd._solve.shortcuts import NO_SHORTCUTS, Shortcuts, choose_shortcuts
 from jaxpd._subproblems.exact import MAX_FACTOR_SIZE
 from jaxpd._subproblems.interior import augmented_system, eliminated_block, is_piecewise_quadratic
 from jaxpd._subproblems.spaces import Space, spaces
+from jaxpd._subproblems.structure import newton_structure
 from jaxpd.operators import pattern_digests, rely_on_patterns
 
 LINEAR_SOLVERS = ("dense", "iterative", *SPARSE_SOLVERS)
@@ -154,13 +149,11 @@ class _Survey(NamedTuple):
         entries = self.problem.b.size + sum(A.source.size for A in self.problem.operators)
         return vectors * entries + NEWTON_MATRICES * int(factor)
 
-    def sparse(self, system: System | None) -> SparseChoice | str:
+    def sparse(self, system: System, labels: Labels = ()) -> SparseChoice | str:
         """A sparse solver for the system, or why there is none."""
         asked, feasible = self.context.linear_solver, is_always_feasible(self.problem)
-        if system is None:
-            return "" if asked is None else "a function couples its entries"
         return choose_sparse(
-            system, asked, self.context.transformed, self.dense_step_cost, feasible
+            system, labels, asked, self.context.transformed, self.dense_step_cost, feasible
         )
 
     def sparse_notes(self, engine: str, choice: SparseChoice) -> Notes:
@@ -201,7 +194,7 @@ def _sparse_interior(survey: _Survey) -> Plan | str:
     engine, notes = InteriorPoint(choice.solver), survey.sparse_notes(INTERIOR, choice)
     # In the variable that is not eliminated, derivatives have the same pattern.
     block = survey.space.block if (last := eliminated_block(problem)) is None else 1 - last
-    if isinstance(second := survey.sparse(newton_system(problem, block)), str):
+    if isinstance(second := survey.sparse(*newton_structure(problem, block)), str):
         solver = ConjugateGradients() if survey.obstacle else DenseCholesky()
         return Plan(engine, survey.space.block, solver, notes)
     return Plan(engine, block, second.solver, notes)
@@ -211,7 +204,7 @@ def _sparse_semismooth(survey: _Survey) -> Plan | str:
     block = survey.space.block
     if is_piecewise_quadratic(survey.problem):
         return ""
-    if isinstance(choice := survey.sparse(newton_system(survey.problem, block)), str):
+    if isinstance(choice := survey.sparse(*newton_structure(survey.problem, block)), str):
         return choice
     notes = survey.sparse_notes(_semismooth(block), choice)
     return Plan(AugmentedLagrangian(block, choice.solver), block, choice.solver, notes)

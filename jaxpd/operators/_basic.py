@@ -204,22 +204,32 @@ class Dense(Operator):
         return jnp.asarray(self.M, dtype)
 
     def squared_apply(self, x: Array) -> Array:
-        if self._is_large:
-            return jnp.sum(self.to_dense(x.dtype) ** 2 * x[None], axis=1)
-        return matmul(self.to_dense(x.dtype) ** 2, x)
+        M = self.to_dense(x.dtype)
+        if not self._is_large or may_be_spread(M):
+            return matmul(M**2, x)
+        whole = len(M) // (height := self._block_height) * height
+
+        def block(i: Array) -> Array:
+            return matmul(jax.lax.dynamic_slice_in_dim(M, i * height, height) ** 2, x)
+
+        blocks = jax.lax.map(block, jnp.arange(whole // height, dtype=jnp.int32))
+        return jnp.concatenate([blocks.ravel(), matmul(M[whole:] ** 2, x)])
 
     def squared_adjoint(self, u: Array) -> Array:
         M = self.to_dense(u.dtype)
         if not self._is_large or may_be_spread(M):
             return matmul(u, M**2)
-        height = min(max(CACHED_ENTRIES // M.shape[1], 8), len(M))
-        whole = len(M) // height * height
+        whole = len(M) // (height := self._block_height) * height
 
         def add_block(i: Array, total: Array) -> Array:
             weights, rows = (jax.lax.dynamic_slice_in_dim(a, i * height, height) for a in (u, M))
             return total + matmul(weights, rows**2)
 
         return jax.lax.fori_loop(0, whole // height, add_block, matmul(u[whole:], M[whole:] ** 2))
+
+    @property
+    def _block_height(self) -> int:
+        return min(max(CACHED_ENTRIES // self.M.shape[1], 8), len(self.M))
 
     @property
     def _is_large(self) -> bool:

@@ -187,7 +187,7 @@ def test_a_bad_option_is_named(options, error, name):
 
 @pytest.mark.parametrize("method", [jaxpd.Joint, jaxpd.Splitting])
 def test_a_method_refuses_a_factorisation_that_is_too_large(method):
-    problem = jaxpd.composite(fn.L1(1.0), fn.AbsoluteError(np.ones((1, 5000))), op.Gradient(5000))
+    problem = jaxpd.composite(fn.L1(1.0), fn.L1(1.0), op.Gradient((50, 50)))
     with pytest.raises(ValueError, match=r"5000 × 5000.*Linearized"):
         jaxpd.solve(problem, method(jaxpd.schedules.convex()))
 
