@@ -154,6 +154,7 @@ def test_an_exact_joint_step_factorises_a_long_band():
     assert solution.objective == pytest.approx(best, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_pattern_that_would_fill_in_goes_to_first_order_steps():
     M = sp.random_array((30_000, 30_000), density=3e-4, rng=np.random.default_rng(0))
     problem = jaxpd.composite(fn.L1(1.0), fn.AbsoluteError(np.ones(30_000)), M)
