@@ -46,7 +46,9 @@ def try_penalties():
     """Every process passes the same values, solves its share, and gets all the solutions."""
     table = load(range(60))
     return jaxpd.sweep(
-        lambda penalty: robust_lasso(penalty, table[:, :-1], table[:, -1]), [1.0, 2, 4, 8, 16]
+        lambda penalty: robust_lasso(penalty, table[:, :-1], table[:, -1]),
+        [1.0, 2, 4, 8, 16],
+        tol=1e-9,
     )
 
 

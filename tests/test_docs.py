@@ -7,6 +7,8 @@ import jax
 import matplotlib
 import pytest
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parent.parent
 BLOCKS = {
     str(page.relative_to(ROOT)): re.findall(r"^```python\n(.*?)^```", text, re.M | re.S)

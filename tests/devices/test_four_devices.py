@@ -10,6 +10,8 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("name", ["sharded_matrix", "sharded_sweep"])
 def test_the_checks_on_four_devices_pass(name):

@@ -128,7 +128,7 @@ def test_a_function_and_its_derivatives_stay_on_the_device_at_full_precision(nam
 @pytest.mark.parametrize("form", [gram._add_used_rows, gram._add_all_rows])
 def test_the_cpu_and_accelerator_forms_of_the_gram_matrix_match_the_formula(form, transposed):
     random = np.random.default_rng(0)
-    rows, start = random.normal(size=(150, 11)), random.normal(size=(11, 11))
+    rows, start = random.normal(size=(150, 31)), random.normal(size=(31, 31))
     weights = random.normal(size=(3, 150)) * (random.random((3, 150)) < [[0], [0.1], [1]])
     operator = gram.stored(op.Dense(rows.T).T if transposed else op.Dense(rows), rows.dtype)
     found = jax.jit(jax.vmap(form, (None, None, 0)))(start, operator, weights)
@@ -141,7 +141,7 @@ def test_only_the_cpu_searches_for_the_rows_in_use(platform, searches):
     def add(total, rows, weights):
         return gram.add_gram(total, op.Dense(rows), weights)
 
-    text = lowered(add, (6, 6), (150, 6), (150,), platforms=(platform,))
+    text = lowered(add, (40, 40), (150, 40), (150,), platforms=(platform,))
     assert bool(re.search(r"stablehlo\.compare\s+NE.*150xf32", text)) == searches
 
 

@@ -1,12 +1,15 @@
 """Columns as users have them: years, raw powers and meter readings, also in float32."""
 
+import cvxpy as cp
 import jax
 import numpy as np
 import pytest
+import statsmodels.datasets
 
 import jaxpd
 from jaxpd import functions as fn
 from jaxpd import operators as op
+from jaxpd.cvxpy import JaxPD
 from tests.drivers.models import quantile_optimum
 
 ROWS = 250
@@ -127,6 +130,18 @@ def test_a_portfolio_whose_least_variance_is_zero_converges(seed):
     w = np.asarray(solution.x)
     assert solution.converged and abs(w.sum() - 1) < 1e-6 and w.min() > -0.05 - 1e-6
     assert w @ P @ w < 1e-12 * np.trace(P) / 100
+
+
+@pytest.mark.parametrize("loss", [cp.norm1, cp.sum_squares])
+@pytest.mark.parametrize("name", ["longley", "scotland"])
+def test_an_exact_fit_to_raw_economic_data_converges(name, loss):
+    data = getattr(statsmodels.datasets, name).load()
+    matrix = np.c_[np.ones(len(data.exog)), data.exog]
+    target, x = matrix @ np.linalg.lstsq(matrix, data.endog)[0], cp.Variable(matrix.shape[1])
+    model = cp.Problem(cp.Minimize(loss(matrix @ x - target)))
+    model.solve(solver=JaxPD())
+    assert model.status == cp.OPTIMAL
+    np.testing.assert_allclose(matrix @ x.value, target, rtol=1e-9)
 
 
 def test_a_fit_that_float32_cannot_hold_is_not_converged_and_no_looser_tol_is_advised():

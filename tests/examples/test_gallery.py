@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+pytestmark = pytest.mark.slow
+
 from examples.gallery import (
     basis_pursuit,
     deblurring,

@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 from sklearn.linear_model import Lasso
 
+pytestmark = pytest.mark.slow
+
 from examples import (
     control_policy,
     feature_penalties,
