@@ -39,6 +39,7 @@ class Logistic(_Likelihood):
     labels: Numeric
     weight: Numeric = 1.0
 
+    traits = Traits(finite=True, bounded_below=True, smooth=True)
     _per_entry = ("labels", "weight")
     _nonnegative = ("weight",)
 

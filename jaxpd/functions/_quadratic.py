@@ -1,5 +1,6 @@
 """A convex quadratic with a full matrix or an operator."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -19,6 +20,7 @@ from jaxpd._core.arrays import (
     sqrt,
     when,
 )
+from jaxpd._core.bundles import tied
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import assign, build
 from jaxpd._core.sharding import automatic_axes
@@ -42,7 +44,15 @@ from jaxpd.functions._resolvent import (
     solve_shifted,
 )
 from jaxpd.functions._structure import Structured, Traits
-from jaxpd.operators import Dense, Operator, Symmetrised, as_operator, ritz_pairs, symmetric_part
+from jaxpd.operators import (
+    Dense,
+    Operator,
+    Sparse,
+    Symmetrised,
+    as_operator,
+    ritz_pairs,
+    symmetric_part,
+)
 
 _LARGEST_FACTORISED = 500
 """With more variables than this, the prox uses conjugate gradients."""
@@ -62,6 +72,8 @@ class Quadratic(ArrayFunction):
 
     P: Any
     q: Numeric = 0.0
+    _passed: Any = dataclasses.field(default=None, init=False)
+    """The fingerprint of a sparse P that passed its check, which costs more than a solve."""
 
     _per_entry = ("q",)
     traits = Traits(finite=True, smooth=True)
@@ -79,6 +91,10 @@ class Quadratic(ArrayFunction):
         except ValueError as misfit:
             raise ValueError(f"P takes shape {self.P.input_shape} but {misfit}.") from None
         assign(self, P=self._semidefinite(given))
+        if isinstance(self.P, Sparse):
+            leaves = jax.tree.leaves(self.P)
+            known = _fingerprint(list(map(np.asarray, leaves))) if is_concrete(leaves) else 0
+            assign(self, _passed=np.asarray(known, np.uint32))
 
     def _check(self) -> None:
         """Left to `_semidefinite`, which may mend P."""
@@ -103,7 +119,11 @@ class Quadratic(ArrayFunction):
             raise refusal(float(values[0]), float(values[-1]))
 
     def broken_rules(self) -> dict[str, Any]:
-        return {"P must be positive semidefinite": _is_indefinite(self._replace(q=0.0))}
+        rule, own = "P must be positive semidefinite", jax.lax.stop_gradient(self._replace(q=0.0))
+        if self._passed is None:
+            return {rule: _is_indefinite(own)}
+        changed = _fingerprint(jax.tree.leaves(own.P)) != self._passed
+        return {rule: when(changed, lambda flag: _is_indefinite(tied(own, flag)), changed)}
 
     def for_layout(self, layout: Layout) -> Structured:
         if layout != self.P.source:
@@ -152,6 +172,8 @@ class Quadratic(ArrayFunction):
     def hessian_diagonal(self, x: Array) -> Array:
         if (diagonal := self.P.diagonal()) is not None:
             return jnp.zeros_like(x) + like(diagonal, x)
+        if (diagonal := self.P.main_diagonal(x.dtype)) is not None:
+            return diagonal.reshape(x.shape)
         if self.P.traits.dense or self._is_within(LARGEST_DECOMPOSED):
             return jnp.diag(self.P.to_dense(x.dtype)).reshape(x.shape)
         return sqrt(Symmetrised(self.P).squared_apply(jnp.ones_like(x)))
@@ -170,7 +192,7 @@ class Quadratic(ArrayFunction):
 
         def along_null_space(fallback: Array) -> Array:
             # Tied to the argument, or XLA would hoist the decomposition and always run it.
-            matrix = self._symmetric_matrix(d) + 0 * fallback.ravel()[0]
+            matrix = tied(self, fallback)._symmetric_matrix(d)
             scales, values, vectors = equilibrated_eigh(matrix)
             coordinates = jnp.where(values == 0, matmul(scales * d.ravel(), vectors), 0)
             return (matmul(vectors, coordinates) / scales).reshape(d.shape)
@@ -210,6 +232,14 @@ def _with_entries(matrix: Any, values: Any, rows: Any, columns: Any) -> Operator
 
     change = scipy.sparse.csr_array((values, (rows, columns)), shape=matrix.shape)
     return as_operator(matrix + change, "P")
+
+
+def _fingerprint(arrays: list[Any]) -> Any:
+    """An odd hash of the bits, the same from NumPy as from JAX."""
+    xp = np if all(isinstance(array, np.ndarray) for array in arrays) else jnp
+    words = xp.concatenate([array.ravel().view(np.uint32) for array in arrays])
+    places = xp.arange(words.size, dtype=np.uint32) * np.uint32(2654435761)
+    return xp.sum((words ^ (words >> 15)) * (places | 1), dtype=np.uint32) | 1
 
 
 def _probe(x: Array, seed: int) -> Array:

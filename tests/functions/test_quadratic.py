@@ -108,3 +108,11 @@ def test_a_diagonal_entry_that_is_negative_by_rounding_becomes_zero(form):
 def test_a_refusal_gives_the_least_and_the_largest_eigenvalue(form):
     with pytest.raises(ValueError, match="eigenvalues run from -1 to 7"):
         fn.Quadratic(form(np.array([[1.0, 2, 0], [2, 1, 0], [0, 0, 7]])))
+
+
+def test_a_sparse_p_is_checked_again_only_if_its_entries_change():
+    f = fn.Quadratic(scipy.sparse.csr_array([[2.0, 1], [1, 2]]))
+    negated = jax.tree.map(lambda leaf: -leaf if leaf.dtype == float else leaf, f)
+    is_broken = jax.jit(lambda f: f.broken_rules()["P must be positive semidefinite"])
+    assert not is_broken(f)
+    assert is_broken(negated)
