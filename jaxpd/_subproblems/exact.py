@@ -70,7 +70,7 @@ def _linear_solver(problem: Packed) -> LinearSolver:
     if not fits:
         raise ValueError(
             f"An exact step would factorise a {space.size} × {space.size} matrix, and the limit is "
-            f"{MAX_FACTOR_SIZE} unless it is sparse. Use Linearized, or call solve without a method."
+            f"{MAX_FACTOR_SIZE} if it is dense. Use Linearized, or call solve without a method."
         )
     return DenseCholesky() if is_dense else ConjugateGradients()
 
