@@ -7,8 +7,6 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-pytestmark = pytest.mark.slow
-
 from examples.gallery import (
     basis_pursuit,
     deblurring,
@@ -19,6 +17,8 @@ from examples.gallery import (
     transport,
     trend_filter,
 )
+
+pytestmark = pytest.mark.slow
 
 plt.switch_backend("agg")
 

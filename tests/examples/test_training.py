@@ -5,8 +5,6 @@ import numpy as np
 import pytest
 from sklearn.linear_model import Lasso
 
-pytestmark = pytest.mark.slow
-
 from examples import (
     control_policy,
     feature_penalties,
@@ -15,6 +13,8 @@ from examples import (
     learned_schedule,
     quantile_grid,
 )
+
+pytestmark = pytest.mark.slow
 
 
 def test_every_held_out_loss_of_the_grid_is_that_of_clarabels_fit_to_the_other_rows():
