@@ -115,7 +115,8 @@ def test_each_problem_of_a_batch_has_its_own_status():
     names = [Status(code).name for code in batch.status.tolist()]
     assert names == ["CONVERGED", "INFEASIBLE", "NON_FINITE", "UNBOUNDED", "CONVERGED"]
     for i in (0, 4):
-        np.testing.assert_allclose(batch.x[i], jaxpd.solve(make(lowers[i], costs[i])).x, atol=1e-12)
+        alone = jax.jit(jaxpd.solve)(make(lowers[i], costs[i]))
+        np.testing.assert_allclose(batch.x[i], alone.x, atol=1e-12)
 
 
 def test_float32_refuses_a_tolerance_below_its_rounding_and_keeps_its_best():
