@@ -34,7 +34,6 @@ def rows(quick=False):
         "elastic-large": _elastic(large),
         "randhie": _median("Median regression on `randhie`", tasks.Randhie(*cut(20_190), 10)),
         "median": _median("Median regression", tasks.Median(*cut(100_000), 21)),
-        "qp": _qp(tasks.QpBatch(*cut(1024))),
         **imaging.rows(quick),
         "sparse": _sparse(scattered),
         "lasso": _lasso(tasks.Lasso(*cut(1000, 10_000))),
@@ -84,12 +83,6 @@ def _median(title, task):
     rivals = [peers.QUANTREG_FN, peers.QUANTREG_PFN, peers.STATSMODELS]
     single = [(peers.QUANTREG_FN, 1.5), (peers.STATSMODELS, 10)]
     return _race(f"{title}, {_shape(task)}", task, rivals, 1.5, single)
-
-
-def _qp(task):
-    title = f"{task.count:,} QPs of {task.constraints} × {task.variables}, with gradients"
-    rivals = [layer_peers.QPAX, layer_peers.JAXOPT, layer_peers.CVXPYLAYERS]
-    return _race(title, task, rivals, 1, own=ours.QP_BATCH)
 
 
 def _sparse(task):

@@ -108,7 +108,12 @@ def write_json(file, value):
 
 def _key(task, *more):
     """Sums stand for the data, rounded since their last bits differ from one BLAS to another."""
-    parts = task.data if isinstance(task.data, tuple) else (task.data,)
-    sums = [f"{np.abs(part.data if sp.issparse(part) else part).sum():.8e}" for part in parts]
+    sums = [f"{np.nan_to_num(np.abs(array), posinf=0).sum():.8e}" for array in _arrays(task.data)]
     digest = hashlib.sha256(repr((task, sums, more)).encode()).hexdigest()
     return f"{type(task).__name__}-{digest[:16]}"
+
+
+def _arrays(data):
+    if isinstance(data, tuple):
+        return [array for part in data for array in _arrays(part)]
+    return [data.data] if sp.issparse(data) else [data] if isinstance(data, np.ndarray | np.floating) else []

@@ -203,8 +203,8 @@ def rows(quick=False):
             )
     dense, control = tasks.QpBatch(1024 // cut), ControlBatch(256 // cut)
     peers = [MOREAU_DENSE, layer_peers.QPAX]
-    found["qp-batch"] = Row(
-        f"{dense.count:,} dense QPs with gradients",
+    found["qp"] = Row(
+        f"{dense.count:,} dense QPs of 40 × 20, with gradients",
         [(dense, contender) for contender in (ours.QP_BATCH, *peers)],
         [speed_up(peers, 2)],
     )

@@ -10,7 +10,7 @@ from jaxpd._core.blas import launch
 from jaxpd._drivers.diagnosis import warn_of_failure
 from jaxpd._drivers.options import read_options, read_start
 from jaxpd._drivers.solution import History, Solution, Variables
-from jaxpd._drivers.sums import Splitting
+from jaxpd._drivers.sums import SplitSums
 from jaxpd._methods.methods import Method
 from jaxpd._problem import Problem, check_problem, shortest_side
 from jaxpd._solve.closures import hoist_closures
@@ -74,7 +74,7 @@ def solve(
         linear_solver=linear_solver,
         smoothing=smoothing,
     )
-    splitting = Splitting.of(problem)
+    splitting = SplitSums.of(problem)
     problem = splitting.split(problem)
     begin, transformed = read_start(problem, splitting.extend(start)), is_transformed()
     if transformed:

@@ -18,7 +18,7 @@ from jaxpd.functions import Box, Function, Separable, terms_of
 from jaxpd.operators import Identity, hstack, vstack
 
 
-class Splitting(NamedTuple):
+class SplitSums(NamedTuple):
     """How one problem's sums are split. Without such a sum, each method returns its argument.
 
     Attributes:
@@ -32,7 +32,7 @@ class Splitting(NamedTuple):
     copies: int
 
     @classmethod
-    def of(cls, problem: Problem) -> "Splitting":
+    def of(cls, problem: Problem) -> "SplitSums":
         of_f, of_g = (1 if h is None else len(terms_of(h)) for h in (problem.f, problem.g))
         if is_composite(problem):
             return cls(problem, of_g, of_f - 1)
