@@ -1,7 +1,5 @@
 """The peers on a batch of QPs with gradients."""
 
-import numpy as np
-
 from benchmarks.speed.contender import Contender, compiled, decades
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from benchmarks.speed import imaging, layer_peers, layers, ours, sparse, sweeps, tasks
+from benchmarks.speed import imaging, layers, ours, sparse, sweeps, tasks
 from benchmarks.speed import regression_peers as peers
 from benchmarks.speed.targets import Row, Target, speed_up
 

@@ -116,4 +116,10 @@ def _key(task, *more):
 def _arrays(data):
     if isinstance(data, tuple):
         return [array for part in data for array in _arrays(part)]
-    return [data.data] if sp.issparse(data) else [data] if isinstance(data, np.ndarray | np.floating) else []
+    return (
+        [data.data]
+        if sp.issparse(data)
+        else [data]
+        if isinstance(data, np.ndarray | np.floating)
+        else []
+    )

@@ -56,11 +56,11 @@ def find_solution(
     """Scale the problem and solve it to `tol`. No derivative ever reaches this."""
     packed, shortcuts = pack(problem), applicable(plan.shortcuts, problem, options)
     fault = find_fault(problem, options.method, jnp.asarray(options.tol, tol.dtype))
-    scaling, prepared = set_up(packed, shortcuts)
+    (scaling, prepared), begin = set_up(packed, shortcuts), (start.point, start.step_sizes)
     if options.method is not None:
         engine = Verbatim(problem, options.method)
-        return Found(scaling, iterate(packed, scaling, engine, start.usable(), fault, tol, options))
-    task = _Task(packed, scaling, plan.engine, start.usable(), fault, tol, options)
+        return Found(scaling, iterate(packed, scaling, engine, begin, fault, tol, options))
+    task = _Task(packed, scaling, plan.engine, begin, fault, tol, options)
     if shortcuts.deferred and shortcuts.alone is not None:
         return Found(scaling, _judged(task, _attempt(shortcuts.alone, task, prepared)))
 

@@ -11,7 +11,7 @@ from jaxpd._engines.protocol import Engine, StepSizes
 from jaxpd._problem import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._solve.progress import show_check
-from jaxpd._solve.request import DEFAULT, Options
+from jaxpd._solve.request import Options
 from jaxpd._termination.monitor import Monitor, Record, single_status
 from jaxpd._termination.optimality import Assessment, assess, reported_gap
 from jaxpd._termination.status import RUNNING
@@ -54,7 +54,6 @@ def iterate(
     """Run `engine` until a status is reached. `fault` is a status known beforehand, or RUNNING."""
     stepper, limits = engine.prepare(problem, scaling), engine.limits
     max_steps = jnp.asarray(options.max_steps, jnp.int32)
-    max_steps = jnp.where(max_steps == DEFAULT, limits.max_steps, max_steps)
     monitor = Monitor(problem, scaling, fault, tol, max_steps)
     capacity = options.history * (limits.max_steps // limits.interval + 1)
 

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import Numeric
@@ -12,12 +11,9 @@ from jaxpd._core.node import static
 from jaxpd._engines.protocol import StepSizes
 from jaxpd._methods.methods import Method
 from jaxpd._problem import Point
-from jaxpd._termination.status import Status, is_sound
 
 DEFAULT = -1
 """Stands for a number left to the solver, so that giving one later compiles nothing."""
-FAR_OFF = 0.1
-"""A stall with this much error is no start for another solve."""
 
 
 @jax.tree_util.register_dataclass
@@ -42,10 +38,3 @@ class Start(NamedTuple):
     point: Point
     step_sizes: StepSizes
     status: Array
-    errors: tuple[Array, ...]
-
-    def usable(self) -> tuple[Point, StepSizes]:
-        """A solve that failed, or stalled far from a solution, leaves no good start: go cold."""
-        lost = (self.status == Status.STALLED.value) & ~(sum(self.errors) < FAR_OFF)
-        sound = is_sound(self.status) & ~lost
-        return jax.tree.map(lambda leaf: jnp.where(sound, leaf, 0), (self.point, self.step_sizes))

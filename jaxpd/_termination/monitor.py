@@ -65,7 +65,7 @@ class Record(NamedTuple):
 
 
 class Monitor(NamedTuple):
-    """`fault` is a status known beforehand, or RUNNING."""
+    """`fault` is a status known beforehand, or RUNNING. A negative `max_steps` is the default."""
 
     problem: Packed
     scaling: Scaling
@@ -84,6 +84,7 @@ class Monitor(NamedTuple):
     ) -> tuple[Record, Array]:
         """The record after a check of `point`, and whether that point is the best so far."""
         tol = self.tol
+        max_steps = jnp.where(self.max_steps < 0, limits.max_steps, self.max_steps)
         was_feasible, milestone_step, last_error, milestone, least_error = record[2:7]
         steps = record.steps.astype(tol.dtype)
         converged = is_within(now, tol)
@@ -107,7 +108,7 @@ class Monitor(NamedTuple):
             (infeasible, Status.INFEASIBLE),
             (unbounded, Status.UNBOUNDED),
             (jnp.isnan(error) & (steps <= limits.interval), Status.NON_FINITE),
-            (record.steps >= self.max_steps, Status.MAX_STEPS),
+            (record.steps >= max_steps, Status.MAX_STEPS),
             (jnp.isnan(error) | stalled, Status.STALLED),
         )
         is_best = (steps == 0) | converged | (error < least_error)
@@ -116,7 +117,7 @@ class Monitor(NamedTuple):
             jnp.where(progressed, error, milestone), jnp.where(is_best, error, least_error),
         )  # fmt: skip
         status, is_best, *kept = together([number.astype(tol.dtype) for number in numbers])
-        later = jnp.minimum(record.steps + limits.interval, self.max_steps)
+        later = jnp.minimum(record.steps + limits.interval, max_steps)
         later = jnp.where(status == RUNNING, later, record.steps)
         fields: Any = status.astype(jnp.int32), later, *kept, record.previous and point, certificate
         return Record(*fields), is_best > 0
