@@ -5,7 +5,7 @@ those on which the penalty does not depend, so the penalty of z is that of x. Be
 this centres every column, and it turns raw powers into orthogonal polynomials.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -44,19 +44,19 @@ class Change(NamedTuple):
         given = x[self.free]
         return x.at[self.free].set(self._substituted(self._from_others(x), given, None)[1])
 
-    def rounded(self, z: Array, matrix: Array, tol: Array) -> tuple[Array, Array]:
+    def rounded(self, z: Array, squares: Array, tol: Array) -> tuple[Array, Array]:
         """An x near Tz that the precision can hold, and the z that it stands for exactly.
 
         A coefficient of 1e7 beside a timestamp has no digits for its fraction, but a tiny change of
         the other coefficient shifts that fraction. So several such changes are tried.
+        `squares` are the squared norms of W's columns.
         """
         aim, others = z[self.free], self._from_others(z)
         signs = np.random.default_rng(0).uniform(-1, 1, (CANDIDATES, len(aim)))
         shares = signs * np.linspace(0, 1, CANDIDATES)[:, None] ** 2
         aims = aim[None, :] * (1 + DITHER * tol * shares.astype(z.dtype))
         points, exact = jax.vmap(lambda aim: self._substituted(others, None, aim))(aims)
-        squares = total(matrix[:, self.free] ** 2, axis=0)
-        best = jnp.argmin(total((exact - aim[None, :]) ** 2 * squares[None, :], axis=1))
+        best = jnp.argmin(total((exact - aim[None, :]) ** 2 * squares[None, self.free], axis=1))
         return z.at[self.free].set(points[best]), z.at[self.free].set(exact[best])
 
     def _from_others(self, z: Array) -> Compensated:
@@ -101,6 +101,23 @@ def least_share(matrix: Array, free: Array) -> Array:
     explained = total(jax.scipy.linalg.solve_triangular(lower, cosines, lower=True) ** 2, axis=0)
     shares = (1 - explained).at[free].set(jnp.diag(lower) ** 2)
     return jnp.min(jnp.where(shares > 0, shares, 0))
+
+
+def known_least_share(matrix: np.ndarray, free: np.ndarray) -> Any:
+    """`least_share` in NumPy, so that each new count of free entries compiles nothing."""
+    with np.errstate(all="ignore"):
+        norms = np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
+        scales, chosen = 1 / np.where(norms == 0, np.inf, norms), matrix
+        if len(free) < len(norms):
+            chosen = matrix[:, free]
+        cosines = chosen.T @ matrix * scales[free, None] * scales
+        try:
+            lower = np.linalg.cholesky(np.where(np.eye(len(free), dtype=bool), 1, cosines[:, free]))
+            shares = 1 - np.sum(np.linalg.solve(lower, cosines) ** 2, axis=0)
+        except np.linalg.LinAlgError:
+            return np.zeros((), matrix.dtype)
+        shares[free] = np.diag(lower) ** 2
+        return np.min(np.where(shares > 0, shares, 0))
 
 
 def is_ill_conditioned(share: Numeric) -> Array:

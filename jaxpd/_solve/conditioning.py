@@ -13,12 +13,21 @@ from jaxpd._core.layout import Layout
 from jaxpd._core.node import build, holds_code, walk
 from jaxpd._core.sharding import mesh_of
 from jaxpd._problem import Problem, is_composite, pack
-from jaxpd._scaling.whitening import Change, Conditioned, is_ill_conditioned, least_share, whiten
+from jaxpd._scaling.sparse_whitening import whiten_full_columns
+from jaxpd._scaling.whitening import (
+    Change,
+    Conditioned,
+    is_ill_conditioned,
+    known_least_share,
+    least_share,
+    whiten,
+)
 from jaxpd._solve.pipeline import Answer, Details
 from jaxpd._solve.request import Options, Start
 from jaxpd._termination.conditioning import CLAIM
 from jaxpd._termination.status import Status
 from jaxpd.functions import Function, structured
+from jaxpd.operators import Operator
 
 MAX_WORK = 2e10
 """The most multiplications for making the free columns orthogonal."""
@@ -33,11 +42,16 @@ class Conditioning(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, options: Options) -> "Conditioning | None":
-        """`None` unless it is a dense regression with entries on which f does not depend."""
-        if not may_condition(problem, options):
+        """`None` unless it is a regression with entries on which f does not depend."""
+        M, dtype = problem.A, common_dtype(problem)
+        if not (_is_regression(problem, options) and (M.traits.dense or is_concrete(M))):
             return None
-        free = free_entries(problem.f, problem.A.source, common_dtype(problem))
-        return cls.with_free(problem, free)
+        free = free_entries(problem.f, M.source, dtype)
+        if M.traits.dense:
+            return cls.with_free(problem, free)
+        with jax.core.eval_context():
+            changed = whiten_full_columns(M, free, dtype) if len(free) else None
+        return None if changed is None else cls.given(problem, *changed)
 
     @classmethod
     def with_free(cls, problem: Problem, free: np.ndarray) -> "Conditioning | None":
@@ -51,7 +65,7 @@ class Conditioning(NamedTuple):
         return cls.given(problem, matrix, change)
 
     @classmethod
-    def given(cls, problem: Problem, matrix: Conditioned, change: Change | None) -> "Conditioning":
+    def given(cls, problem: Problem, matrix: Operator, change: Change | None) -> "Conditioning":
         """With the matrix and the change that were found for another problem of its family."""
         layout = problem.A.source
         return cls(problem._replace(f=structured(problem.f, layout), A=matrix), layout, change)
@@ -79,8 +93,12 @@ class Conditioning(NamedTuple):
 
 def may_condition(problem: Problem, options: Options) -> bool:
     """Whether it is a dense regression whose variable may be changed."""
+    return problem.A.traits.dense and _is_regression(problem, options)
+
+
+def _is_regression(problem: Problem, options: Options) -> bool:
     M, keeps_x = problem.A, options.minimum_norm or options.method is not None
-    if keeps_x or not (is_composite(problem) and M.traits.dense and mesh_of(problem).empty):
+    if keeps_x or not (is_composite(problem) and mesh_of(problem).empty):
         return False
     if len(M.source.packed_shape) != 1 or not M.target.is_array or len(M.target.shape) != 1:
         return False
@@ -119,7 +137,7 @@ def _in_new_variables(matrix: Array, free: np.ndarray) -> tuple[Conditioned, Cha
     """Known data are changed only if they need it. Traced ones decide when the program runs."""
     held = jax.lax.stop_gradient(matrix) if not is_concrete(matrix) else matrix
     on_host = is_concrete(held) and jax.default_backend() == "cpu"
-    share = _known_least_share(np.asarray(held), free) if on_host else least_share(held, free)
+    share = known_least_share(np.asarray(held), free) if on_host else least_share(held, free)
     if is_concrete(share) and not is_ill_conditioned(np.asarray(share)):
         return _conditioned(matrix, free, share), None
     if is_concrete(share):
@@ -131,23 +149,6 @@ def _in_new_variables(matrix: Array, free: np.ndarray) -> tuple[Conditioned, Cha
         )
         share = jnp.where(is_ill_conditioned(share), 1, share)
     return _conditioned(_as_product(whitened, matrix, change), free, share), change
-
-
-def _known_least_share(matrix: np.ndarray, free: np.ndarray) -> Any:
-    """`least_share` in NumPy, so that each new count of free entries compiles nothing."""
-    with np.errstate(all="ignore"):
-        norms = np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
-        scales, chosen = 1 / np.where(norms == 0, np.inf, norms), matrix
-        if len(free) < len(norms):
-            chosen = matrix[:, free]
-        cosines = chosen.T @ matrix * scales[free, None] * scales
-        try:
-            lower = np.linalg.cholesky(np.where(np.eye(len(free), dtype=bool), 1, cosines[:, free]))
-            shares = 1 - np.sum(np.linalg.solve(lower, cosines) ** 2, axis=0)
-        except np.linalg.LinAlgError:
-            return np.zeros((), matrix.dtype)
-        shares[free] = np.diag(lower) ** 2
-        return np.min(np.where(shares > 0, shares, 0))
 
 
 def _conditioned(matrix: Array, free: np.ndarray, share: Any) -> Conditioned:
@@ -182,8 +183,8 @@ def _restored(
     z, y, multiplier = answer.point
     packed, held = jax.lax.stop_gradient((pack(problem), z))
     M, loss, tol = packed.operators[0], packed.functions[1], jnp.asarray(tol, z.dtype)
-    matrix, changed = M.to_dense(z.dtype), jnp.any(change.rows != 0)
-    x, exact = when(changed, lambda _: change.rounded(held, matrix, tol), (held, held))
+    squares, changed = M.squared_adjoint(jnp.ones_like(packed.b)), jnp.any(change.rows != 0)
+    x, exact = when(changed, lambda _: change.rounded(held, squares, tol), (held, held))
     cost = jnp.sum(loss.value_terms(M.apply(exact)) - loss.value_terms(M.apply(held)))
     excess = cost / details.root.gap_scale / CLAIM
     spoiled = (details.status == Status.CONVERGED.value) & ~(excess <= tol)

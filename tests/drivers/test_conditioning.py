@@ -4,6 +4,7 @@ import cvxpy as cp
 import jax
 import numpy as np
 import pytest
+import scipy.sparse
 import statsmodels.datasets
 
 import jaxpd
@@ -58,6 +59,16 @@ def test_raw_columns_give_the_least_loss_in_float32(name, fit):
     loss = np.abs(residual(matrix, solution.x, target)).sum()
     assert solution.converged or name == "centred cubic"
     assert loss == pytest.approx(least, rel=1e-3 if solution.converged else 0.05)
+
+
+def test_a_sparse_matrix_with_a_meter_reading_gives_the_least_loss_in_float32():
+    dummies = np.eye(12)[np.arange(ROWS) % 12, 1:]
+    matrix = np.float32(np.c_[dummies[:, :5], 3e7 + 50 * UNIFORM, dummies[:, 5:], ONES])
+    target = np.float32(20 * UNIFORM + dummies[:, 0] + NOISE)
+    solution = median_fit(scipy.sparse.csr_array(matrix), target)
+    least = 2 * quantile_optimum(0, 0.5, orthogonal(matrix), np.float64(target))
+    assert solution.converged
+    assert np.abs(residual(matrix, solution.x, target)).sum() == pytest.approx(least, rel=1e-3)
 
 
 def test_a_start_is_carried_into_the_new_variables():
