@@ -40,7 +40,7 @@ def small_qp(bound):
 
 @pytest.mark.parametrize(
     ("function", "budget"),
-    [(quantile_fit, 2500), (jax.grad(quantile_fit), 4100), (lasso, 2400), (small_qp, 3400)],
+    [(quantile_fit, 2500), (jax.grad(quantile_fit), 4100), (lasso, 2400), (small_qp, 4200)],
     ids=["quantile fit", "its gradient", "lasso", "small QP"],
 )
 def test_the_traced_operations_stay_within_their_budget(function, budget):

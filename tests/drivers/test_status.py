@@ -221,7 +221,8 @@ def test_in_float32_a_nearly_flat_quadratic_is_not_unbounded():
 
 
 def test_a_wide_qp_is_refused_by_its_number_of_variables():
-    problem = jaxpd.qp(op.Gradient(5000).T @ op.Gradient(5000), 1.0, np.ones((1, 5000)), 0.0, 1.0)
+    edges, total = op.Gradient((50, 100)), op.FromFunction(lambda x: x.sum()[None], (50, 100))
+    problem = jaxpd.qp(edges.T @ edges, 1.0, total, 0.0, 1.0)
     with pytest.raises(ValueError, match="5000 × 5000"):
         jaxpd.Joint(jaxpd.schedules.convex()).init(problem)
 
