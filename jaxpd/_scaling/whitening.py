@@ -19,6 +19,7 @@ from jaxpd.operators import Dense
 
 LEAST_SHARE = 0.4
 """As a power of eps, the share of a column's square that must be new for it to be left alone."""
+ROW_PASSES = 3
 CANDIDATES, DITHER = 256, 1.0
 """So many roundings of x are tried, from points that differ by up to this multiple of tol."""
 
@@ -127,6 +128,7 @@ def is_ill_conditioned(share: Numeric) -> Array:
 @jax.jit
 def whiten(matrix: Array, free: Array) -> tuple[Array, Change]:
     """W and T, by Gram–Schmidt done twice (Giraud, Langou and Rozložník, 2005)."""
+    original, matrix = matrix, matrix * _row_scales(matrix)[:, None]
     count, sizes = len(free), norm(matrix, axis=0)
 
     def without(basis: Array, triangle: Array, columns: Array) -> tuple[Array, Array]:
@@ -161,6 +163,19 @@ def whiten(matrix: Array, free: Array) -> tuple[Array, Change]:
 
     # T is only near the right one, but W must be MT for that T, whose terms cancel.
     def add_column(j: Array, sums: Compensated) -> Compensated:
-        return sums.plus_product(matrix[:, free[j], None], rows[j][None, :])
+        return sums.plus_product(original[:, free[j], None], rows[j][None, :])
 
-    return jax.lax.fori_loop(0, count, add_column, Compensated.of(matrix)).value, Change(free, rows)
+    return jax.lax.fori_loop(0, count, add_column, Compensated.of(original)).value, Change(
+        free, rows
+    )
+
+
+def _row_scales(matrix: Array) -> Array:
+    """Powers of two that even out the rows. The solve does so too, and needs W orthogonal then."""
+
+    def even_out(_: Array, scales: Array) -> Array:
+        scaled = matrix * scales[:, None]
+        return divide(scales, norm(divide(scaled, norm(scaled, axis=0)[None, :]), axis=1), scales)
+
+    scales = jax.lax.fori_loop(0, ROW_PASSES, even_out, jnp.ones_like(matrix[:, 0]))
+    return jnp.ldexp(jnp.ones_like(scales), jnp.frexp(scales / jnp.min(scales))[1])

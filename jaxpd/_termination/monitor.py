@@ -18,7 +18,7 @@ PROGRESS = 0.9
 """The error must fall to this share of its last milestone for a step to count as progress."""
 AT_ROUNDING, FEW_CHECKS = 30, 5
 """An error of so few roundings that stands for so many checks will not fall any more."""
-NEARBY = 0.7
+NEARBY = 0.55
 """As a power of 1/eps, how much larger than the data a point may be and still show feasibility."""
 
 
@@ -98,7 +98,7 @@ class Monitor(NamedTuple):
         stalled |= idle > limits.patience + limits.patience_share * steps
 
         # Once the iterate has run far off, any violation is small beside it.
-        nearby = now.primal_size * eps(tol) ** NEARBY <= self.scaling.primal
+        nearby = now.extent * eps(tol) ** NEARBY <= self.scaling.primal
         was_feasible = (was_feasible > 0) | ((now.primal_residual <= tol) & nearby)
         suspect = (error > tol) & (error > last_error / 2) & (steps >= settling)
         infeasible, unbounded, certificate = self._certify(record, point, suspect, was_feasible)

@@ -31,6 +31,7 @@ class Assessment(NamedTuple):
         hidden: The error that ill conditioning could hide, or zero if that was not asked for.
         primal_size: The size of the variables in equilibrated units.
         dual_size: The same for the multiplier and the subgradients.
+        extent: The same for the largest block, whose product may be small by cancellation.
         gap_scale: What the gap is relative to.
     """
 
@@ -45,6 +46,7 @@ class Assessment(NamedTuple):
     gap_scale: Array
     primal_size: Array
     dual_size: Array
+    extent: Array
 
     @property
     def gap(self) -> Array:
@@ -117,6 +119,6 @@ def assess(
         hidden += worst_case(of_common, rows * jnp.ones_like(primal)) if conditioning else 0
         primal = worst_row
     errors = gap.objective, primal, largest_of(*dual), gap.primal, gap.dual, hidden
-    numbers = *together((*errors, gap.scale)), sizes.primal, sizes.dual
+    numbers = *together((*errors, gap.scale)), sizes.primal, sizes.dual, sizes.extent
     point = Point(positions, point.multiplier)
     return Assessment(point, tuple(d.value for d in duals), *numbers)

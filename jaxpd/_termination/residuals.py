@@ -36,6 +36,7 @@ class Sizes(NamedTuple):
         uncertainty: The relative change of a variable that rounding may account for.
         noise: The share of a size below which `tol` would ask for less than its rounding.
         row_noise: The size below which that is so for any row.
+        extent: The size of the largest block, which may be far above that of its product.
     """
 
     primal: Array
@@ -44,6 +45,7 @@ class Sizes(NamedTuple):
     uncertainty: Array
     noise: Array
     row_noise: Array
+    extent: Array
 
 
 class Residual(NamedTuple):
@@ -82,12 +84,15 @@ def measure(problem: Packed, scaling: Scaling, point: Point, tol: Array) -> Size
     # Ax may be small by cancellation, and then its rounding follows the size of x.
     most, least = (jnp.sqrt(functools.reduce(f, masses)) for f in (jnp.maximum, jnp.minimum))
     cancelled = jnp.clip(divide(most, CANCELLATION * least, 1), 1 / CANCELLATION, 1)
+    extent = jnp.maximum(primal, most / rows**0.5)
     if is_always_feasible(problem):
-        row_noise = noise * jnp.maximum(primal, most / rows**0.5)
+        row_noise = noise * extent
     else:  # a large variable must hide no violation elsewhere
         row_noise = jnp.maximum(eps(tol) ** 0.5 * primal, noise * scaling.primal)
         row_noise = jnp.minimum(row_noise, noise * primal)
-    return together(Sizes(primal, dual, steps, eps(tol) ** UNCERTAIN * cancelled, noise, row_noise))
+    return together(
+        Sizes(primal, dual, steps, eps(tol) ** UNCERTAIN * cancelled, noise, row_noise, extent)
+    )
 
 
 def dual_residual(

@@ -230,6 +230,7 @@ def rounded_covariance(decimals):
     return np.cov(0.01 * np.random.default_rng(1).normal(size=(100, 30))).round(decimals)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -287,6 +288,7 @@ def test_a_missing_cvxpy_names_the_install_command(monkeypatch):
         importlib.import_module("jaxpd.cvxpy")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(20))
 def test_a_cone_program_whose_solution_is_zero_is_solved(seed):
     rng, x = np.random.default_rng(seed), cp.Variable(6)

@@ -88,6 +88,7 @@ def slow(*models):
     return [pytest.param(model, marks=pytest.mark.slow) for model in models]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
@@ -129,6 +130,7 @@ def clipping(**options):
     return Layer(problem, [given, lower], [x], **options)
 
 
+@pytest.mark.slow
 def test_a_failed_member_has_its_own_status_and_forward_mode_serves_the_others():
     layer, given = clipping(), jnp.array([0.5, -3], jnp.float32)
 

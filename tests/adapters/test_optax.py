@@ -213,6 +213,7 @@ def elastic_net(mu, scale, dtype):
     return jaxpd.composite(fn.ElasticNet(0.1, mu), loss, (scale * MATRIX).astype(dtype))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind, swap, dtype",
     [

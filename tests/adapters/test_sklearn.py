@@ -43,6 +43,7 @@ def assert_same_fit(ours, theirs):
     assert_allclose(ours.intercept_, theirs.intercept_, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", [QuantileRegressor(), QuantileRegressorCV(alphas=4, cv=2)])
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 def test_every_check_of_scikit_learn_passes(estimator):
@@ -108,6 +109,7 @@ def test_a_sparse_matrix_too_large_to_pad_gives_the_fit_of_scikit_learn():
     assert_same_fit(ours, theirs)
 
 
+@pytest.mark.slow
 def test_a_matrix_too_large_to_factorise_is_fitted_to_a_tolerance_within_reach():
     # The rows of an invertible matrix come three times each, so each is fitted to their median.
     rng = np.random.default_rng(2)
@@ -133,6 +135,7 @@ def least_loss(basis, target):
     return np.abs(target - model.predict(basis)).mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
 def test_a_column_far_from_zero_gives_the_least_loss_in_every_format(form):
     rng = np.random.default_rng(1)

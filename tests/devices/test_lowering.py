@@ -95,6 +95,7 @@ def test_solve_stays_on_the_device_at_full_precision(make_problem, shapes, facto
     assert not faults(text)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "make_problem", "shape"),
     [
@@ -112,6 +113,7 @@ def test_run_stays_on_the_device_at_full_precision(method, make_problem, shape):
     assert not faults(text)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TABLE)
 def test_a_function_and_its_derivatives_stay_on_the_device_at_full_precision(name):
     entry = TABLE[name]

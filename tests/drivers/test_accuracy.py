@@ -27,6 +27,7 @@ def dual_bound(matrix, target, l2, multiplier):
     return -target @ u * min(1, 0.2 / correlations.max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("l2", [0.0, 0.2], ids=["lasso", "elastic net"])
 @pytest.mark.parametrize("shape", [(300, 3000), (400, 5000)])
 def test_the_papers_example_is_solved_in_both_precisions(shape, l2):
@@ -43,6 +44,7 @@ def test_the_papers_example_is_solved_in_both_precisions(shape, l2):
         assert value == pytest.approx(bound, rel=tol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quantile", [0.1, 0.5, 0.9])
 def test_unscaled_real_data_are_fitted_in_both_precisions(quantile):
     matrix, target = randhie()
@@ -53,6 +55,7 @@ def test_unscaled_real_data_are_fitted_in_both_precisions(quantile):
         assert np.maximum(quantile * r, (quantile - 1) * r).sum() == pytest.approx(optimum, rel=tol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TABLE)
 def test_every_function_works_with_solve(name):
     entry = TABLE[name]
@@ -68,6 +71,7 @@ def test_every_function_works_with_solve(name):
     assert solution.objective == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("structure", range(6))
 def test_random_problems_in_random_units_never_get_a_false_status(structure):
     verdicts = [random_problems.verdict(structure, seed) for seed in range(20)]
@@ -82,6 +86,11 @@ def test_harsh_data_never_get_a_false_status(route):
     verdicts = [harsh_problems.verdict(structure, np.float64, seed) for seed in range(5)]
     assert [verdict for verdict in verdicts if verdict[-1]] == []
     assert sum(status == "CONVERGED" for _, status, _ in verdicts) >= 3
+
+
+def test_a_runaway_iterate_does_not_make_an_infeasible_lp_pass_for_an_unbounded_one():
+    _, truth, status, _ = random_problems.verdict(2, 41)
+    assert truth == "infeasible" and status in ("INFEASIBLE", "STALLED")
 
 
 def first_order(problem):
@@ -139,6 +148,7 @@ class TestFirstOrderPath:
             assert fast.objective == pytest.approx(float(plain.objective), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [

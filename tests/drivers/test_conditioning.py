@@ -71,6 +71,14 @@ def test_a_sparse_matrix_with_a_meter_reading_gives_the_least_loss_in_float32():
     assert np.abs(residual(matrix, solution.x, target)).sum() == pytest.approx(least, rel=1e-3)
 
 
+def test_rows_in_very_different_units_do_not_pass_for_dependent_columns():
+    units, matrix = np.logspace(-3, 3, ROWS), np.c_[ONES, UNIFORM, OTHER, 3 * OTHER]
+    loss = fn.AbsoluteError(np.float32(units * NOISE), np.float32(1 / units))
+    solution = jaxpd.solve(jaxpd.composite(fn.Zero(), loss, np.float32(units[:, None] * matrix)))
+    least = 2 * quantile_optimum(0, 0.5, matrix, NOISE)
+    assert solution.converged and solution.objective == pytest.approx(least, rel=1e-3)
+
+
 def test_a_start_is_carried_into_the_new_variables():
     matrix, target = np.float32(DESIGNS["quadratic"][0]).T, np.float32(10 * U**2 + NOISE)
     cold = median_fit(matrix, target)
@@ -143,6 +151,7 @@ def test_a_portfolio_whose_least_variance_is_zero_converges(seed):
     assert w @ P @ w < 1e-12 * np.trace(P) / 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", [cp.norm1, cp.sum_squares])
 @pytest.mark.parametrize("name", ["longley", "scotland"])
 def test_an_exact_fit_to_raw_economic_data_converges(name, loss):

@@ -152,6 +152,7 @@ def test_derivatives_for_every_leaf_match_finite_differences(make):
     assert_derivatives_match_differences(make())
 
 
+@pytest.mark.slow
 def test_matrix_free_derivatives_match_finite_differences():
     matrix, target = regression_data(shape=(11, 23))
     problem = jaxpd.composite(fn.ElasticNet(0.8, 0.5), fn.AbsoluteError(target), matrix)
@@ -218,6 +219,7 @@ def test_a_ridge_fit_has_the_gradient_of_its_formula_at_every_penalty():
     np.testing.assert_allclose(found, expected, rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
 @pytest.mark.parametrize("closure", [False, True])
 def test_a_failed_member_adds_zero_to_the_derivative_in_what_a_batch_shares(mode, closure):

@@ -42,6 +42,7 @@ def test_its_derivative_is_the_pseudoinverse():
     assert_near(fit(target), np.linalg.pinv(matrix))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-6), (np.float32, 1e-4)])
 def test_duplicated_columns_share_equally(dtype, tol):
     matrix, target = np.array([[1, 1, 0], [0, 0, 1]], dtype), np.array([2, 1], dtype)
@@ -51,6 +52,7 @@ def test_duplicated_columns_share_equally(dtype, tol):
     assert jaxpd.solve(problem, start=start).x[0] > 1.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(5))
 def test_an_lp_gives_the_least_point_of_its_optimal_face_whatever_the_rows_units(seed):
     rng = np.random.default_rng(seed)
@@ -69,18 +71,21 @@ def test_an_lp_gives_the_least_point_of_its_optimal_face_whatever_the_rows_units
         assert np.linalg.norm(jaxpd.solve(problem, start=start).x - x.value) > 0.1
 
 
+@pytest.mark.slow
 def test_a_problem_counts_y_in_the_norm_too():
     problem = jaxpd.Problem(fn.Zero(), fn.NonNegative(), [[1.0, 30.0]], [[2.0]], [9.05])
     solution = jaxpd.solve(problem, minimum_norm=True)
     assert_near(np.r_[solution.x, solution.y], np.array([1, 30, 2]) / 100)
 
 
+@pytest.mark.slow
 def test_a_singular_quadratic_gives_the_least_minimiser():
     direction = np.array([1.0, 10.0, 100.0])
     problem = jaxpd.qp(np.outer(direction, direction), -direction, np.diag(direction), -5.0, 5.0)
     assert_near(jaxpd.solve(problem, minimum_norm=True).x, direction / (direction @ direction))
 
 
+@pytest.mark.slow
 def test_a_function_that_knows_no_faces_gives_the_least_solution():
     class Hinged(fn.Function):
         def __call__(self, y):
@@ -94,6 +99,7 @@ def test_a_function_that_knows_no_faces_gives_the_least_solution():
     assert_near(solution.x, np.array([1, 20, 0]) / 401, 1e-5)
 
 
+@pytest.mark.slow
 def test_an_infeasible_problem_keeps_its_status():
     A = np.random.default_rng(0).normal(size=(14, 6))
     A[1] = -A[0]

@@ -105,6 +105,7 @@ def slow(*models):
     return [pytest.param(model, marks=pytest.mark.slow) for model in models]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [

@@ -39,6 +39,7 @@ def loss_after(kind, dtype=np.float64):
 VALUES = np.array([0.3, 0.1, 0.2, 0.4, 0.9, 2.0, 0.6])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [*METHODS, jaxpd.solve])
 def test_every_transformation_agrees_with_finite_differences(kind):
     loss, h = loss_after(kind), 1e-6
@@ -55,6 +56,7 @@ def test_every_transformation_agrees_with_finite_differences(kind):
         np.testing.assert_allclose(found, differences, atol=1e-5 * np.abs(differences).max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [*METHODS, jaxpd.solve])
 def test_float32_survives_strict_promotion_in_compositions_of_transformations(kind):
     loss = loss_after(kind, np.float32)
@@ -84,6 +86,7 @@ def test_a_hundred_calls_with_new_values_trace_once(kind):
     assert len(ends) > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", METHODS)
 def test_a_run_split_by_a_file_ends_bit_for_bit_as_the_whole(kind, tmp_path, optimised):
     problem, method = lad_lasso(0.3, MATRIX, TARGET), kind(schedules.convex())

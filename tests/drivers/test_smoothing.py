@@ -79,6 +79,7 @@ def slow(*models):
     return [pytest.param(model, marks=pytest.mark.slow) for model in models]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [linear, *slow(quadratic, lasso, second_order)])
 def test_the_jacobian_is_the_barrier_problems_and_tends_to_the_exact_one(model):
     @jax.jit

@@ -193,6 +193,7 @@ def test_a_method_refuses_a_factorisation_that_is_too_large(method):
         jaxpd.solve(problem, method(jaxpd.schedules.convex()))
 
 
+@pytest.mark.slow
 def test_a_maximum_is_not_converged_under_minimum_norm_either():
     def status(P):
         return jaxpd.solve(jaxpd.qp(P, 0.0, np.eye(2), -1.0, 1.0), minimum_norm=True).status
@@ -234,6 +235,7 @@ def test_a_scaled_quadratic_keeps_its_fast_transform():
     assert state.factors == {"spectrum_x": {}, "spectrum_y": {}}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stacked", [False, True])
 @pytest.mark.parametrize("weight", [0.01, 10.0, 100.0, 1000.0])
 def test_a_steep_penalty_that_is_zero_hides_no_error_in_the_loss(weight, stacked):
@@ -256,6 +258,7 @@ def test_a_steep_penalty_that_is_zero_hides_no_error_in_the_loss(weight, stacked
     assert in_float64.converged and in_float64.objective == pytest.approx(optimum, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cost", [1e2, 1e7, 1e9, 1e12])
 def test_a_huge_cost_on_an_unused_variable_hides_no_error_in_the_others(cost):
     parts = [cost, 1, 2], np.r_[np.eye(3), np.ones((1, 3))], [0, 0, 0, 1], [1, 1, 1, 1]

@@ -116,6 +116,7 @@ def test_derivatives_are_those_of_the_steps_long_before_they_converge():
     np.testing.assert_allclose(gradients[0], (losses[:5] - losses[5:]) / (2 * h), rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_gradients_stay_true_long_after_convergence_and_where_nothing_moves(dtype):
     def total(image, weight):
@@ -131,6 +132,7 @@ def test_gradients_stay_true_long_after_convergence_and_where_nothing_moves(dtyp
     np.testing.assert_allclose(by_weight, 0, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_run_split_by_a_file_ends_bit_for_bit_as_the_whole(tmp_path, optimised):
     problem = lad_lasso(0.3, MATRIX, TARGET)
     whole, _ = jaxpd.run(problem, ADAPTIVE, 126)

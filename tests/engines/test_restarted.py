@@ -16,6 +16,7 @@ def denoising(image, weight):
     return jaxpd.composite(fn.SquaredError(image), fn.L21(weight), op.Gradient(image.shape))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tol", [1e-3, 1e-4, 1e-6])
 @pytest.mark.parametrize("weight", [0.03, 0.1, 0.5])
 def test_denoising_stops_soon_after_its_true_gap_is_within_tol_and_not_before(weight, tol):
@@ -42,6 +43,7 @@ def test_without_strong_convexity_a_residual_is_not_excused():
     assert solution.primal_residual == pytest.approx(np.sqrt(np.mean(errors**2)), rel=1e-2)
 
 
+@pytest.mark.slow
 def test_steps_that_store_their_arrays_have_the_right_values_and_derivatives():
     def flattened(image, weight):
         return jaxpd.run(denoising(image, weight), jaxpd.Adaptive(), 300)[0].x[0, 0]

@@ -64,6 +64,7 @@ def test_an_increment_keeps_its_digits_however_small_it_is(f, slope, curvature):
         assert_allclose(found, 1e-20 / (1 + step * curvature), rtol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize(
     "make",

@@ -65,6 +65,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_a_smoothed_prox_is_stationary_and_tends_to_the_prox(name):
     f, shape, written = CASES[name]

@@ -34,7 +34,7 @@ def points(name, count, seed=0):
 @functools.cache
 def packed(name):
     entry = TABLE[name]
-    return entry.function.for_layout(Layout.of(entry.unpack(jnp.zeros(entry.shape))))
+    return fn.structured(entry.function, Layout.of(entry.unpack(jnp.zeros(entry.shape))))
 
 
 def moved(f, t):
@@ -116,6 +116,7 @@ def test_a_zero_step_projects_on_the_domain_outside_which_the_value_is_infinite(
         assert value >= 0 or not packed(name).traits.bounded_below
 
 
+@pytest.mark.slow
 @each
 @given(data=st.data())
 def test_the_prox_is_firmly_nonexpansive_and_contracts_by_the_strong_convexity(name, data):
@@ -126,6 +127,7 @@ def test_the_prox_is_firmly_nonexpansive_and_contracts_by_the_strong_convexity(n
     assert contraction * np.sum(change**2) <= np.sum(change * (u - v)) + 1e-9
 
 
+@pytest.mark.slow
 @each
 def test_extreme_steps_and_scales_give_the_best_point_in_both_precisions(name):
     for (step, scale), v in zip(EXTREMES, points(name, len(EXTREMES)), strict=True):
@@ -154,6 +156,7 @@ def test_nan_is_never_hidden(name):
     assert np.isnan(prox(name, v)).any()
 
 
+@pytest.mark.slow
 @each
 def test_derivatives_match_finite_differences_and_are_finite_at_zero(name):
     entry = TABLE[name]
@@ -228,6 +231,7 @@ def hooks(name, seed):
 SEEDS = range(3)
 
 
+@pytest.mark.slow
 @each
 def test_the_increment_with_tied_steps_is_the_prox_in_their_metric(name):
     h = hooks(name, 0)

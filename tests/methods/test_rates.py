@@ -93,6 +93,7 @@ def power_schedule(power):
     return jaxpd.Schedule(law(power, -1.0), law(1.0, power), law(0.0, 0.0), gamma=1.0, delta=1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_errors_fall_as_one_over_k_on_the_convex_schedule(method):
     pair = schedules.convex(), power_schedule(0.5)

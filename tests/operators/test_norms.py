@@ -124,6 +124,7 @@ for spec in PartitionSpec("d"), PartitionSpec(None, "d"):
 """
 
 
+@pytest.mark.slow
 def test_no_bound_gathers_a_sharded_matrix():
     flags = "--xla_force_host_platform_device_count=4 --xla_backend_optimization_level=0"
     environment = os.environ | {"XLA_FLAGS": flags, "PYTHONPATH": os.pathsep.join(sys.path)}
