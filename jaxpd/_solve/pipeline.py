@@ -9,6 +9,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxpd._core.arrays import PyTree, common_dtype, select
+from jaxpd._core.compiler import QUICK_COMPILATION, can_compile_quickly
 from jaxpd._core.sharding import automatic_axes
 from jaxpd._problem import Point, Problem, is_composite, pack, unpack_point
 from jaxpd._solve.batches import find_solution
@@ -49,10 +50,10 @@ def solve_planned(
     problem: Problem, plan: Plan, options: Options, start: Start
 ) -> tuple[Answer, Details]:
     """The problem must hide no traced value; see `hoist_closures`."""
-    return _forward(problem, plan, options, start)
+    program = _small_program if plan.is_small and can_compile_quickly() else _program
+    return program(problem, plan, options, start)
 
 
-@jax.jit
 @automatic_axes
 def _forward(
     problem: Problem, plan: Plan, options: Options, start: Start
@@ -84,6 +85,9 @@ def _forward(
         projection,
     )
     return Answer(unpack_point(problem, best.point), best.objective), details
+
+
+_program, _small_program = jax.jit(_forward), jax.jit(_forward, compiler_options=QUICK_COMPILATION)
 
 
 def _counted(problem: Problem) -> int:

@@ -41,6 +41,8 @@ MAX_ASSEMBLY_COST = {"blocks": 2e9, "low_rank": 2e9, None: 1e8}
 """The most multiplications for forming it anew at every step, by the structure of the Jacobian."""
 MAX_ASKED_ENTRIES = 5 * 10**8
 """Even if asked for, dense matrices stop here, before they exhaust the memory."""
+SMALL_NUMBERS = 100_000
+"""A solve that holds no more numbers than this is over in milliseconds."""
 TINY_STEP_COST = 20_000
 """Nanoseconds. With steps this quick, a second of compiling outweighs a thousand solves."""
 NEWTON_VECTORS, FIRST_ORDER_VECTORS, NEWTON_MATRICES = 40, 12, 4
@@ -94,6 +96,11 @@ class Plan(Node):
     notes: Notes = static()
     shortcuts: Shortcuts = NO_SHORTCUTS
     lean: Engine | None = None
+
+    @property
+    def is_small(self) -> bool:
+        """Whether compiling takes so much longer than solving that it should be hurried."""
+        return self.notes.numbers <= SMALL_NUMBERS
 
 
 def make_plan(problem: Problem, context: Context) -> Plan:
