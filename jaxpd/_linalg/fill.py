@@ -10,9 +10,6 @@ import numpy as np
 
 from jaxpd._linalg.ordering import Graph
 
-MAX_BAND_UPDATES = 1e12
-"""A graph whose band costs more than this has no small separators, and is slow even to order."""
-
 
 class Fill(NamedTuple):
     """The entries below a factor's diagonal, and the multiplications that make them."""
@@ -26,13 +23,16 @@ class Fill(NamedTuple):
         return cls(float(counts.sum()), float(counts @ (counts + 1) / 2))
 
 
-def predict_fill(graph: Graph) -> Fill:
-    """That of minimum degree, or that of a band where even this is far too much."""
+def predict_fill(graph: Graph, band_limit: float) -> Fill:
+    """That of minimum degree, or that of a band if it takes more than `band_limit` updates.
+
+    Such a graph has no small separators, and is slow even to order.
+    """
     size = graph.shape[0]
     # Dense rows go last, as in AMD, since they would make the ordering quadratic in time.
     dense = np.diff(graph.indptr) > max(16, 10 * size**0.5)
     rest = graph[~dense][:, ~dense]
-    if (band := _band(rest)).updates > MAX_BAND_UPDATES:
+    if (band := _band(rest)).updates > band_limit:
         return band
     order = np.r_[np.flatnonzero(~dense)[_minimum_degree(rest)], np.flatnonzero(dense)]
     return Fill.of(column_counts(graph[order][:, order]))

@@ -20,6 +20,8 @@ MAX_DENSE_ENTRIES = 36_000_000
 # Nanoseconds on one CPU core, for a factorisation with its two or three solves.
 ROUND_COST, UPDATE_COST, ENTRY_COST = 1500.0, 4.0, 18.0
 DENSE_ENTRY_COST, DENSE_FLOP_COST = 6.0, 0.035
+SCATTERED = 1.7
+"""How much more a round after the first costs, since it reads entries from all over the factor."""
 
 
 class Round(NamedTuple):
@@ -88,7 +90,7 @@ def order_in_rounds(graph: Graph) -> Ordering:
         chosen = _independent(graph, rank, degrees <= _degree_limit(degrees))
         work = _updates(degrees[chosen])
         cost = ROUND_COST + UPDATE_COST * work + ENTRY_COST * degrees[chosen].sum()
-        spent, updates = spent + cost, updates + work
+        spent, updates = spent + (SCATTERED if rounds else 1) * cost, updates + work
         saved = _dense_cost(0, len(nodes), np.inf) - _dense_cost(0, int((~chosen).sum()), np.inf)
         if spent >= best.cost or updates > MAX_UPDATES or (cost > 2 * saved and len(nodes) > 64):
             return best

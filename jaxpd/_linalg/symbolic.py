@@ -23,16 +23,25 @@ KEPT_ANALYSES = 16
 MAX_HOST_NONZEROS = 1e8
 """qdldl stores 16 bytes for each."""
 FILLED_IN = 0.1
-"""A tail that was this dense has about the fill of a dense matrix, in any order."""
+"""A tail that was this dense may have about the fill of a dense matrix, in any order."""
+BAND_LIMITS = {False: 1e12, True: 1e10}
+"""The updates of a band beyond which no better order is looked for, by whether that is so."""
 # qdldl's nanoseconds, for a factorisation with its two or three solves.
 CALL_COST, NODE_COST, ENTRY_COST, UPDATE_COST = 60_000.0, 60.0, 15.0, 1.0
 
 
 class Forecast(NamedTuple):
-    """A factor's entries, and the nanoseconds of a Newton step: infinite if it would not fit."""
+    """What a back end would make of a pattern.
+
+    Attributes:
+        nonzeros: The factor's entries.
+        cost: The nanoseconds of a Newton step, or infinity if the factor would not fit.
+        dense_side: That of the part which LAPACK factorises.
+    """
 
     nonzeros: float
     cost: float
+    dense_side: int = 0
 
 
 class Symbolic:
@@ -48,13 +57,13 @@ class Symbolic:
 
     @property
     def in_program(self) -> Forecast:
-        return Forecast(self._ordering.nonzeros, self._ordering.cost)
+        return Forecast(self._ordering.nonzeros, self._ordering.cost, len(self._ordering.tail))
 
     @functools.cached_property
     def on_host(self) -> Forecast:
-        fill = Fill(self._ordering.nonzeros, self._ordering.updates)
-        if self._ordering.density < FILLED_IN:
-            fill = min(fill, predict_fill(self._graph))
+        rounds = self._ordering
+        by_degree = predict_fill(self._graph, BAND_LIMITS[rounds.density >= FILLED_IN])
+        fill = min(Fill(rounds.nonzeros, rounds.updates), by_degree)
         cost = CALL_COST + NODE_COST * self.entries.size
         cost += ENTRY_COST * fill.nonzeros + UPDATE_COST * fill.updates
         return Forecast(fill.nonzeros, cost if fill.nonzeros <= MAX_HOST_NONZEROS else np.inf)

@@ -1,5 +1,7 @@
 """Columns as users have them: years, raw powers and meter readings, also in float32."""
 
+import warnings
+
 import cvxpy as cp
 import jax
 import numpy as np
@@ -165,8 +167,15 @@ def test_an_exact_fit_to_raw_economic_data_converges(name, loss):
 
 
 def test_a_fit_that_float32_cannot_hold_is_not_converged_and_no_looser_tol_is_advised():
-    matrix = np.float32([ONES, 3e7 + 50 * UNIFORM, OTHER, THIRD]).T
-    target = np.float32(1e5 + 20 * UNIFORM + NOISE)
-    with pytest.warns(jaxpd.ConvergenceWarning, match="centre") as caught:
-        median_fit(matrix, target)
-    assert "raise tol" not in str(caught[0].message).lower()
+    """Rounding decides which of these offsets it can hold."""
+    matrix, advice = np.float32([ONES, 3e7 + 50 * UNIFORM, OTHER, THIRD]).T, []
+    for offset in np.arange(1, 9) * 1e5:
+        target = np.float32(offset + 20 * UNIFORM + NOISE)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            solution = median_fit(matrix, target)
+        least = 2 * quantile_optimum(0, 0.5, orthogonal(matrix), np.float64(target) - offset)
+        if solution.converged:
+            assert np.abs(residual(matrix, solution.x, target)).sum() <= least * (1 + 1e-3)
+        else:
+            advice.append(str(caught[0].message).lower())
+    assert advice and all("centre" in text and "raise tol" not in text for text in advice)
