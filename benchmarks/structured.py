@@ -59,6 +59,21 @@ def control(horizon):
     return _as_qp(control_program(horizon))
 
 
+def trajectory(steps, least_fuel=False, thrust=1.0):
+    """A CVXPY model that brings a damped point mass to rest, with a bound on each input's norm."""
+    import cvxpy as cp
+
+    h = 20 / steps
+    A = np.kron([[1, h], [0, 1 - 0.05 * h]], np.eye(3))
+    B = np.kron([[h * h / 2], [h]], np.eye(3))
+    x, u = cp.Variable((steps + 1, 6)), cp.Variable((steps, 3))
+    rules = [x[0] == [10, -20, 15, 3, 2, -1], x[1:] == x[:-1] @ A.T + u @ B.T]
+    rules.append(cp.norm(u, axis=1) <= thrust)
+    if least_fuel:
+        return cp.Problem(cp.Minimize(h * cp.sum(cp.norm(u, axis=1))), [*rules, x[-1] == 0])
+    return cp.Problem(cp.Minimize(cp.sum_squares(x) + 0.1 * cp.sum_squares(u)), rules)
+
+
 def portfolio(assets, factors=30):
     """Long-only mean and variance, over the weights and the factor exposures."""
     random = np.random.default_rng(0)

@@ -73,6 +73,36 @@ def _solve(task, form, _):
 
 
 @dataclass(frozen=True)
+class Trajectory(tasks.Task):
+    """An answer is the objective that CVXPY reports. Its compiling of the model is not timed."""
+
+    steps: int
+    data = ()
+
+    def objective(self, answer):
+        return answer
+
+    def reference(self):
+        return _through_cvxpy(self, "Clarabel", 1e-10)().answer
+
+
+def _through_cvxpy(task, solver, tol):
+    model = structured.trajectory(task.steps)
+    options = {"solver": "CLARABEL", "tol_gap_abs": tol, "tol_gap_rel": tol, "tol_feas": tol}
+    if solver == "jaxpd":
+        from jaxpd.cvxpy import JaxPD
+
+        options = {"solver": JaxPD()}
+    model.get_problem_data(options["solver"])
+
+    def call():
+        value = model.solve(warm_start=False, **options)
+        return Outcome(value, f"{model.solver_stats.num_iters} steps", model.status == "optimal")
+
+    return call
+
+
+@dataclass(frozen=True)
 class ControlBatch(tasks.Task):
     """One system from many initial states. An answer is x, and the gradient of Σx in that state."""
 
@@ -181,6 +211,8 @@ def _moreau_dense(task, _, tol):
 SOLVE = Contender("jaxpd", "jaxpd", _solve, uses_jax=True)
 JITTED = Contender("jaxpd under jit", "jaxpd", _solve, ("jit",), uses_jax=True)
 PIQP = Contender("PIQP", "piqp", _piqp, ladder=decades(6, 9))
+JAXPD = Contender("jaxpd", "jaxpd", _through_cvxpy, ("jaxpd",), uses_jax=True)
+CLARABEL = Contender("Clarabel", "clarabel", _through_cvxpy, ("Clarabel",), decades(6, 9))
 CONTROL = Contender("jaxpd", "jaxpd", _control, uses_jax=True)
 MOREAU_CONTROL = Contender(
     "Moreau", "moreau", _moreau_control, ladder=decades(6, 10), uses_jax=True
@@ -201,6 +233,12 @@ def rows(quick=False):
                     for own in owns
                 ],
             )
+    trajectory = Trajectory(1000 // cut)
+    found["trajectory"] = Row(
+        f"Trajectory of {trajectory.steps:,} steps with norm bounds, through CVXPY",
+        [(trajectory, JAXPD), (trajectory, CLARABEL)],
+        [Target("time over Clarabel's", ("jaxpd",), "Clarabel", 3, True)],
+    )
     dense, control = tasks.QpBatch(1024 // cut), ControlBatch(256 // cut)
     peers = [MOREAU_DENSE, layer_peers.QPAX]
     found["qp"] = Row(

@@ -12,7 +12,7 @@ from jaxpd._drivers.options import read_options, read_start
 from jaxpd._drivers.solution import History, Solution, Variables
 from jaxpd._drivers.sums import SplitSums
 from jaxpd._methods.methods import Method
-from jaxpd._problem import Problem, check_problem, shortest_side
+from jaxpd._problem import Problem, check_problem
 from jaxpd._solve.closures import hoist_closures
 from jaxpd._solve.conditioning import Conditioning
 from jaxpd._solve.pipeline import Answer, Details, solve_planned
@@ -79,7 +79,7 @@ def solve(
     begin, transformed = read_start(problem, splitting.extend(start)), is_transformed()
     if transformed:
         problem = hoist_closures(problem)
-    solution = launch(lambda: _solve(problem, options, begin, transformed), shortest_side(problem))
+    solution = _solve(problem, options, begin, transformed)
     warn_of_failure(solution, problem, options.tol)
     return splitting.restrict(solution)
 
@@ -88,7 +88,8 @@ def _solve(problem: Problem, options: Options, start: Start, transformed: bool) 
     if conditioning := Conditioning.of(problem, options):
         problem, start = conditioning.problem, conditioning.start(start)
     plan = make_plan(problem, Context(transformed, options.linear_solver))
-    answer, details = (solve_planned if transformed else _in_stages)(problem, plan, options, start)
+    run = solve_planned if transformed else _in_stages
+    answer, details = launch(lambda: run(problem, plan, options, start), plan.notes.dense_side)
     if conditioning:
         answer, details = conditioning.restore(answer, details, options.tol)
     return as_solution(answer, details)

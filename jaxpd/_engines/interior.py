@@ -38,7 +38,7 @@ TO_BOUNDARY = 0.995
 class InteriorPoint(Node):
     solver: AugmentedSolver
 
-    limits = Limits(interval=1, max_steps=300, patience=50, patience_share=0.3, superlinear=True)
+    limits = Limits(interval=1, max_steps=300, patience=50, patience_share=0.3, cheap_digits=True)
 
     def prepare(self, problem: Packed, scaling: Scaling) -> "_Stepper":
         return _Stepper(Interior.of(problem, scaling.metric, self.solver), scaling)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import divide, select
-from jaxpd._core.node import Node
+from jaxpd._core.node import Node, static
 from jaxpd._engines.pdhg import Saddle, find_constants
 from jaxpd._engines.protocol import Limits, StepSizes
 from jaxpd._engines.rounds import ROUND, Progress, accelerated, begin_round, relaxed
@@ -20,9 +20,13 @@ LIMITS = Limits(interval=5 * ROUND, max_steps=200_000, patience=5000, patience_s
 
 
 class Restarted(Node):
+    """With a smooth loss the steps end at a steady linear rate, so more digits cost little."""
+
+    has_smooth_loss: bool = static(default=False)
+
     @property
     def limits(self) -> Limits:
-        return LIMITS
+        return LIMITS._replace(cheap_digits=self.has_smooth_loss)
 
     def prepare(self, problem: Packed, scaling: Scaling) -> "_Stepper":
         constants = find_constants(problem, scaling.metric, scaling.primal_weight)

@@ -22,7 +22,7 @@ from jaxpd._subproblems.protocol import Part, Subproblem
 from jaxpd._subproblems.semismooth import Semismooth
 from jaxpd._termination.optimality import Assessment
 
-LIMITS = Limits(interval=1, max_steps=500, patience=30, patience_share=0.5, superlinear=True)
+LIMITS = Limits(interval=1, max_steps=500, patience=30, patience_share=0.5, cheap_digits=True)
 GROWTH, EASY_GROWTH, RETREAT = 2.0, 4.0, 1 / 3
 """How β changes after a subproblem that was solved, one that was easy, and one that failed."""
 EASY = 3

@@ -1,4 +1,4 @@
-"""What a shortcut is: a quick way to solve min f(x) + g(Mx) that may give up.
+"""What a shortcut is: a quick way to solve a problem that may give up.
 
 It uses structure that the plan's engine cannot, and works within a budget. Its point is judged on
 the whole problem, and the engine goes on from any that does not pass.

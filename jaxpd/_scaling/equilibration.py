@@ -14,12 +14,16 @@ PASSES, PASSES_FOR_A_LOSS = 5, 2
 """A loss already says how much each row matters, so its rows are evened out less."""
 
 
-def is_always_feasible(problem: Packed) -> bool:
-    """Whether some block can absorb any violation of the constraint at a finite cost."""
+def losses(problem: Packed) -> list[Structured]:
+    """The functions whose block can absorb any violation of the constraint at a finite cost."""
     blocks = zip(problem.functions, problem.operators, strict=True)
-    return any(
-        f.traits.finite and (d := A.diagonal()) is not None and not d.ndim for f, A in blocks
-    )
+    return [
+        f for f, A in blocks if f.traits.finite and (d := A.diagonal()) is not None and not d.ndim
+    ]
+
+
+def is_always_feasible(problem: Packed) -> bool:
+    return bool(losses(problem))
 
 
 def is_uniform(problem: Packed) -> bool:
@@ -39,10 +43,10 @@ def equilibrate(problem: Packed) -> Metric:
     diagonal = [(f, A) for f, A in blocks if A.diagonal() is not None]
     coupled = [(f, A) for f, A in blocks if A.diagonal() is None]
 
-    # A loss's target counts as one more column, so that a row of tiny features is not blown up.
+    # A loss's units count as one more column, so that a row of tiny features is not blown up.
     passes, target = PASSES, jnp.zeros_like(problem.b)
     if is_always_feasible(problem):
-        targets = [A.apply(f.typical_point(problem.b)) for f, A in diagonal if f.traits.finite]
+        targets = [A.apply(_units(f, problem.b)) for f, A in diagonal if f.traits.finite]
         passes, target = PASSES_FOR_A_LOSS, sum(targets, -problem.b) ** 2
 
     def even_out(_pass: Array, rows: Array) -> Array:
@@ -70,6 +74,13 @@ def equilibrate(problem: Packed) -> Metric:
         return f.shared_steps(jnp.where(squares > 0, squares, 1))
 
     return Metric(tuple(columns(f, A.squared_adjoint(rows), A.diagonal()) for f, A in blocks), rows)
+
+
+def _units(loss: Structured, y: Array) -> Array:
+    """Its target. One curvature for all rows says that they are alike, whatever the target is."""
+    hessian = loss.constant_hessian(y)
+    curvature = None if hessian is None else hessian.diagonal()
+    return loss.typical_point(y) if curvature is None or curvature.ndim else jnp.ones_like(y)
 
 
 def shared(f: Structured, values: Array) -> Array:

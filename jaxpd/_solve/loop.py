@@ -60,7 +60,7 @@ def iterate(
     def check_and_step(loop: _Loop) -> _Loop:
         point, steps = stepper.point(loop.state), loop.record.steps
         judge = unhoisted(monitor, steps)
-        now = assess(judge.problem, judge.scaling, point, judge.tol, limits.superlinear)
+        now = assess(judge.problem, judge.scaling, point, judge.tol, limits.cheap_digits)
         record, is_best = judge.update(limits, loop.record, point, now)
         row = [steps.astype(tol.dtype), now.primal_residual, now.dual_residual]
         row += [reported_gap(now, tol), now.objective]

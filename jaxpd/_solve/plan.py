@@ -10,8 +10,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from jaxpd._core.node import Node, static, walk
+from jaxpd._engines.conic import ConeSteps, cone_heads
 from jaxpd._engines.interior import InteriorPoint
 from jaxpd._engines.protocol import Engine
 from jaxpd._engines.restarted import Restarted
@@ -23,7 +25,7 @@ from jaxpd._linalg.iterative import ConjugateGradients
 from jaxpd._linalg.protocol import LinearSolver, System
 from jaxpd._linalg.sparse import Labels, SparseLDL
 from jaxpd._problem import Packed, Problem, is_composite, pack
-from jaxpd._scaling.equilibration import is_always_feasible
+from jaxpd._scaling.equilibration import is_always_feasible, losses
 from jaxpd._solve.shortcuts import NO_SHORTCUTS, Shortcuts, choose_shortcuts
 from jaxpd._subproblems.exact import MAX_FACTOR_SIZE
 from jaxpd._subproblems.interior import augmented_system, eliminated_block, is_piecewise_quadratic
@@ -45,6 +47,8 @@ SMALL_NUMBERS = 100_000
 """A solve that holds no more numbers than this is over in milliseconds."""
 TINY_STEP_COST = 20_000
 """Nanoseconds. With steps this quick, a second of compiling outweighs a thousand solves."""
+MANY_CONES = 30
+"""Semismooth Newton sorts fewer cones in less time than interior steps compile in."""
 NEWTON_VECTORS, FIRST_ORDER_VECTORS, NEWTON_MATRICES = 40, 12, 4
 """About how many copies of the variables, and of Newton's matrix, an engine holds."""
 INTERIOR = "proximal method of multipliers, with one interior Newton step for each subproblem"
@@ -67,7 +71,8 @@ class Context(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Notes:
-    """A plan in words, for `explain`. `numbers` is how many floats the solve holds.
+    """A plan in words, for `explain`, with the floats that it holds and the side of its largest
+    dense factor.
 
     What varies with a sparse pattern is not compared, so that it compiles nothing anew.
     """
@@ -76,6 +81,7 @@ class Notes:
     linear_algebra: str = dataclasses.field(compare=False)
     reason: str = dataclasses.field(compare=False)
     numbers: int = dataclasses.field(compare=False)
+    dense_side: int = dataclasses.field(compare=False)
     advice: str = ""
 
 
@@ -122,7 +128,8 @@ def _plan_for_structure(structure: Any, types: tuple, context: Context) -> Plan:
         plan = choose(packed := pack(problem), context)
         suits = is_composite(problem) and context.linear_solver is None
         shortcuts = choose_shortcuts(packed, suits, plan.engine, plan.notes.numbers)
-        plans.append(plan._replace(shortcuts=shortcuts))
+        alone = plan.shortcuts.alone or shortcuts.alone
+        plans.append(plan._replace(shortcuts=shortcuts._replace(alone=alone)))
 
     jax.eval_shape(decide, structure.unflatten(leaves))
     return plans[0]
@@ -164,8 +171,9 @@ class _Survey(NamedTuple):
         )
 
     def sparse_notes(self, engine: str, choice: SparseChoice) -> Notes:
-        numbers = self.numbers(NEWTON_VECTORS, choice.forecast.nonzeros)
-        return Notes(engine, choice.words, "the factor has little fill", numbers)
+        nonzeros, _, side = choice.forecast
+        numbers = self.numbers(NEWTON_VECTORS, nonzeros)
+        return Notes(engine, choice.words, "the factor has little fill", numbers, side)
 
 
 def choose(problem: Packed, context: Context) -> Plan:
@@ -214,7 +222,16 @@ def _sparse_semismooth(survey: _Survey) -> Plan | str:
     if isinstance(choice := survey.sparse(*newton_structure(survey.problem, block)), str):
         return choice
     notes = survey.sparse_notes(_semismooth(block), choice)
-    return Plan(AugmentedLagrangian(block, choice.solver), block, choice.solver, notes)
+    engine = AugmentedLagrangian(block, choice.solver)
+    return Plan(engine, block, choice.solver, notes, Shortcuts(_inside_cones(survey)))
+
+
+def _inside_cones(survey: _Survey) -> ConeSteps | None:
+    heads = cone_heads(survey.problem)
+    if heads is None or np.count_nonzero(heads == np.arange(len(heads))) < MANY_CONES:
+        return None
+    choice = survey.sparse(*newton_structure(survey.problem, 0))
+    return None if isinstance(choice, str) else ConeSteps.of(choice.solver, heads)
 
 
 def _dense_interior(survey: _Survey) -> Plan | str:
@@ -249,6 +266,7 @@ def _dense_semismooth(survey: _Survey) -> Plan | str:
         f"dense Cholesky of a {size:,} × {size:,} matrix",
         "Newton's matrix is small enough to factorise",
         survey.numbers(NEWTON_VECTORS, size**2),
+        size,
     )
     return Plan(AugmentedLagrangian(block, dense), block, dense, notes)
 
@@ -259,9 +277,11 @@ def _first_order(survey: _Survey) -> Plan:
         "none, and conjugate gradients for derivatives",
         "",
         survey.numbers(FIRST_ORDER_VECTORS),
+        0,
         "each digit costs more than the one before, so ask for no tighter tol than you need",
     )
-    return Plan(Restarted(), survey.space.block, ConjugateGradients(), notes)
+    engine = Restarted(any(loss.traits.smooth for loss in losses(survey.problem)))
+    return Plan(engine, survey.space.block, ConjugateGradients(), notes)
 
 
 _CANDIDATES: tuple[tuple[Callable[[_Survey], Plan | str], tuple[str, ...]], ...] = (

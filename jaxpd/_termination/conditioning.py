@@ -39,17 +39,12 @@ class HiddenTerms(NamedTuple):
     cancelling: Array
 
 
-def hidden_terms(
-    problem: Packed, scaling: Scaling, i: int, x: Array, d: Array
-) -> tuple[HiddenTerms, Array] | None:
-    """The terms to sum, and |d| over the slope of each entry that a kink limits.
+def entry_bounds(problem: Packed, i: int, x: Array, d: Array) -> tuple[Array, Array]:
+    """The most that each entry hides, and |d| over the slope of its kink. Either may be infinite.
 
     Shrinking λ by the largest such share makes it dual feasible, as in the lasso's duality gap.
     """
-    f, A, root = problem.functions[i], problem.operators[i], jnp.sqrt(scaling.metric.blocks[i])
-    cancelling = cancelling_part(f, x)
-    if A.diagonal() is not None and not cancelling.ndim:
-        return None
+    f = problem.functions[i]
     exact, share = divide(d**2, 2 * least_curvature(f, x), jnp.inf), jnp.full_like(d, jnp.inf)
     if (pieces := f.pieces(x)) is not None:
         p = pieces.filled()
@@ -58,6 +53,18 @@ def hidden_terms(
         )
         if all(g.traits.bounded_below for g in problem.functions):
             share = divide(jnp.abs(d), jnp.zeros_like(d) + jnp.minimum(-p.left, p.right), jnp.inf)
+    return exact, share
+
+
+def hidden_terms(
+    problem: Packed, scaling: Scaling, i: int, x: Array, d: Array
+) -> tuple[HiddenTerms, Array] | None:
+    """The terms to sum, and the shares of `entry_bounds` that are finite."""
+    f, A, root = problem.functions[i], problem.operators[i], jnp.sqrt(scaling.metric.blocks[i])
+    cancelling = cancelling_part(f, x)
+    if A.diagonal() is not None and not cancelling.ndim:
+        return None
+    exact, share = entry_bounds(problem, i, x, d)
     by_kink = jnp.isfinite(share)
     limited, squares = by_kink | jnp.isfinite(exact), (d / root) ** 2
     if isinstance(A, Conditioned):

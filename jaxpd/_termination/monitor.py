@@ -30,7 +30,7 @@ class Limits(NamedTuple):
         max_steps: The default limit.
         patience: The steps that may pass without progress, …
         patience_share: … besides this share of all steps so far.
-        superlinear: Whether its last digits come so cheaply that the check can ask for all those
+        cheap_digits: Whether its last digits come so cheaply that the check can ask for all those
             which ill conditioning may need.
         certifies: Whether to look for certificates of infeasibility and unboundedness.
     """
@@ -39,7 +39,7 @@ class Limits(NamedTuple):
     max_steps: int
     patience: int
     patience_share: float
-    superlinear: bool = False
+    cheap_digits: bool = False
     certifies: bool = True
 
 
@@ -90,7 +90,7 @@ class Monitor(NamedTuple):
         converged = is_within(now, tol)
         # Within `tol`, what is left to gain are the digits that the hidden error asks for.
         digits = jnp.minimum(jnp.sqrt(now.hidden * eps(tol)), tol)
-        error = jnp.where((now.error <= tol) & limits.superlinear, digits, now.error)
+        error = jnp.where((now.error <= tol) & limits.cheap_digits, digits, now.error)
         progressed = error < PROGRESS * milestone
         milestone_step = jnp.where(progressed, steps, milestone_step)
         idle, settling = steps - milestone_step, FEW_CHECKS * limits.interval

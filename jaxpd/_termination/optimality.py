@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpd._core.arrays import when
 from jaxpd._core.reductions import reduced, together
 from jaxpd._problem import Packed, Point
 from jaxpd._scaling.equilibration import is_always_feasible
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._termination.conditioning import hidden_error, hidden_terms, worst_case
+from jaxpd._termination.correction import measured_error, regressors
 from jaxpd._termination.gap import (
     block_terms,
     bound_terms,
@@ -28,7 +30,7 @@ class Assessment(NamedTuple):
     Attributes:
         dual_residuals: For each block, an element of ∂f(x) + Aᵀλ.
         primal_gap: The share of the gap that comes from the constraint.
-        hidden: The error that ill conditioning could hide, or zero if that was not asked for.
+        hidden: The error that ill conditioning could hide, or else that it was found to hide.
         primal_size: The size of the variables in equilibrated units.
         dual_size: The same for the multiplier and the subgradients.
         extent: The same for the largest block, whose product may be small by cancellation.
@@ -74,7 +76,10 @@ def reported_gap(assessment: Assessment, tol: Array) -> Array:
 def assess(
     problem: Packed, scaling: Scaling, point: Point, tol: Array, conditioning: bool = False
 ) -> Assessment:
-    """Measure a point after a very short prox step, which yields a true subgradient at it."""
+    """Measure a point after a very short prox step, which yields a true subgradient at it.
+
+    With `conditioning`, the hidden error is the worst that its residuals allow.
+    """
     sizes, rows = measure(problem, scaling, point, tol), max(problem.b.size, 1)
     indices = range(len(point.positions))
     positions, duals = zip(
@@ -121,4 +126,21 @@ def assess(
     errors = gap.objective, primal, largest_of(*dual), gap.primal, gap.dual, hidden
     numbers = *together((*errors, gap.scale)), sizes.primal, sizes.dual, sizes.extent
     point = Point(positions, point.multiplier)
-    return Assessment(point, tuple(d.value for d in duals), *numbers)
+    now = Assessment(point, tuple(d.value for d in duals), *numbers)
+    return now if conditioning else _with_measured_error(problem, scaling, now, tol)
+
+
+def _with_measured_error(
+    problem: Packed, scaling: Scaling, now: Assessment, tol: Array
+) -> Assessment:
+    """It takes many products, so it waits until all else is within `tol`."""
+    if (i := regressors(problem)) is None:
+        return now
+    within = now.error <= tol
+    # Under vmap both branches run, and a residual of zero ends the search at once.
+    x, d, sizes = now.point.positions[i], now.dual_residuals[i], (now.dual_size, now.gap_scale, tol)
+
+    def measured(_: Array) -> Array:
+        return measured_error(problem, scaling, i, x, jnp.where(within, d, 0), sizes)
+
+    return now._replace(hidden=when(within, measured, now.hidden))

@@ -14,6 +14,7 @@ from jaxpd.functions._barriers import SmoothedSet, negative_log, positive_root
 from jaxpd.functions._determinants import negative_log_det
 from jaxpd.functions._faces import Either, MatrixCone, Rays
 from jaxpd.functions._groups import Along, Grouping, Labelled
+from jaxpd.functions._pieces import ConicForm, Pieces
 from jaxpd.functions._spectral import map_eigenvalues, positive_part, smooth_positive_part
 from jaxpd.functions._structure import Structured
 from jaxpd.operators import symmetric_part
@@ -111,6 +112,10 @@ class SecondOrderCone(Cone):
         if self.sizes is None:
             return Along((self.axis or 0,)).block_labels(x)
         return np.repeat(np.arange(len(self.sizes)), self.sizes)
+
+    def conic_form(self, x: Array) -> ConicForm:
+        _, first, cone = np.unique(self.block_labels(x), return_index=True, return_inverse=True)
+        return ConicForm(Pieces(), first[cone.ravel()])
 
     def shared_steps(self, weights: Array) -> Array:
         return self._cones(weights)[0].equalised(weights)

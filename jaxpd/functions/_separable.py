@@ -1,6 +1,6 @@
 """A sum of functions, each of its own part of a pytree variable."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -12,7 +12,7 @@ from jaxpd._core.arrays import Numeric, PyTree, as_variable, like
 from jaxpd._core.layout import Layout, concatenate, split
 from jaxpd._core.node import static
 from jaxpd.functions._function import Function
-from jaxpd.functions._pieces import Pieces
+from jaxpd.functions._pieces import ConicForm, Pieces
 from jaxpd.functions._structure import Structured, Traits, structured
 from jaxpd.operators import Diagonal, Operator
 
@@ -110,8 +110,18 @@ class Concatenated(Separable):
 
     def pieces(self, x: Array) -> Pieces | None:
         parts = self._each(lambda f, part: f.pieces(part), x)
-        if any(pieces is None for pieces in parts):
+        return None if any(part is None for part in parts) else self._joined_pieces(parts, x)
+
+    def conic_form(self, x: Array) -> ConicForm | None:
+        parts = self._each(lambda f, part: f.conic_form(part), x)
+        if any(part is None for part in parts):
             return None
+        pieces, heads = zip(*parts, strict=True)
+        offsets = np.cumsum([0, *map(len, heads[:-1])])
+        moved = [np.where(own < 0, -1, own + at) for own, at in zip(heads, offsets, strict=True)]
+        return ConicForm(self._joined_pieces(pieces, x), np.concatenate(moved))
+
+    def _joined_pieces(self, parts: Sequence[Pieces], x: Array) -> Pieces:
         fields = zip(
             zip(*parts, strict=True), zip(*map(Pieces.filled, parts), strict=True), strict=True
         )

@@ -26,7 +26,7 @@ from jaxpd._core.layout import Layout
 from jaxpd._core.node import Checked, static
 from jaxpd.functions import _duality
 from jaxpd.functions._function import Function
-from jaxpd.functions._pieces import Pieces
+from jaxpd.functions._pieces import ConicForm, Pieces
 from jaxpd.operators import Operator
 
 
@@ -54,6 +54,11 @@ class SecondOrder:
     def pieces(self, x: Array) -> Pieces | None:
         """This function, up to a constant, if each entry is a parabola with a kink and bounds."""
         return None
+
+    def conic_form(self, x: Array) -> ConicForm | None:
+        """The same, if it may also hold entries in second-order cones."""
+        pieces = self.pieces(x)
+        return None if pieces is None else ConicForm(pieces, np.full(x.size, -1))
 
 
 class Asymptotic:

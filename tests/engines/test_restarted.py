@@ -1,6 +1,7 @@
 """The first-order engine's stop on a true duality gap, and its steps on large arrays."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -53,3 +54,30 @@ def test_steps_that_store_their_arrays_have_the_right_values_and_derivatives():
     batch = jax.vmap(jax.value_and_grad(flattened, 1), (None, 0))
     values, slopes = jax.jit(batch)(image, np.array([0.1, 0.3]))
     np.testing.assert_allclose([values, slopes], [[0.05, 0.15], [0.5, 0.5]], atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::jaxpd.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("loss", "method"),
+    [(fn.SquaredError, None), (fn.AbsoluteError, None), (fn.SquaredError, "joint")],
+)
+def test_cheap_steps_are_not_converged_while_a_nearly_repeated_column_hides_a_better_fit(
+    loss, method
+):
+    first, second, hidden, noise = np.random.default_rng(0).normal(size=(4, 200))
+    target = first + second + hidden + 0.3 * noise
+    options = {"linear_solver": "iterative", "max_steps": 5000}
+    if method:
+        options = {"method": jaxpd.Joint(jaxpd.schedules.geometric(1.5)), "max_steps": 25}
+
+    @jax.jit
+    def fit(difference):
+        matrix = jnp.stack([first, first + difference * hidden, second], axis=1)
+        M = op.FromFunction(lambda x: matrix @ x, 3)
+        return jaxpd.solve(jaxpd.composite(fn.Zero(), loss(target), M), **options)
+
+    basis = np.c_[first, hidden, second]
+    attainable = loss(target)(basis @ np.linalg.lstsq(basis, target)[0])
+    assert fit(1.0).converged
+    for solution in map(fit, [1e-7, 1e-9]):
+        assert not solution.converged or solution.objective <= attainable * (1 + 1e-5)
