@@ -71,6 +71,11 @@ class Problem(Node):
         A: An operator, or a NumPy, JAX, SciPy-sparse or BCOO matrix.
         B: The same, for y.
         b: The right-hand side, or one number for all of it.
+
+    Example:
+        >>> least_norm = jaxpd.Problem(fn.L1(1.0), A=[[1.0, 2.0]], b=4.0)  # basis pursuit
+        >>> print(np.round(jaxpd.solve(least_norm).x, 2))
+        [0. 2.]
     """
 
     f: Function
@@ -117,6 +122,11 @@ def composite(f: Function, g: Function, M: Any) -> Problem:
 
     If M is m × n and g has a target of shape (m, k) with k > 1, or is a `Multinomial` of k classes,
     then x has shape (n, k) and M acts on each column.
+
+    Example:
+        >>> median = jaxpd.composite(fn.Zero(), fn.AbsoluteError([1, 2, 90]), np.ones((3, 1)))
+        >>> print(np.round(jaxpd.solve(median).x, 2))
+        [2.]
     """
     if isinstance(M, Function) and not isinstance(g, Function):
         raise TypeError("composite takes f, g and then M, but its last two arguments are swapped.")
@@ -163,6 +173,11 @@ def qp(P: Any, q: Numeric, A: Any = None, lower: Numeric = None, upper: Numeric 
 
     `P=None` is a linear program. Bounds may be infinite, and `None` is no bound. The solution's
     y is Ax, kept within its bounds. Without A, the bounds are on x itself.
+
+    Example:
+        >>> nearest = jaxpd.qp(np.eye(2), [0, -1], [[1, 1]], lower=2, upper=2)
+        >>> print(np.round(jaxpd.solve(nearest).x, 2))
+        [0.5 1.5]
     """
     q = as_float(q, "q")
     if A is None:

@@ -44,6 +44,12 @@ def path(
 
     Returns:
         The solutions, stacked along a first axis.
+
+    Example:
+        >>> def lasso(penalty):
+        ...     return jaxpd.composite(fn.L1(penalty), fn.SquaredError([3.0, 0.5]), np.eye(2))
+        >>> print(np.round(jaxpd.path(lasso, [4.0, 2.0, 1.0]).x[:, 0], 2))
+        [0. 1. 2.]
     """
     family, values, shapes, splitting = read_family(make_problem, values)
     checked = read_options(common_dtype(shapes), method, **options)

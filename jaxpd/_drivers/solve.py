@@ -60,6 +60,13 @@ def solve(
     Returns:
         The best point found, with its status. Outside a JAX transformation, any status but
         `CONVERGED` also gives a `ConvergenceWarning`.
+
+    Example:
+        >>> def fit(penalty):
+        ...     loss = fn.SquaredError([3.0, 0.5])
+        ...     return jaxpd.solve(jaxpd.composite(fn.L1(penalty), loss, np.eye(2))).x
+        >>> print(np.round(fit(1.0), 2), np.round(jax.grad(lambda p: fit(p)[0])(1.0), 2))
+        [2. 0.] -1.0
     """
     check_problem(problem)
     options = read_options(

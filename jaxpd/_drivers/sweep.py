@@ -57,6 +57,12 @@ def sweep(
 
     Returns:
         The solutions, stacked along a first axis.
+
+    Example:
+        >>> def level(quantile):
+        ...     return jaxpd.composite(fn.Zero(), fn.Pinball([1, 2, 9], quantile), np.ones((3, 1)))
+        >>> print(np.round(jaxpd.sweep(level, [0.1, 0.5, 0.9]).x[:, 0], 2))
+        [1. 2. 9.]
     """
     # A trace remembers the mesh in force, and this one is run on each device alone.
     current = jax.sharding.get_abstract_mesh()

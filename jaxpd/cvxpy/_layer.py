@@ -49,6 +49,15 @@ class Layer:
         parameters: All of its parameters, in the order in which a call gives their values.
         variables: The variables that a call returns.
         **options: Options of `jaxpd.solve`, for every call. A call may override them.
+
+    Example:
+        >>> import cvxpy as cp
+        >>> from jaxpd.cvxpy import Layer
+        >>> x, point = cp.Variable(2), cp.Parameter(2)
+        >>> nearest = cp.Problem(cp.Minimize(cp.sum_squares(x - point)), [x <= 1])
+        >>> (found,) = Layer(nearest, [point], [x])(np.array([3.0, 0.5]))
+        >>> print(np.round(found, 2))
+        [1.  0.5]
     """
 
     def __init__(
