@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxpd._core.arrays import PyTree, common_dtype, select
+from jaxpd._core.arrays import Numeric, PyTree, common_dtype, is_concrete, select
 from jaxpd._core.compiler import QUICK_COMPILATION, can_compile_quickly
 from jaxpd._core.sharding import automatic_axes
 from jaxpd._problem import Point, Problem, is_composite, pack, unpack_point
@@ -20,7 +20,8 @@ from jaxpd._solve.minimum_norm import project, projection_problem, stage_toleran
 from jaxpd._solve.plan import Context, Plan, choose
 from jaxpd._solve.request import Options, Start
 from jaxpd._solve.smoothing import central_point, with_barriers
-from jaxpd._termination.optimality import reported_gap
+from jaxpd._termination.correction import Doubt, measured_error
+from jaxpd._termination.optimality import doubt_of, reported_gap
 from jaxpd._termination.status import Status
 
 
@@ -51,13 +52,18 @@ def solve_planned(
 ) -> tuple[Answer, Details]:
     """The problem must hide no traced value; see `hoist_closures`."""
     program = _small_program if plan.is_small and can_compile_quickly() else _program
-    return program(problem, plan, options, start)
+    answer, details, doubt = program(problem, plan, options, start)
+    # Few solves leave a doubt, so outside a transformation its program is compiled only for those.
+    if doubt is None or (is_concrete(doubt) and not doubt.matters):
+        return answer, details
+    gap, status = _confirmed(problem, details, doubt, options.tol)
+    return answer, details._replace(errors=(*details.errors[:2], gap), status=status)
 
 
 @automatic_axes
 def _forward(
     problem: Problem, plan: Plan, options: Options, start: Start
-) -> tuple[Answer, Details]:
+) -> tuple[Answer, Details, Doubt | None]:
     # Under a user's jit these may be constants, and XLA would take long to compute with them.
     problem, plan, start = jax.lax.optimization_barrier((problem, plan, start))
     tol = jnp.asarray(options.tol, common_dtype(problem))
@@ -84,10 +90,26 @@ def _forward(
         Root.of(first),
         projection,
     )
-    return Answer(unpack_point(problem, best.point), best.objective), details
+    # Other steps have measured their hidden error as they went.
+    is_bounded = options.method is None and plan.engine.limits.cheap_digits
+    doubt = doubt_of(pack(problem), first.scaling, first.outcome.best, tol) if is_bounded else None
+    doubt = doubt and doubt.only_if(outcome.status == Status.CONVERGED.value)
+    return Answer(unpack_point(problem, best.point), best.objective), details, doubt
 
 
 _program, _small_program = jax.jit(_forward), jax.jit(_forward, compiler_options=QUICK_COMPILATION)
+
+
+@jax.jit
+@automatic_axes
+def _confirmed(
+    problem: Problem, details: Details, doubt: Doubt, tol: Numeric
+) -> tuple[Array, Array]:
+    """The gap and the status, given columns that may be worse than a factorisation resolves."""
+    tol = jnp.asarray(tol, doubt.size.dtype)
+    hidden = measured_error(pack(problem), details.root.metric, doubt, tol)
+    gap = jnp.where(hidden > tol, hidden, details.errors[2])
+    return gap, jnp.where(hidden > tol, Status.STALLED.value, details.status)
 
 
 def _counted(problem: Problem) -> int:

@@ -12,7 +12,7 @@ from jaxpd._problem import Packed, Point
 from jaxpd._scaling.equilibration import is_always_feasible
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._termination.conditioning import hidden_error, hidden_terms, worst_case
-from jaxpd._termination.correction import measured_error, regressors
+from jaxpd._termination.correction import Doubt, find_doubt, measured_error, regressors
 from jaxpd._termination.gap import (
     block_terms,
     bound_terms,
@@ -130,17 +130,26 @@ def assess(
     return now if conditioning else _with_measured_error(problem, scaling, now, tol)
 
 
+def doubt_of(problem: Packed, scaling: Scaling, now: Assessment, tol: Array) -> Doubt | None:
+    """`None` unless the problem is a regression whose hidden error can be measured."""
+    if (i := regressors(problem)) is None:
+        return None
+    x, d, sizes = now.point.positions[i], now.dual_residuals[i], (now.dual_size, now.gap_scale, tol)
+    return find_doubt(problem, scaling.metric, i, x, d, sizes)
+
+
 def _with_measured_error(
     problem: Packed, scaling: Scaling, now: Assessment, tol: Array
 ) -> Assessment:
     """It takes many products, so it waits until all else is within `tol`."""
-    if (i := regressors(problem)) is None:
+    if regressors(problem) is None:
         return now
     within = now.error <= tol
-    # Under vmap both branches run, and a residual of zero ends the search at once.
-    x, d, sizes = now.point.positions[i], now.dual_residuals[i], (now.dual_size, now.gap_scale, tol)
 
     def measured(_: Array) -> Array:
-        return measured_error(problem, scaling, i, x, jnp.where(within, d, 0), sizes)
+        doubt = doubt_of(problem, scaling, now, tol)
+        assert doubt is not None
+        # Under vmap this runs for all members if it does for one.
+        return measured_error(problem, scaling.metric, doubt.only_if(within), tol)
 
     return now._replace(hidden=when(within, measured, now.hidden))
