@@ -118,7 +118,11 @@ def _common_basis(family: Family, values: PyTree) -> tuple[Any, Any] | None:
         problem = family(_first(values))
     else:
         return None
-    conditioning = Conditioning.with_free(problem, free)
+    # One member's weights must not shape the variables of all.
+    varies = varying_leaves(lambda value: jax.tree.leaves(family(value).g), values)
+    leaves, structure = jax.tree.flatten(problem.g)
+    common = [np.full(np.shape(a), np.nan) if v else a for a, v in zip(leaves, varies, strict=True)]
+    conditioning = Conditioning.with_free(problem._replace(g=structure.unflatten(common)), free)
     return None if conditioning is None else (conditioning.problem.A, conditioning.change)
 
 

@@ -19,7 +19,7 @@ MAX_COLUMNS = 200
 
 
 def whiten_full_columns(
-    M: Operator, free: np.ndarray, dtype: Any
+    M: Operator, free: np.ndarray, weights: Any, dtype: Any
 ) -> tuple[Operator, Change] | None:
     """W and T, or `None` if the full columns need no change."""
     import scipy.sparse
@@ -38,7 +38,7 @@ def whiten_full_columns(
     if not is_ill_conditioned(np.asarray(known_least_share(block, among_full))):
         return None
 
-    whitened, change = whiten(block, among_full)
+    whitened, change = whiten(block, among_full, weights)
     others = np.setdiff1d(np.arange(shape[1]), full)
     joined = scipy.sparse.hstack([scipy.sparse.csc_array(np.asarray(whitened)), matrix[:, others]])
     spread = np.zeros((len(among_full), shape[1]), dtype)

@@ -126,9 +126,13 @@ def is_ill_conditioned(share: Numeric) -> Array:
 
 
 @jax.jit
-def whiten(matrix: Array, free: Array) -> tuple[Array, Change]:
-    """W and T, by Gram–Schmidt done twice (Giraud, Langou and Rozložník, 2005)."""
-    original, matrix = matrix, matrix * _row_scales(matrix)[:, None]
+def whiten(matrix: Array, free: Array, weights: Numeric) -> tuple[Array, Change]:
+    """W and T, by Gram–Schmidt done twice (Giraud, Langou and Rozložník, 2005).
+
+    W is orthogonal once its rows have the `weights` that the loss gives them, or `None`.
+    """
+    weights = _even_rows(matrix) if weights is None else weights
+    original, matrix = matrix, matrix * jnp.reshape(weights, (-1, 1))
     count, sizes = len(free), norm(matrix, axis=0)
 
     def without(basis: Array, triangle: Array, columns: Array) -> tuple[Array, Array]:
@@ -170,8 +174,8 @@ def whiten(matrix: Array, free: Array) -> tuple[Array, Change]:
     )
 
 
-def _row_scales(matrix: Array) -> Array:
-    """Powers of two that even out the rows. The solve does so too, and needs W orthogonal then."""
+def _even_rows(matrix: Array) -> Array:
+    """Powers of two that even out the rows, as weights that are not known are likely to do."""
 
     def even_out(_: Array, scales: Array) -> Array:
         scaled = matrix * scales[:, None]

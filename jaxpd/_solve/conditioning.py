@@ -49,8 +49,10 @@ class Conditioning(NamedTuple):
         free = free_entries(problem.f, M.source, dtype)
         if M.traits.dense:
             return cls.with_free(problem, free)
+        if not len(free):
+            return None
         with jax.core.eval_context():
-            changed = whiten_full_columns(M, free, dtype) if len(free) else None
+            changed = whiten_full_columns(M, free, _row_weights(problem), dtype)
         return None if changed is None else cls.given(problem, *changed)
 
     @classmethod
@@ -61,7 +63,8 @@ class Conditioning(NamedTuple):
         if not 0 < len(free) <= M.target.size or work > MAX_WORK:
             return None
         with jax.ensure_compile_time_eval():
-            matrix, change = _in_new_variables(M.to_dense(common_dtype(problem)), free)
+            dense = M.to_dense(common_dtype(problem))
+            matrix, change = _in_new_variables(dense, free, _row_weights(problem))
         return cls.given(problem, matrix, change)
 
     @classmethod
@@ -115,11 +118,38 @@ def free_entries(f: Function, layout: Layout, dtype: Any) -> np.ndarray:
     )
     if f.jacobian != "diagonal" or not may_be or any(map(holds_code, nodes)):
         return np.zeros(0, np.int32)
-    unknown = jax.tree.map(
+    with jax.core.eval_context():
+        is_free = is_free_entry(_known_part(f, dtype), layout, np.dtype(dtype))
+    return np.flatnonzero(is_free).astype(np.int32)
+
+
+def _known_part(f: Function, dtype: Any) -> Function:
+    """With NaN for what is traced."""
+    return jax.tree.map(
         lambda leaf: leaf if is_concrete(leaf) else np.full(leaf.shape, np.nan, dtype), f
     )
+
+
+def _row_weights(problem: Problem) -> Any:
+    """How much the loss makes of each row, if that is known."""
+    assert problem.g is not None
+    dtype = np.dtype(common_dtype(problem))
+    if problem.g.jacobian != "diagonal" or any(map(holds_code, walk(problem.g))):
+        return None
     with jax.core.eval_context():
-        return np.flatnonzero(is_free_entry(unknown, layout, np.dtype(dtype))).astype(np.int32)
+        arguments = _known_part(problem.g, dtype), problem.A.target, dtype
+        if (shape := _steepness.eval_shape(*arguments)) is None:
+            return None
+        weights = np.asarray(_steepness(*arguments)) if shape.ndim else np.ones((), dtype)
+    return weights / weights.max() if 0 < weights.max() < np.inf else None
+
+
+@partial(jax.jit, static_argnums=(1, 2))
+def _steepness(g: Function, layout: Layout, dtype: Any) -> Array | None:
+    if (pieces := structured(cast(g, dtype), layout).pieces(layout.zeros(dtype))) is None:
+        return None
+    p = pieces.filled()
+    return jnp.maximum(jnp.abs(p.left), jnp.abs(p.right)) + jnp.sqrt(p.curvature)
 
 
 @partial(jax.jit, static_argnums=(1, 2))
@@ -133,7 +163,9 @@ def is_free_entry(f: Function, layout: Layout, dtype: Any) -> Array:
     return flat & jnp.isinf(p.lower) & jnp.isinf(p.upper)
 
 
-def _in_new_variables(matrix: Array, free: np.ndarray) -> tuple[Conditioned, Change | None]:
+def _in_new_variables(
+    matrix: Array, free: np.ndarray, weights: Any
+) -> tuple[Conditioned, Change | None]:
     """Known data are changed only if they need it. Traced ones decide when the program runs."""
     held = jax.lax.stop_gradient(matrix) if not is_concrete(matrix) else matrix
     on_host = is_concrete(held) and jax.default_backend() == "cpu"
@@ -141,11 +173,11 @@ def _in_new_variables(matrix: Array, free: np.ndarray) -> tuple[Conditioned, Cha
     if is_concrete(share) and not is_ill_conditioned(np.asarray(share)):
         return _conditioned(matrix, free, share), None
     if is_concrete(share):
-        (whitened, change), share = whiten(held, free), np.ones(())
+        (whitened, change), share = whiten(held, free, weights), np.ones(())
     else:
         same = Change(jnp.asarray(free), jnp.zeros((len(free), matrix.shape[1]), matrix.dtype))
         whitened, change = jax.lax.cond(
-            is_ill_conditioned(share), lambda: whiten(held, free), lambda: (held, same)
+            is_ill_conditioned(share), lambda: whiten(held, free, weights), lambda: (held, same)
         )
         share = jnp.where(is_ill_conditioned(share), 1, share)
     return _conditioned(_as_product(whitened, matrix, change), free, share), change

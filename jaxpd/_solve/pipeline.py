@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxpd._core.arrays import Numeric, PyTree, common_dtype, is_concrete, select
+from jaxpd._core.arrays import Numeric, PyTree, common_dtype, is_concrete, select, when
 from jaxpd._core.compiler import QUICK_COMPILATION, can_compile_quickly
 from jaxpd._core.sharding import automatic_axes
 from jaxpd._problem import Point, Problem, is_composite, pack, unpack_point
@@ -54,9 +55,10 @@ def solve_planned(
     program = _small_program if plan.is_small and can_compile_quickly() else _program
     answer, details, doubt = program(problem, plan, options, start)
     # Few solves leave a doubt, so outside a transformation its program is compiled only for those.
-    if doubt is None or (is_concrete(doubt) and not doubt.matters):
+    tol = options.tol
+    if doubt is None or (is_concrete((doubt, tol)) and not np.asarray(doubt.worst) > float(tol)):
         return answer, details
-    gap, status = _confirmed(problem, details, doubt, options.tol)
+    gap, status = _confirmed(problem, details, doubt, tol)
     return answer, details._replace(errors=(*details.errors[:2], gap), status=status)
 
 
@@ -107,7 +109,8 @@ def _confirmed(
 ) -> tuple[Array, Array]:
     """The gap and the status, given columns that may be worse than a factorisation resolves."""
     tol = jnp.asarray(tol, doubt.size.dtype)
-    hidden = measured_error(pack(problem), details.root.metric, doubt, tol)
+    measured = partial(measured_error, pack(problem), details.root.metric, doubt)
+    hidden = when(doubt.worst > tol, lambda _: measured(tol), jnp.zeros_like(tol))
     gap = jnp.where(hidden > tol, hidden, details.errors[2])
     return gap, jnp.where(hidden > tol, Status.STALLED.value, details.status)
 

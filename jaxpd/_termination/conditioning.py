@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxpd._core.arrays import divide, eps
 from jaxpd._problem import Packed
+from jaxpd._scaling.equilibration import losses
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._scaling.whitening import Conditioned
 from jaxpd._termination.gap import cancelling_part, least_curvature
@@ -57,7 +58,7 @@ def entry_bounds(problem: Packed, i: int, x: Array, d: Array) -> tuple[Array, Ar
 
 
 def hidden_terms(
-    problem: Packed, scaling: Scaling, i: int, x: Array, d: Array
+    problem: Packed, scaling: Scaling, i: int, x: Array, d: Array, tol: Array
 ) -> tuple[HiddenTerms, Array] | None:
     """The terms to sum, and the shares of `entry_bounds` that are finite."""
     f, A, root = problem.functions[i], problem.operators[i], jnp.sqrt(scaling.metric.blocks[i])
@@ -68,7 +69,10 @@ def hidden_terms(
     by_kink = jnp.isfinite(share)
     limited, squares = by_kink | jnp.isfinite(exact), (d / root) ** 2
     if isinstance(A, Conditioned):
-        squares *= jnp.minimum(A.squared_condition * (eps(x) / RESOLVED), 1)
+        # At a kink the error grows as κ‖d‖, which is within the claim if this square is within tol.
+        is_smooth = all(loss.traits.smooth for loss in losses(problem))
+        sharpness = 1 if is_smooth else jnp.maximum(1 / (CLAIM**2 * tol), 1)
+        squares *= jnp.minimum(sharpness * A.squared_condition * (eps(x) / RESOLVED), 1)
     terms = HiddenTerms(
         jnp.where(limited, 0, squares),
         jnp.where(limited, squares, 0),

@@ -4,6 +4,9 @@ A dual residual d at entries that nothing limits must be cancelled by a change �
 In least squares ‖δλ‖²/‖λ‖² is the objective's relative error. The iterates of CGLS (Hestenes and
 Stiefel, 1952) grow towards the least such δλ, so what they find is there. They work on the matrix
 and not on its square, so they see condition numbers that no Cholesky factor resolves.
+
+δλ is measured against each row's own slope. Equilibration would blow up a row that the loss barely
+counts, and such a row would then seem to settle what the others leave open.
 """
 
 from typing import NamedTuple
@@ -13,9 +16,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import divide, eps
-from jaxpd._core.reductions import total
-from jaxpd._problem import Metric, Packed
-from jaxpd._scaling.equilibration import is_always_feasible
+from jaxpd._core.reductions import reduced, total
+from jaxpd._problem import Metric, Packed, Point
+from jaxpd._scaling.equilibration import is_always_feasible, is_uniform
+from jaxpd._scaling.magnitudes import subgradient_of
 from jaxpd._scaling.whitening import Conditioned
 from jaxpd._termination.conditioning import CLAIM, entry_bounds
 
@@ -28,19 +32,21 @@ class Doubt(NamedTuple):
     """What is left to measure.
 
     Attributes:
-        columns: The factors that make unit vectors of the columns that nothing limits, else zero.
-        residual: d in those units.
+        rows: What each row's δλ is relative to.
+        loose: Which entries nothing limits.
+        residual: d at those entries, else zero.
         size: The ‖δλ‖² that would be an error of 1.
-        matters: Whether any condition number makes the error exceed `tol`.
+        worst: The most that they hide, by what is known of the condition number.
     """
 
-    columns: Array
+    rows: Array
+    loose: Array
     residual: Array
     size: Array
-    matters: Array
+    worst: Array
 
     def only_if(self, condition: Array) -> "Doubt":
-        return self._replace(matters=self.matters & condition)
+        return self._replace(worst=jnp.where(condition, self.worst, 0))
 
 
 class _Search(NamedTuple):
@@ -52,30 +58,48 @@ class _Search(NamedTuple):
 
 
 def regressors(problem: Packed) -> int | None:
-    """The block of a regression that holds its coefficients, if their penalty is known by entry."""
+    """The block that holds a regression's coefficients, if their function is entrywise."""
     for i, (f, A) in enumerate(zip(problem.functions, problem.operators, strict=True)):
-        if A.diagonal() is None and f.pieces(problem.zeros()[i]) is not None:
-            return i if is_always_feasible(problem) else None
+        if A.diagonal() is None and f.entrywise and is_always_feasible(problem):
+            return i
     return None
 
 
 def find_doubt(
-    problem: Packed, metric: Metric, i: int, x: Array, d: Array, sizes: tuple[Array, ...]
+    problem: Packed, metric: Metric, i: int, point: Point, d: Array, sizes: tuple[Array, ...]
 ) -> Doubt:
-    """For block i. `sizes` are the multiplier's size, the objective's, and `tol`."""
-    (dual, scale, tol), A = sizes, problem.operators[i]
+    """For block i. `sizes` are of the variables, the multiplier and the objective, and `tol`."""
+    (primal, dual, scale, tol), A, x = sizes, problem.operators[i], point.positions[i]
     exact, share = entry_bounds(problem, i, x, d)
     loose = jnp.minimum(x.size * jnp.abs(exact) / scale, share) > jnp.sqrt(tol)
-    columns = jnp.where(loose, jax.lax.rsqrt(metric.blocks[i]), 0)
-    residual, size = columns * d, CLAIM * max(problem.b.size, 1) * dual**2
-    is_unknown = jnp.isinf(A.squared_condition) if isinstance(A, Conditioned) else True
-    return Doubt(columns, residual, size, _may_hide(jnp.where(is_unknown, residual, 0), size, tol))
+    residual, rows, size = jnp.where(loose, d, 0), jnp.sqrt(metric.rows), CLAIM * dual**2
+    condition = A.squared_condition if isinstance(A, Conditioned) else jnp.inf
+    if not is_uniform(problem):
+        loss, y, scaled = problem.functions[1 - i], point.positions[1 - i], point.multiplier / rows
+        reach = primal * jax.lax.rsqrt(metric.blocks[1 - i])
+        above, below = (jnp.abs(subgradient_of(loss, y + h)) for h in (reach, -reach))
+        slopes = jnp.maximum(above, below) / rows
+        (before, after), (most, inverse_least) = reduced(
+            (scaled**2, divide(scaled, slopes) ** 2), (slopes, 1 / slopes)
+        )
+        rows *= divide(slopes, most)
+        size *= jnp.where(after > 0, divide(after * most**2, before), 1)
+        condition *= (most * inverse_least) ** 2
+    size *= max(problem.b.size, 1)
+    condition = jnp.fmin(condition, _least_image(tol) ** -2)
+    worst = total(condition * residual**2 / metric.blocks[i]) / size
+    return Doubt(rows, loose, residual, size, worst)
 
 
 def measured_error(problem: Packed, metric: Metric, doubt: Doubt, tol: Array) -> Array:
-    """Zero, after no iteration, unless the doubt matters."""
-    A = next(A for A in problem.operators if A.diagonal() is None)
-    rows, columns = jnp.sqrt(metric.rows), doubt.columns
+    """Zero, after no iteration, unless the worst case exceeds `tol`."""
+    i, rows = regressors(problem), doubt.rows
+    assert i is not None
+    A = problem.operators[i]
+    squares = metric.blocks[i] if is_uniform(problem) else A.squared_adjoint(rows**2)
+    columns = jnp.where(doubt.loose, divide(1, jnp.sqrt(squares)), 0)
+    first = columns * doubt.residual
+    worst_per_square = divide(doubt.worst, total(first**2))
 
     def step(s: _Search) -> _Search:
         image = rows * A.apply(columns * s.residual)
@@ -91,17 +115,13 @@ def measured_error(problem: Packed, metric: Metric, doubt: Doubt, tol: Array) ->
         return total(s.change**2) / doubt.size
 
     def goes_on(s: _Search) -> Array:
-        undecided = (found(s) <= tol) & _may_hide(s.residual, doubt.size, tol)
+        undecided = (found(s) <= tol) & (worst_per_square * total(s.residual**2) > tol)
         return undecided & (s.last_squares > 0) & (s.iterations < MAX_ITERATIONS)
 
     zeros = jnp.zeros_like(problem.b)
-    start = _Search(zeros, zeros, doubt.residual, doubt.matters.astype(tol.dtype), jnp.int32(0))
+    start = _Search(zeros, zeros, first, jnp.ones_like(tol), jnp.int32(0))
     return found(jax.lax.while_loop(goes_on, step, start))
 
 
 def _least_image(like: Array) -> float:
     return max(ROUNDINGS * eps(like), LEAST_IMAGE)
-
-
-def _may_hide(residual: Array, size: Array, tol: Array) -> Array:
-    return total(residual**2) / size > tol * _least_image(tol) ** 2

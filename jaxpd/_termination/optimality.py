@@ -87,7 +87,7 @@ def assess(
     )
     r = primal_residual(problem, scaling, positions, sizes)
     blocks = [(problem, scaling, i, positions[i], duals[i].value) for i in indices]
-    hiding = [found for block in blocks if conditioning and (found := hidden_terms(*block))]
+    hiding = [found for block in blocks if conditioning and (found := hidden_terms(*block, tol))]
     counts = [min(terms.free.size, rows) for terms, _ in hiding]
     # An engine whose last digits are cheap does not need the true gap.
     i = None if conditioning else bounded_block(problem)
@@ -134,8 +134,8 @@ def doubt_of(problem: Packed, scaling: Scaling, now: Assessment, tol: Array) -> 
     """`None` unless the problem is a regression whose hidden error can be measured."""
     if (i := regressors(problem)) is None:
         return None
-    x, d, sizes = now.point.positions[i], now.dual_residuals[i], (now.dual_size, now.gap_scale, tol)
-    return find_doubt(problem, scaling.metric, i, x, d, sizes)
+    sizes = now.primal_size, now.dual_size, now.gap_scale, tol
+    return find_doubt(problem, scaling.metric, i, now.point, now.dual_residuals[i], sizes)
 
 
 def _with_measured_error(

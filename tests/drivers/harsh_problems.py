@@ -75,6 +75,8 @@ ROUTES = {
     "first-order": ((40, 6), {"linear_solver": "iterative", "max_steps": 20_000}),
     "set of columns": ((50, 1000), {}),
     "set of rows": ((8000, 7), {}),
+    "small rows": ((60, 8), {}),
+    "light rows": ((60, 8), {}),
 }
 MODELS = [("squares", "none"), ("absolute", "l1"), ("squares", "l1"), ("absolute", "none")]
 MODELS += [("squares", "ridge")]
@@ -82,6 +84,7 @@ STRUCTURES = [
     *((route, *model) for route in list(ROUTES)[:6] for model in MODELS),
     ("set of columns", "squares", "l1"),
     ("set of rows", "absolute", "none"),
+    *((route, *model) for route in list(ROUTES)[-2:] for model in (MODELS[1], MODELS[-1])),
 ]
 
 
@@ -122,8 +125,18 @@ def solver(route, loss, penalty):
     def sparse(weight, matrix, target):
         return fit(weight, scipy.sparse.csr_array(matrix), target)
 
+    def stacked(weight, matrix, target):
+        """The penalty as further rows of the loss, which are small or have a small weight."""
+        (m, n), power = matrix.shape, 2 if loss == "squares" else 1
+        size, share = (weight ** (1 / power), 1) if route == "small rows" else (1, weight)
+        parts = np.r_[target, np.zeros(n)], np.r_[np.ones(m), np.full(n, share)]
+        g = LOSSES[loss][0](*(part.astype(matrix.dtype) for part in parts))
+        rows = np.r_[matrix, size * np.eye(n)].astype(matrix.dtype)
+        return jaxpd.solve(jaxpd.composite(fn.Zero(), g, rows))
+
     batched = jax.jit(jax.vmap(fit, (0, None, None)))
-    return {"batch": in_batch, "qdldl": sparse, "elimination": sparse}.get(route, fit)
+    ways = {"batch": in_batch, "qdldl": sparse, "elimination": sparse}
+    return (ways | {"small rows": stacked, "light rows": stacked}).get(route, fit)
 
 
 def verdict(structure, dtype, seed):

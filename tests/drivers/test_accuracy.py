@@ -88,6 +88,24 @@ def test_harsh_data_never_get_a_false_status(route):
     assert sum(status == "CONVERGED" for _, status, _ in verdicts) >= 3
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("structure", "dtype", "seeds", "converges"),
+    [
+        (("tall", "absolute", "l1"), np.float32, [96, 156], False),
+        (("wide", "absolute", "l1"), np.float32, [226], False),
+        (("light rows", "absolute", "l1"), np.float64, [61, 71, 81], False),
+        (("small rows", "absolute", "l1"), np.float64, [7, 55], True),
+        (("small rows", "squares", "ridge"), np.float64, [6, 41, 56], True),
+    ],
+)
+def test_small_residuals_at_a_wrong_fit_do_not_converge(structure, dtype, seeds, converges):
+    """A penalty, or rows that the loss barely counts, is all that tells these columns apart."""
+    for seed in seeds:
+        _, status, fault = harsh_problems.verdict(structure, dtype, seed)
+        assert fault is None and (status == "CONVERGED" or not converges)
+
+
 def test_a_runaway_iterate_does_not_make_an_infeasible_lp_pass_for_an_unbounded_one():
     _, truth, status, _ = random_problems.verdict(2, 41)
     assert truth == "infeasible" and status in ("INFEASIBLE", "STALLED")
