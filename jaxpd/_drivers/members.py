@@ -122,7 +122,8 @@ def _common_basis(family: Family, values: PyTree) -> tuple[Any, Any] | None:
     varies = varying_leaves(lambda value: jax.tree.leaves(family(value).g), values)
     leaves, structure = jax.tree.flatten(problem.g)
     common = [np.full(np.shape(a), np.nan) if v else a for a, v in zip(leaves, varies, strict=True)]
-    conditioning = Conditioning.with_free(problem._replace(g=structure.unflatten(common)), free)
+    loss = jax.tree.unflatten(structure, common)
+    conditioning = Conditioning.with_free(problem._replace(g=loss), free)
     return None if conditioning is None else (conditioning.problem.A, conditioning.change)
 
 

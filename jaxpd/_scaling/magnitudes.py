@@ -80,8 +80,12 @@ def find_scaling(problem: Packed, metric: Metric | None = None) -> Scaling:
 
 def subgradient_of(f: Structured, x: Array) -> Array:
     """A gradient of f that ignores its domain, and is zero where it has none."""
-    gradient = jax.grad(lambda x: jnp.asarray(f.value_on_domain(x), x.dtype))(x)
+    gradient = _gradient(f, x)
     return jnp.where(jnp.isfinite(gradient), gradient, 0)
+
+
+def _gradient(f: Structured, x: Array) -> Array:
+    return jax.grad(lambda x: jnp.asarray(f.value_on_domain(x), x.dtype))(x)
 
 
 def _shared_sizes(problem: Packed) -> Array:
@@ -97,7 +101,7 @@ def _own_subgradients(f: Structured, point: Array, distance: Array) -> Array:
     """The size at zero or at a distance from the typical point: the less that is not zero."""
     signs = 1 - 2 * (jnp.arange(point.size) & 1).reshape(point.shape).astype(point.dtype)
     probes = jnp.zeros_like(point), point + signs * distance
-    at_zero, away = (jnp.abs(_usable(subgradient_of(f, x))) for x in probes)
+    at_zero, away = (jnp.abs(_usable(_gradient(f, x))) for x in probes)
     return jnp.where((at_zero > 0) & ((away == 0) | (at_zero < away)), at_zero, away)
 
 

@@ -1,5 +1,6 @@
 """Summaries of magnitudes that may span many orders: the geometric mean and the least."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import Numeric, divide, like
+from jaxpd._core.arrays import Numeric, like
 from jaxpd._core.reductions import reduced
 
 ABOVE_ALL = 4096
@@ -29,9 +30,10 @@ class Spread(NamedTuple):
         sums, maxima = [], []
         for values, weights in arrays:
             # XLA would take seconds to reduce a large constant, such as an indicator's subgradient.
-            counts = jnp.abs(values) > jax.lax.optimization_barrier(jnp.zeros((), values.dtype))
-            exponents = _log2(jnp.abs(values)) + _log2(like(weights, values)) / 2
-            kinds = counts, counts & (jnp.abs(values) < TINY)
+            sizes = jnp.abs(values)
+            counts = sizes > jax.lax.optimization_barrier(jnp.zeros((), values.dtype))
+            exponents = _log2(sizes, like(weights, values))
+            kinds = counts, counts & (sizes < TINY)
             sums.append([(k.astype(values.dtype), jnp.where(k, exponents, 0)) for k in kinds])
             maxima.append(jnp.where(counts, ABOVE_ALL - exponents, 0))
         found = zip(*reduced(sums, maxima), strict=True)
@@ -44,9 +46,9 @@ class Spread(NamedTuple):
 
 
 def geometric_mean(spreads: Sequence[Spread], otherwise: float) -> Array:
-    count = jnp.asarray(sum(spread.entries for spread in spreads))
-    mean = divide(sum(spread.exponents for spread in spreads), count)
-    return jnp.where(count > 0, jnp.exp2(mean), otherwise)
+    count = functools.reduce(jnp.add, (spread.entries for spread in spreads))
+    exponents = functools.reduce(jnp.add, (spread.exponents for spread in spreads))
+    return jnp.where(count > 0, jnp.exp2(exponents / jnp.maximum(count, 1)), otherwise)
 
 
 def _without_dust(count: Array, total: Array, tiny: Array, of_tiny: Array) -> tuple[Array, Array]:
@@ -55,8 +57,10 @@ def _without_dust(count: Array, total: Array, tiny: Array, of_tiny: Array) -> tu
     return jnp.where(is_dust, rest, count), jnp.where(is_dust, of_rest, total)
 
 
-def _log2(positive: Array) -> Array:
-    """To within 0.09, read off the bits. A true logarithm compiles five times as slowly."""
-    info = jnp.finfo(positive.dtype)
-    bits = jax.lax.bitcast_convert_type(positive, f"int{info.bits}")
-    return bits.astype(positive.dtype) * 2.0**-info.nmant - (info.maxexp - 1)
+def _log2(sizes: Array, weights: Array) -> Array:
+    """Of √weights·sizes, to within 0.13, off the bits. A logarithm is far slower to compile."""
+    info = jnp.finfo(sizes.dtype)
+    whole, half = (
+        jax.lax.bitcast_convert_type(a, f"int{info.bits}").astype(a.dtype) for a in (sizes, weights)
+    )
+    return (whole + half / 2) * 2.0**-info.nmant - 1.5 * (info.maxexp - 1)

@@ -146,10 +146,8 @@ def _row_weights(problem: Problem) -> Any:
 
 @partial(jax.jit, static_argnums=(1, 2))
 def _steepness(g: Function, layout: Layout, dtype: Any) -> Array | None:
-    if (pieces := structured(cast(g, dtype), layout).pieces(layout.zeros(dtype))) is None:
-        return None
-    p = pieces.filled()
-    return jnp.maximum(jnp.abs(p.left), jnp.abs(p.right)) + jnp.sqrt(p.curvature)
+    pieces = structured(cast(g, dtype), layout).pieces(layout.zeros(dtype))
+    return None if pieces is None else pieces.steepness
 
 
 @partial(jax.jit, static_argnums=(1, 2))

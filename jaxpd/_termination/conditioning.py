@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import divide, eps
+from jaxpd._core.arrays import eps
 from jaxpd._problem import Packed
 from jaxpd._scaling.equilibration import losses
 from jaxpd._scaling.magnitudes import Scaling
@@ -46,15 +46,14 @@ def entry_bounds(problem: Packed, i: int, x: Array, d: Array) -> tuple[Array, Ar
     Shrinking λ by the largest such share makes it dual feasible, as in the lasso's duality gap.
     """
     f = problem.functions[i]
-    exact, share = divide(d**2, 2 * least_curvature(f, x), jnp.inf), jnp.full_like(d, jnp.inf)
-    if (pieces := f.pieces(x)) is not None:
-        p = pieces.filled()
-        exact = jnp.minimum(
-            exact, jnp.where(d == 0, 0, d * (x - jnp.where(d > 0, p.lower, p.upper)))
-        )
-        if all(g.traits.bounded_below for g in problem.functions):
-            share = divide(jnp.abs(d), jnp.zeros_like(d) + jnp.minimum(-p.left, p.right), jnp.inf)
-    return exact, share
+    exact, share = d**2 / jnp.abs(2 * least_curvature(f, x)), jnp.full_like(d, jnp.inf)
+    if (p := f.pieces(x)) is not None:
+        if p.lower is not None:
+            exact = jnp.minimum(exact, d * (x - jnp.where(d > 0, p.lower, p.upper)))
+        if p.right is not None and all(g.traits.bounded_below for g in problem.functions):
+            slope = jnp.minimum(-p.left, p.right)
+            share = jnp.where(slope > 0, jnp.abs(d) / slope, share)
+    return jnp.where(d**2 == 0, 0, exact), share
 
 
 def hidden_terms(

@@ -15,13 +15,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import divide, eps
+from jaxpd._core.arrays import Numeric, eps
 from jaxpd._core.reductions import reduced, total
 from jaxpd._problem import Metric, Packed, Point
 from jaxpd._scaling.equilibration import is_always_feasible, is_uniform
 from jaxpd._scaling.magnitudes import subgradient_of
 from jaxpd._scaling.whitening import Conditioned
 from jaxpd._termination.conditioning import CLAIM, entry_bounds
+from jaxpd._termination.residuals import largest_of
+from jaxpd.functions import Structured
 
 MAX_ITERATIONS = 100
 ROUNDINGS, LEAST_IMAGE = 4, 1e-12
@@ -72,23 +74,22 @@ def find_doubt(
     (primal, dual, scale, tol), A, x = sizes, problem.operators[i], point.positions[i]
     exact, share = entry_bounds(problem, i, x, d)
     loose = jnp.minimum(x.size * jnp.abs(exact) / scale, share) > jnp.sqrt(tol)
-    residual, rows, size = jnp.where(loose, d, 0), jnp.sqrt(metric.rows), CLAIM * dual**2
+    residual, rows = jnp.where(loose, d, 0), jnp.sqrt(metric.rows)
+    size = CLAIM * max(problem.b.size, 1) * dual**2
     condition = A.squared_condition if isinstance(A, Conditioned) else jnp.inf
+    ratio: Numeric = 1.0
     if not is_uniform(problem):
         loss, y, scaled = problem.functions[1 - i], point.positions[1 - i], point.multiplier / rows
-        reach = primal * jax.lax.rsqrt(metric.blocks[1 - i])
-        above, below = (jnp.abs(subgradient_of(loss, y + h)) for h in (reach, -reach))
-        slopes = jnp.maximum(above, below) / rows
+        slopes = _steepness(loss, y, primal, metric.blocks[1 - i]) / rows
         (before, after), (most, inverse_least) = reduced(
-            (scaled**2, divide(scaled, slopes) ** 2), (slopes, 1 / slopes)
+            (scaled**2, jnp.where(slopes > 0, scaled / slopes, 0) ** 2), (slopes, 1 / slopes)
         )
-        rows *= divide(slopes, most)
-        size *= jnp.where(after > 0, divide(after * most**2, before), 1)
+        rows *= slopes
+        ratio = jnp.where(after > 0, after / before, 1)
         condition *= (most * inverse_least) ** 2
-    size *= max(problem.b.size, 1)
     condition = jnp.fmin(condition, _least_image(tol) ** -2)
     worst = total(condition * residual**2 / metric.blocks[i]) / size
-    return Doubt(rows, loose, residual, size, worst)
+    return Doubt(rows, loose, residual, ratio * size, worst)
 
 
 def measured_error(problem: Packed, metric: Metric, doubt: Doubt, tol: Array) -> Array:
@@ -97,9 +98,9 @@ def measured_error(problem: Packed, metric: Metric, doubt: Doubt, tol: Array) ->
     assert i is not None
     A = problem.operators[i]
     squares = metric.blocks[i] if is_uniform(problem) else A.squared_adjoint(rows**2)
-    columns = jnp.where(doubt.loose, divide(1, jnp.sqrt(squares)), 0)
+    columns = jnp.where(doubt.loose & (squares > 0), jax.lax.rsqrt(squares), 0)
     first = columns * doubt.residual
-    worst_per_square = divide(doubt.worst, total(first**2))
+    worst_per_square = doubt.worst / total(first**2)
 
     def step(s: _Search) -> _Search:
         image = rows * A.apply(columns * s.residual)
@@ -107,7 +108,7 @@ def measured_error(problem: Packed, metric: Metric, doubt: Doubt, tol: Array) ->
         squares = jnp.where(squares > _least_image(tol) ** 2 * total(s.residual**2), squares, 0)
         direction = image + squares / s.last_squares * s.direction
         cancelled = columns * A.apply_adjoint(rows * direction)
-        length = divide(squares, total(cancelled**2))
+        length = jnp.where(squares > 0, squares / total(cancelled**2), 0)
         change, residual = s.change + length * direction, s.residual - length * cancelled
         return _Search(change, direction, residual, squares, s.iterations + 1)
 
@@ -121,6 +122,14 @@ def measured_error(problem: Packed, metric: Metric, doubt: Doubt, tol: Array) ->
     zeros = jnp.zeros_like(problem.b)
     start = _Search(zeros, zeros, first, jnp.ones_like(tol), jnp.int32(0))
     return found(jax.lax.while_loop(goes_on, step, start))
+
+
+def _steepness(loss: Structured, y: Array, size: Array, weights: Array) -> Array:
+    """For a loss with no pieces, its largest slope within a typical distance."""
+    if (pieces := loss.pieces(y)) is not None:
+        return pieces.steepness
+    reach = size * jax.lax.rsqrt(weights)
+    return largest_of(*(subgradient_of(loss, y + h) for h in (reach, -reach)))
 
 
 def _least_image(like: Array) -> float:

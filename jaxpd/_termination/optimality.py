@@ -64,7 +64,7 @@ class Assessment(NamedTuple):
 
     @property
     def error(self) -> Array:
-        return largest_of(self.primal_residual, self.dual_residual, self.gap)
+        return jnp.maximum(jnp.maximum(self.primal_residual, self.dual_residual), self.gap)
 
 
 def reported_gap(assessment: Assessment, tol: Array) -> Array:

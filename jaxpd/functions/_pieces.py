@@ -48,6 +48,14 @@ class Pieces(NamedTuple):
             None if self.lower is None else self.upper - x,
         )
 
+    @property
+    def steepness(self) -> Numeric:
+        """How much the function makes of each entry, in proportion to a change of its unit."""
+        slope = jnp.abs(self.left)
+        if self.right is not None:
+            slope = jnp.maximum(slope, jnp.abs(self.right))
+        return slope if self.curvature is None else slope + jnp.sqrt(self.curvature)
+
     def filled(self) -> "Pieces":
         absent = (self.kink, self.left, self.left, 0.0, -jnp.inf, jnp.inf)
         return Pieces(*(a if p is None else p for p, a in zip(self, absent, strict=True)))
