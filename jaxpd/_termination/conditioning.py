@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import eps
+from jaxpd._core.arrays import Numeric, eps
 from jaxpd._problem import Packed
 from jaxpd._scaling.equilibration import losses
 from jaxpd._scaling.magnitudes import Scaling
@@ -68,10 +68,8 @@ def hidden_terms(
     by_kink = jnp.isfinite(share)
     limited, squares = by_kink | jnp.isfinite(exact), (d / root) ** 2
     if isinstance(A, Conditioned):
-        # At a kink the error grows as κ‖d‖, which is within the claim if this square is within tol.
-        is_smooth = all(loss.traits.smooth for loss in losses(problem))
-        sharpness = 1 if is_smooth else jnp.maximum(1 / (CLAIM**2 * tol), 1)
-        squares *= jnp.minimum(sharpness * A.squared_condition * (eps(x) / RESOLVED), 1)
+        known = sharpness(problem, tol) * A.squared_condition
+        squares *= jnp.minimum(known * (eps(x) / RESOLVED), 1)
     terms = HiddenTerms(
         jnp.where(limited, 0, squares),
         jnp.where(limited, squares, 0),
@@ -79,6 +77,16 @@ def hidden_terms(
         (cancelling / root) ** 2,
     )
     return terms, jnp.where(by_kink, share, 0)
+
+
+def sharpness(problem: Packed, tol: Array) -> Numeric:
+    """How many times ρ² counts, for ρ = κ‖d‖/‖λ‖, so that it is within the claim when the error is.
+
+    Between its kinks a loss of m rows has flat valleys, about 1/√m wide, which hide ρ/√m.
+    """
+    if all(loss.traits.smooth for loss in losses(problem)):
+        return 1
+    return jnp.maximum(1 / (CLAIM * max(problem.b.size, 1)) / tol, 1)
 
 
 def worst_case(squares: Array, size: Array) -> Array:

@@ -21,7 +21,7 @@ from jaxpd._problem import Metric, Packed, Point
 from jaxpd._scaling.equilibration import is_always_feasible, is_uniform
 from jaxpd._scaling.magnitudes import subgradient_of
 from jaxpd._scaling.whitening import Conditioned
-from jaxpd._termination.conditioning import CLAIM, entry_bounds
+from jaxpd._termination.conditioning import CLAIM, entry_bounds, sharpness
 from jaxpd._termination.residuals import largest_of
 from jaxpd.functions import Structured
 
@@ -75,7 +75,7 @@ def find_doubt(
     exact, share = entry_bounds(problem, i, x, d)
     loose = jnp.minimum(x.size * jnp.abs(exact) / scale, share) > jnp.sqrt(tol)
     residual, rows = jnp.where(loose, d, 0), jnp.sqrt(metric.rows)
-    size = CLAIM * max(problem.b.size, 1) * dual**2
+    size = CLAIM * max(problem.b.size, 1) * dual**2 / sharpness(problem, tol)
     condition = A.squared_condition if isinstance(A, Conditioned) else jnp.inf
     ratio: Numeric = 1.0
     if not is_uniform(problem):
