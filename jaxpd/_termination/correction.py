@@ -68,10 +68,13 @@ def regressors(problem: Packed) -> int | None:
 
 
 def find_doubt(
-    problem: Packed, metric: Metric, i: int, point: Point, d: Array, sizes: tuple[Array, ...]
+    problem: Packed, metric: Metric, i: int, point: Point, residuals: tuple, sizes: tuple
 ) -> Doubt:
     """For block i. `sizes` are of the variables, the multiplier and the objective, and `tol`."""
     (primal, dual, scale, tol), A, x = sizes, problem.operators[i], point.positions[i]
+    # The loss's own residual is taken off λ first, which makes that a true slope of the loss.
+    error = residuals[1 - i] / problem.operators[1 - i].diagonal()
+    multiplier, d = point.multiplier - error, residuals[i] - A.apply_adjoint(error)
     exact, share = entry_bounds(problem, i, x, d)
     loose = jnp.minimum(x.size * jnp.abs(exact) / scale, share) > jnp.sqrt(tol)
     residual, rows = jnp.where(loose, d, 0), jnp.sqrt(metric.rows)
@@ -79,7 +82,7 @@ def find_doubt(
     condition = A.squared_condition if isinstance(A, Conditioned) else jnp.inf
     ratio: Numeric = 1.0
     if not is_uniform(problem):
-        loss, y, scaled = problem.functions[1 - i], point.positions[1 - i], point.multiplier / rows
+        loss, y, scaled = problem.functions[1 - i], point.positions[1 - i], multiplier / rows
         slopes = _steepness(loss, y, primal, metric.blocks[1 - i]) / rows
         (before, after), (most, inverse_least) = reduced(
             (scaled**2, jnp.where(slopes > 0, scaled / slopes, 0) ** 2), (slopes, 1 / slopes)

@@ -135,7 +135,7 @@ def doubt_of(problem: Packed, scaling: Scaling, now: Assessment, tol: Array) -> 
     if (i := regressors(problem)) is None:
         return None
     sizes = now.primal_size, now.dual_size, now.gap_scale, tol
-    return find_doubt(problem, scaling.metric, i, now.point, now.dual_residuals[i], sizes)
+    return find_doubt(problem, scaling.metric, i, now.point, now.dual_residuals, sizes)
 
 
 def _with_measured_error(

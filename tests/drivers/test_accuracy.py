@@ -96,6 +96,7 @@ def test_harsh_data_never_get_a_false_status(route):
         (("wide", "absolute", "l1"), np.float32, [226], False),
         (("qdldl", "absolute", "l1"), np.float32, [72], False),
         (("light rows", "absolute", "l1"), np.float64, [61, 71, 81], False),
+        (("light rows", "absolute", "l1"), np.float32, [151], False),
         (("small rows", "absolute", "l1"), np.float64, [7, 55], True),
         (("small rows", "squares", "ridge"), np.float64, [6, 41, 56], True),
     ],
