@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import eps, matmul
+from jaxpd._core.cholesky import cholesky
 from jaxpd._core.node import Node
 from jaxpd._linalg.augmented import AugmentedInverse
 from jaxpd._linalg.protocol import System
@@ -36,8 +37,7 @@ class _Analysis(NamedTuple):
             schur += self.Q
         on_diagonal = jnp.eye(len(d), dtype=bool)
         schur = jnp.where(on_diagonal, schur * (1 + REGULARISATION * eps(d)) + d[None], schur)
-        # The matrix is symmetric, and its transpose is already in LAPACK's order.
-        lower = jax.lax.linalg.cholesky(schur.T, symmetrize_input=False)
+        lower = cholesky(schur)
 
         def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
             x = jax.scipy.linalg.cho_solve((lower, True), top + matmul(bottom / e, K))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import LinearMap, eps, like, matmul
+from jaxpd._core.cholesky import cholesky
 from jaxpd._core.layout import split
 from jaxpd._core.node import Node
 from jaxpd._core.sharding import may_be_spread
@@ -101,8 +102,7 @@ class _Analysis(NamedTuple):
             peak = workspace.peak[None, :]
         raised = matrix + diagonal[None, :] + regularisation * eps(matrix) * peak
         matrix = jnp.where(jnp.eye(len(matrix), dtype=bool), raised, matrix)
-        # The matrix is symmetric, and its transpose is already in LAPACK's order.
-        lower = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+        lower = cholesky(matrix)
 
         def solve(rhs: Array) -> Array:
             return jax.scipy.linalg.cho_solve((lower, True), rhs.ravel()).reshape(rhs.shape)

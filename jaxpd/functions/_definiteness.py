@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxpd._core.arrays import matmul, when
+from jaxpd._core.cholesky import cholesky
 from jaxpd._core.sharding import automatic_axes
 from jaxpd.functions._array_function import rounding
 
@@ -107,7 +108,7 @@ def corrected(matrix: Array) -> Array:
     """The same for a traced matrix. One that is indefinite is left for `solve` to report."""
     held = jax.lax.stop_gradient(matrix + matrix.T) / 2
     diagonal = jnp.diag(held)
-    factor = jnp.linalg.cholesky(held + jnp.diag(margins(diagonal) / 2), symmetrize_input=False)
+    factor = cholesky(held + jnp.diag(margins(diagonal) / 2))
 
     def correction(zeros: Array) -> Array:
         # Tied to the argument, or XLA would hoist the decomposition and always run it.

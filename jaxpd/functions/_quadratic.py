@@ -21,6 +21,7 @@ from jaxpd._core.arrays import (
     when,
 )
 from jaxpd._core.bundles import tied
+from jaxpd._core.cholesky import cholesky
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import assign, build
 from jaxpd._core.sharding import automatic_axes
@@ -258,7 +259,7 @@ def _is_indefinite(f: Quadratic) -> Array:
     if f._is_within(LARGEST_DECOMPOSED):
         matrix = f._symmetric_matrix(x)
         margin = jnp.where(margin == 0, jnp.finfo(x.dtype).tiny ** 0.5, margin)
-        factor = jnp.linalg.cholesky(matrix + jnp.diag(margin.ravel()))
+        factor = cholesky(matrix + jnp.diag(margin.ravel()))
         return jnp.isnan(factor).any() & jnp.isfinite(matrix).all()
     balance, hessian = divide(1, jnp.sqrt(margin), 1), f.constant_hessian(x).apply
     values, _ = ritz_pairs(lambda u: balance * hessian(balance * u), _probe(x, 0), _LANCZOS_STEPS)

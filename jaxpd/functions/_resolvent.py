@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import LinearMap, divide, eps, largest, matmul, sqrt
+from jaxpd._core.cholesky import cholesky
 from jaxpd.functions._array_function import rounding
 
 
@@ -61,7 +62,7 @@ def by_cholesky(matrix: Array) -> Callable[[Array], LinearMap]:
             half = sqrt(values)[:, None] * vectors.T * scales[None, :]
             return jnp.linalg.qr(jnp.concatenate([half[::-1], identity]), mode="r").T
 
-        factor = jnp.linalg.cholesky(identity + scaled)
+        factor = cholesky(identity + scaled)
         is_accurate = jnp.all(jnp.diag(factor) ** 2 > eps(matrix) ** 0.5 * jnp.diag(scaled))
         factor = jax.lax.cond(is_accurate, lambda: factor, from_square_root)
         return lambda b: jax.scipy.linalg.cho_solve((factor, True), b.ravel()).reshape(b.shape)

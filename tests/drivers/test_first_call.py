@@ -81,3 +81,10 @@ def test_each_engine_is_right_under_the_settings_that_users_have():
     result = subprocess.run(command, env=settings, cwd=root, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
     assert not result.stderr
+
+
+@pytest.mark.slow
+def test_two_batches_in_one_program_do_not_wait_for_each_other():
+    settings = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    command, root = [sys.executable, "-m", "tests.drivers.two_batches"], Path(__file__).parents[2]
+    subprocess.run(command, env=settings, cwd=root, check=True, timeout=600)
