@@ -11,6 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxpd._core.arrays import Numeric, PyTree, common_dtype, is_concrete, select, when
 from jaxpd._core.compiler import QUICK_COMPILATION, can_compile_quickly
+from jaxpd._core.reductions import unhoisted
 from jaxpd._core.sharding import automatic_axes
 from jaxpd._problem import Point, Problem, is_composite, pack, unpack_point
 from jaxpd._solve.batches import find_solution
@@ -109,8 +110,11 @@ def _confirmed(
 ) -> tuple[Array, Array]:
     """The gap and the status, given columns that may be worse than a factorisation resolves."""
     tol = jnp.asarray(tol, doubt.size.dtype)
-    measured = partial(measured_error, pack(problem), details.root.metric, doubt)
-    hidden = when(doubt.worst > tol, lambda _: measured(tol), jnp.zeros_like(tol))
+
+    def measured(zero: Array) -> Array:
+        return measured_error(pack(problem), details.root.metric, unhoisted(doubt, zero), tol)
+
+    hidden = when(doubt.worst > tol, measured, jnp.zeros_like(tol))
     gap = jnp.where(hidden > tol, hidden, details.errors[2])
     return gap, jnp.where(hidden > tol, Status.STALLED.value, details.status)
 

@@ -15,8 +15,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import Numeric, eps
-from jaxpd._core.reductions import reduced, total
+from jaxpd._core.arrays import eps
+from jaxpd._core.reductions import total, totals
 from jaxpd._problem import Metric, Packed, Point
 from jaxpd._scaling.equilibration import is_always_feasible, is_uniform
 from jaxpd._scaling.magnitudes import subgradient_of
@@ -34,13 +34,15 @@ class Doubt(NamedTuple):
     """What is left to measure.
 
     Attributes:
+        multiplier: A true slope of the loss.
         rows: What each row's δλ is relative to.
         loose: Which entries nothing limits.
         residual: d at those entries, else zero.
-        size: The ‖δλ‖² that would be an error of 1.
+        size: The ‖δλ‖² that would be an error of 1, in equilibrated units.
         worst: The most that they hide, by what is known of the condition number.
     """
 
+    multiplier: Array
     rows: Array
     loose: Array
     residual: Array
@@ -72,27 +74,23 @@ def find_doubt(
 ) -> Doubt:
     """For block i. `sizes` are of the variables, the multiplier and the objective, and `tol`."""
     (primal, dual, scale, tol), A, x = sizes, problem.operators[i], point.positions[i]
-    # The loss's own residual is taken off λ first, which makes that a true slope of the loss.
-    error = residuals[1 - i] / problem.operators[1 - i].diagonal()
-    multiplier, d = point.multiplier - error, residuals[i] - A.apply_adjoint(error)
+    loss, y = problem.functions[1 - i], point.positions[1 - i]
+    multiplier, d = point.multiplier, residuals[i]
+    if not loss.traits.smooth:  # λ may be far outside the slopes of a light row's kink
+        error = residuals[1 - i] / problem.operators[1 - i].diagonal()
+        multiplier, d = multiplier - error, d - A.apply_adjoint(error)
     exact, share = entry_bounds(problem, i, x, d)
     loose = jnp.minimum(x.size * jnp.abs(exact) / scale, share) > jnp.sqrt(tol)
     residual, rows = jnp.where(loose, d, 0), jnp.sqrt(metric.rows)
     size = CLAIM * max(problem.b.size, 1) * dual**2 / sharpness(problem, tol)
     condition = A.squared_condition if isinstance(A, Conditioned) else jnp.inf
-    ratio: Numeric = 1.0
     if not is_uniform(problem):
-        loss, y, scaled = problem.functions[1 - i], point.positions[1 - i], multiplier / rows
         slopes = _steepness(loss, y, primal, metric.blocks[1 - i]) / rows
-        (before, after), (most, inverse_least) = reduced(
-            (scaled**2, jnp.where(slopes > 0, scaled / slopes, 0) ** 2), (slopes, 1 / slopes)
-        )
-        rows *= slopes
-        ratio = jnp.where(after > 0, after / before, 1)
-        condition *= (most * inverse_least) ** 2
+        most, inverse_least = totals(maxima=[slopes, 1 / slopes])
+        rows, condition = rows * slopes, condition * (most * inverse_least) ** 2
     condition = jnp.fmin(condition, _least_image(tol) ** -2)
     worst = total(condition * residual**2 / metric.blocks[i]) / size
-    return Doubt(rows, loose, residual, ratio * size, worst)
+    return Doubt(multiplier, rows, loose, residual, size, worst)
 
 
 def measured_error(problem: Packed, metric: Metric, doubt: Doubt, tol: Array) -> Array:
@@ -103,7 +101,9 @@ def measured_error(problem: Packed, metric: Metric, doubt: Doubt, tol: Array) ->
     squares = metric.blocks[i] if is_uniform(problem) else A.squared_adjoint(rows**2)
     columns = jnp.where(doubt.loose & (squares > 0), jax.lax.rsqrt(squares), 0)
     first = columns * doubt.residual
-    worst_per_square = doubt.worst / total(first**2)
+    worst_per_square, masses = doubt.worst / total(first**2), doubt.multiplier**2
+    before, after = totals([masses / metric.rows, jnp.where(rows > 0, masses / rows**2, 0)])
+    size = doubt.size * jnp.where(after > 0, after / before, 1)
 
     def step(s: _Search) -> _Search:
         image = rows * A.apply(columns * s.residual)
@@ -116,7 +116,7 @@ def measured_error(problem: Packed, metric: Metric, doubt: Doubt, tol: Array) ->
         return _Search(change, direction, residual, squares, s.iterations + 1)
 
     def found(s: _Search) -> Array:
-        return total(s.change**2) / doubt.size
+        return total(s.change**2) / size
 
     def goes_on(s: _Search) -> Array:
         undecided = (found(s) <= tol) & (worst_per_square * total(s.residual**2) > tol)
