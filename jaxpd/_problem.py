@@ -72,7 +72,7 @@ class Problem(Node):
         B: The same, for y.
         b: The right-hand side, or one number for all of it.
 
-    Example:
+    Examples:
         >>> least_norm = jaxpd.Problem(fn.L1(1.0), A=[[1.0, 2.0]], b=4.0)  # basis pursuit
         >>> print(np.round(jaxpd.solve(least_norm).x, 2))
         [0. 2.]
@@ -123,7 +123,7 @@ def composite(f: Function, g: Function, M: Any) -> Problem:
     If M is m × n and g has a target of shape (m, k) with k > 1, or is a `Multinomial` of k classes,
     then x has shape (n, k) and M acts on each column.
 
-    Example:
+    Examples:
         >>> median = jaxpd.composite(fn.Zero(), fn.AbsoluteError([1, 2, 90]), np.ones((3, 1)))
         >>> print(np.round(jaxpd.solve(median).x, 2))
         [2.]
@@ -174,7 +174,7 @@ def qp(P: Any, q: Numeric, A: Any = None, lower: Numeric = None, upper: Numeric 
     `P=None` is a linear program. Bounds may be infinite, and `None` is no bound. The solution's
     y is Ax, kept within its bounds. Without A, the bounds are on x itself.
 
-    Example:
+    Examples:
         >>> nearest = jaxpd.qp(np.eye(2), [0, -1], [[1, 1]], lower=2, upper=2)
         >>> print(np.round(jaxpd.solve(nearest).x, 2))
         [0.5 1.5]

@@ -38,7 +38,7 @@ def explain(problem: Problem, *, linear_solver: str | None = None) -> Explanatio
     Returns:
         A report to print: the engine, the factorisation, the memory, and what would be faster.
 
-    Example:
+    Examples:
         >>> flat = jaxpd.composite(fn.SquaredError(1.0), fn.L21(0.1), op.Gradient((512, 512)))
         >>> dict(jaxpd.explain(flat).rows)["Engine"]
         'first-order steps with restarts'

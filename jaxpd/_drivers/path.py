@@ -45,7 +45,7 @@ def path(
     Returns:
         The solutions, stacked along a first axis.
 
-    Example:
+    Examples:
         >>> def lasso(penalty):
         ...     return jaxpd.composite(fn.L1(penalty), fn.SquaredError([3.0, 0.5]), np.eye(2))
         >>> print(np.round(jaxpd.path(lasso, [4.0, 2.0, 1.0]).x[:, 0], 2))

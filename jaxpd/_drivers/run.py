@@ -39,7 +39,7 @@ def run(
     Returns:
         The last state, and the observations stacked along a first axis (`None` without `observe`).
 
-    Example:
+    Examples:
         >>> lasso = jaxpd.composite(fn.L1(1.0), fn.SquaredError([3.0, 0.5]), np.eye(2))
         >>> state, first = jaxpd.run(lasso, jaxpd.Adaptive(), 50, observe=lambda state: state.x[0])
         >>> print(first.shape, np.round(first[-1], 2))

@@ -61,7 +61,7 @@ def solve(
         The best point found, with its status. Outside a JAX transformation, any status but
         `CONVERGED` also gives a `ConvergenceWarning`.
 
-    Example:
+    Examples:
         >>> def fit(penalty):
         ...     loss = fn.SquaredError([3.0, 0.5])
         ...     return jaxpd.solve(jaxpd.composite(fn.L1(penalty), loss, np.eye(2))).x

@@ -58,7 +58,7 @@ def sweep(
     Returns:
         The solutions, stacked along a first axis.
 
-    Example:
+    Examples:
         >>> def level(quantile):
         ...     return jaxpd.composite(fn.Zero(), fn.Pinball([1, 2, 9], quantile), np.ones((3, 1)))
         >>> print(np.round(jaxpd.sweep(level, [0.1, 0.5, 0.9]).x[:, 0], 2))

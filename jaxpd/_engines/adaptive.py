@@ -48,7 +48,7 @@ class Adaptive(Method):
     operator and its adjoint. Its choices are discrete and have no derivative, so a derivative of
     `run` is exactly that of the steps that were taken, and tends to the solution's.
 
-    Example:
+    Examples:
         >>> lasso = jaxpd.composite(fn.L1(1.0), fn.SquaredError([4.0, 0.1]), [[1.0, 0], [0, 2]])
         >>> state, _ = jaxpd.run(lasso, jaxpd.Adaptive(), 50)
         >>> [round(float(entry), 3) for entry in state.x]

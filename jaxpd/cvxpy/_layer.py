@@ -50,7 +50,7 @@ class Layer:
         variables: The variables that a call returns.
         **options: Options of `jaxpd.solve`, for every call. A call may override them.
 
-    Example:
+    Examples:
         >>> import cvxpy as cp
         >>> from jaxpd.cvxpy import Layer
         >>> x, point = cp.Variable(2), cp.Parameter(2)

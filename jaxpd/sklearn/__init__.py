@@ -52,7 +52,7 @@ class QuantileRegressor(QuantileModel):
         n_features_in_: The number of columns of X.
         feature_names_in_: Their names, if X had any.
 
-    Example:
+    Examples:
         >>> from jaxpd.sklearn import QuantileRegressor
         >>> model = QuantileRegressor(alpha=0).fit([[0], [1], [2], [3], [4]], [1, 3, 50, 7, 9])
         >>> print(np.round(model.coef_, 2), np.round(model.intercept_, 2))
