@@ -18,6 +18,7 @@ plugins:
 validation:
   anchors: warn
   omitted_files: warn
+extra_css: [tables.css]
 nav:
   - Getting started: index.md
   - Models:

@@ -42,7 +42,7 @@ EXEMPLIFIED = [value for value in EXEMPLIFIED if ">>>" in (value.__doc__ or "")]
 
 def test_no_docstring_has_an_example_that_is_not_run():
     sources = (file.read_text(encoding="utf-8") for file in ROOT.glob("jaxpd/**/*.py"))
-    assert sum(source.count("Example:\n") for source in sources) == len(EXEMPLIFIED)
+    assert sum(source.count("Examples:\n") for source in sources) == len(EXEMPLIFIED)
 
 
 @pytest.mark.parametrize("value", EXEMPLIFIED, ids=lambda value: value.__name__)
