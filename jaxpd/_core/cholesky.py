@@ -14,15 +14,13 @@ UNSPREAD_WORK = 2**19
 """Members times side³. jaxlib was seen to keep twice this on the calling thread."""
 
 
-@jax.custom_jvp
 def cholesky(matrix: Array) -> Array:
-    """The lower factor of a symmetric matrix, or NaN if it is not positive definite."""
-    return in_groups(_factor, max(UNSPREAD_WORK // max(len(matrix), 1) ** 3, 1))(matrix)
+    """The lower factor of a symmetric matrix, or NaN if it is not positive definite.
 
-
-@cholesky.defjvp
-def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return cholesky(*primals), jax.jvp(_factor, primals, tangents)[1]
+    It has no derivative. A solve with it gets one from the equation that it solves.
+    """
+    width = max(UNSPREAD_WORK // max(len(matrix), 1) ** 3, 1)
+    return in_groups(_factor, width)(jax.lax.stop_gradient(matrix))
 
 
 def _factor(matrix: Array) -> Array:
