@@ -57,7 +57,9 @@ def test_data_that_a_jitted_function_closes_over_are_not_folded_into_more_consta
     problem = jaxpd.composite(fn.SquaredError(image), fn.L21(0.1), op.Gradient(image.shape))
     program = jax.jit(lambda: jaxpd.solve(problem).x).lower().compile().as_text()
     constants = [line for line in program.splitlines() if "37,41]" in line and " constant(" in line]
-    assert len(constants) == 1
+    # Newer versions of JAX pass closed-over arrays as arguments, which leaves no constant.
+    arguments = program.split("\nENTRY")[1].split("->")[0]
+    assert len(constants) == (0 if "37,41]" in arguments else 1)
 
 
 def test_explain_names_the_plan_and_compiles_nothing(compilations):
