@@ -19,6 +19,7 @@ from jaxpd._solve.pipeline import Answer, Details, solve_planned
 from jaxpd._solve.plan import Context, Plan, make_plan
 from jaxpd._solve.request import DEFAULT, Options, Start
 from jaxpd._solve.shortcuts import NO_SHORTCUTS
+from jaxpd._solve.stacking import Stacked
 from jaxpd._termination.status import RUNNING, Status
 
 
@@ -92,14 +93,29 @@ def solve(
 
 
 def _solve(problem: Problem, options: Options, start: Start, transformed: bool) -> Solution:
-    if conditioning := Conditioning.of(problem, options):
+    conditioning = Conditioning.of(problem, options)
+    first = _attempt(problem, conditioning, options, start, transformed)
+    if transformed or not (stacked := Stacked.after(problem, options, *first)):
+        return as_solution(*first)
+    again = stacked.problem
+    whitening, cold = Conditioning.of_all(again), read_start(again, None)
+    second = _attempt(again, whitening, stacked.options, cold, transformed)
+    return as_solution(*stacked.better(first, second))
+
+
+def _attempt(
+    problem: Problem,
+    conditioning: Conditioning | None,
+    options: Options,
+    start: Start,
+    transformed: bool,
+) -> tuple[Answer, Details]:
+    if conditioning:
         problem, start = conditioning.problem, conditioning.start(start)
     plan = make_plan(problem, Context(transformed, options.linear_solver))
     run = solve_planned if transformed else _in_stages
     answer, details = launch(lambda: run(problem, plan, options, start), plan.notes.dense_side)
-    if conditioning:
-        answer, details = conditioning.restore(answer, details, options.tol)
-    return as_solution(answer, details)
+    return conditioning.restore(answer, details, options.tol) if conditioning else (answer, details)
 
 
 def _in_stages(

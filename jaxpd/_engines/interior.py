@@ -29,7 +29,7 @@ from jaxpd._problem import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._subproblems.barriers import ActiveSet, Entrywise, Pairs, Quadratic
 from jaxpd._subproblems.interior import Interior, Sizes, Step
-from jaxpd._termination.optimality import Assessment
+from jaxpd._termination.assessment import Assessment
 
 TO_BOUNDARY = 0.995
 """The share of the way to the boundary that an interior step may go."""

@@ -6,8 +6,8 @@ from jax import Array
 
 from jaxpd._problem import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
+from jaxpd._termination.assessment import Assessment
 from jaxpd._termination.monitor import Limits as Limits
-from jaxpd._termination.optimality import Assessment
 
 
 class StepSizes(NamedTuple):

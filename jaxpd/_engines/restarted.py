@@ -13,7 +13,7 @@ from jaxpd._engines.protocol import Limits, StepSizes
 from jaxpd._engines.rounds import ROUND, Progress, accelerated, begin_round, relaxed
 from jaxpd._problem import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
-from jaxpd._termination.optimality import Assessment
+from jaxpd._termination.assessment import Assessment
 
 LIMITS = Limits(interval=5 * ROUND, max_steps=200_000, patience=5000, patience_share=0.75)
 """A check costs as much as one or two rounds."""

@@ -20,7 +20,7 @@ from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._subproblems.consensus import Consensus
 from jaxpd._subproblems.protocol import Part, Subproblem
 from jaxpd._subproblems.semismooth import Semismooth
-from jaxpd._termination.optimality import Assessment
+from jaxpd._termination.assessment import Assessment
 
 LIMITS = Limits(interval=1, max_steps=500, patience=30, patience_share=0.5, cheap_digits=True)
 GROWTH, EASY_GROWTH, RETREAT = 2.0, 4.0, 1 / 3

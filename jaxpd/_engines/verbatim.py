@@ -12,7 +12,7 @@ from jaxpd._methods.methods import Joint, Method, Splitting
 from jaxpd._methods.state import State
 from jaxpd._problem import Packed, Point, Problem, pack_point, unpack_point
 from jaxpd._scaling.magnitudes import Scaling
-from jaxpd._termination.optimality import Assessment
+from jaxpd._termination.assessment import Assessment
 
 EXACT_STEPS = Limits(interval=1, max_steps=10_000, patience=50, patience_share=0.75)
 CHEAP_STEPS = Limits(interval=20, max_steps=100_000, patience=1000, patience_share=0.75)

@@ -22,6 +22,12 @@ def losses(problem: Packed) -> list[Structured]:
     ]
 
 
+def entrywise_loss(problem: Packed) -> int | None:
+    """The first block whose function is a loss that acts entry by entry."""
+    found = (i for i, f in enumerate(problem.functions) if any(f is g for g in losses(problem)))
+    return next((i for i in found if problem.functions[i].entrywise and problem.b.size), None)
+
+
 def is_always_feasible(problem: Packed) -> bool:
     return bool(losses(problem))
 

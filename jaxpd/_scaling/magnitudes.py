@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import eps
-from jaxpd._core.reductions import together
+from jaxpd._core.arrays import eps, like
+from jaxpd._core.reductions import together, total
 from jaxpd._problem import Metric, Packed
-from jaxpd._scaling.equilibration import equilibrate, is_always_feasible, shared
+from jaxpd._scaling.equilibration import entrywise_loss, equilibrate, is_always_feasible, shared
 from jaxpd._scaling.spread import Spread, geometric_mean
 from jaxpd.functions import Structured
 
@@ -29,6 +29,7 @@ class Scaling(NamedTuple):
         dual_floor: The same for the subgradients.
         row_data: The size of each constraint row's own data, or zero.
         subgradients: The size of each entry's own subgradient, or zero.
+        null_loss: A size of the objective that no offset in the target changes.
     """
 
     metric: Metric
@@ -38,6 +39,7 @@ class Scaling(NamedTuple):
     dual_floor: Array
     row_data: Array
     subgradients: tuple[Array, ...]
+    null_loss: Array
 
     @property
     def primal_weight(self) -> Array:
@@ -55,13 +57,13 @@ def find_scaling(problem: Packed, metric: Metric | None = None) -> Scaling:
     metric, functions = equilibrate(problem) if metric is None else metric, problem.functions
     points = [_usable(f.typical_point(x)) for f, x in zip(functions, problem.zeros(), strict=True)]
     weighted = [*zip(points, metric.blocks, strict=True), (_shared_sizes(problem), metric.rows)]
-    sizes = Spread.of(weighted)
+    spreads = Spread.of(weighted)
     # A bound may be far from the solution; a loss's target is not.
     finite = [f.traits.finite for f in functions] + [False]
     floors = [
-        geometric_mean([s], 0) if ok else s.least for s, ok in zip(sizes, finite, strict=True)
+        geometric_mean([s], 0) if ok else s.least for s, ok in zip(spreads, finite, strict=True)
     ]
-    primal, primal_floor = together((geometric_mean(sizes, 1), _least_positive(floors)))
+    primal, primal_floor = together((geometric_mean(spreads, 1), _least_positive(floors)))
 
     subgradients = tuple(
         _own_subgradients(f, point, primal / jnp.sqrt(weight))
@@ -75,7 +77,18 @@ def find_scaling(problem: Packed, metric: Metric | None = None) -> Scaling:
     for A, point in zip(problem.operators, points, strict=True):
         if A.diagonal() is not None and not is_always_feasible(problem):
             row_data = jnp.maximum(row_data, jnp.abs(A.apply(point)))
-    return Scaling(metric, primal, dual, primal_floor, dual_floor, row_data, subgradients)
+    sizes = primal, dual, primal_floor, dual_floor
+    return Scaling(metric, *sizes, row_data, subgradients, null_loss(problem))
+
+
+def null_loss(problem: Packed) -> Array:
+    """What an entrywise loss makes of a fit that is its target's mean everywhere. Else zero."""
+    if (i := entrywise_loss(problem)) is None:
+        return jnp.zeros((), problem.b.dtype)
+    loss, y = problem.functions[i], problem.functions[i].typical_point(problem.b)
+    target = y - problem.b / like(problem.operators[i].diagonal(), y)
+    varying = target - target.ravel()[0]  # so that a constant target gives exactly zero
+    return total(jnp.abs(loss.value_terms(y - (varying - total(varying) / y.size))))
 
 
 def subgradient_of(f: Structured, x: Array) -> Array:

@@ -1,5 +1,6 @@
 """Solving a regression in variables in which its unpenalised columns are well conditioned."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -24,8 +25,7 @@ from jaxpd._scaling.whitening import (
 )
 from jaxpd._solve.pipeline import Answer, Details
 from jaxpd._solve.request import Options, Start
-from jaxpd._termination.conditioning import CLAIM
-from jaxpd._termination.status import Status
+from jaxpd._termination.gap import CLAIM
 from jaxpd.functions import Function, structured
 from jaxpd.operators import Operator
 
@@ -44,7 +44,7 @@ class Conditioning(NamedTuple):
     def of(cls, problem: Problem, options: Options) -> "Conditioning | None":
         """`None` unless it is a regression with entries on which f does not depend."""
         M, dtype = problem.A, common_dtype(problem)
-        if not (_is_regression(problem, options) and (M.traits.dense or is_concrete(M))):
+        if not (is_regression(problem, options) and (M.traits.dense or is_concrete(M))):
             return None
         free = free_entries(problem.f, M.source, dtype)
         if M.traits.dense:
@@ -64,8 +64,16 @@ class Conditioning(NamedTuple):
             return None
         with jax.ensure_compile_time_eval():
             dense = M.to_dense(common_dtype(problem))
-            matrix, change = _in_new_variables(dense, free, _row_weights(problem))
+            matrix, change = _in_new_variables(dense, free, partial(_row_weights, problem))
         return cls.given(problem, matrix, change)
+
+    @classmethod
+    def of_all(cls, problem: Problem) -> "Conditioning":
+        """With all columns orthogonal, for known data, no penalty, and rows that count alike."""
+        matrix = problem.A.to_dense(common_dtype(problem))
+        free, one = np.arange(matrix.shape[1], dtype=np.int32), np.ones((), matrix.dtype)
+        whitened, change = whiten(matrix, free, one)
+        return cls.given(problem, _conditioned(whitened, free, one), change)
 
     @classmethod
     def given(cls, problem: Problem, matrix: Operator, change: Change | None) -> "Conditioning":
@@ -95,11 +103,11 @@ class Conditioning(NamedTuple):
 
 
 def may_condition(problem: Problem, options: Options) -> bool:
-    """Whether it is a dense regression whose variable may be changed."""
-    return problem.A.traits.dense and _is_regression(problem, options)
+    return problem.A.traits.dense and is_regression(problem, options)
 
 
-def _is_regression(problem: Problem, options: Options) -> bool:
+def is_regression(problem: Problem, options: Options) -> bool:
+    """Whether it is a finite loss of a matrix times a vector, whose variable may be changed."""
     M, keeps_x = problem.A, options.minimum_norm or options.method is not None
     if keeps_x or not (is_composite(problem) and mesh_of(problem).empty):
         return False
@@ -162,7 +170,7 @@ def is_free_entry(f: Function, layout: Layout, dtype: Any) -> Array:
 
 
 def _in_new_variables(
-    matrix: Array, free: np.ndarray, weights: Any
+    matrix: Array, free: np.ndarray, find_weights: Callable[[], Any]
 ) -> tuple[Conditioned, Change | None]:
     """Known data are changed only if they need it. Traced ones decide when the program runs."""
     held = jax.lax.stop_gradient(matrix) if not is_concrete(matrix) else matrix
@@ -170,6 +178,7 @@ def _in_new_variables(
     share = known_least_share(np.asarray(held), free) if on_host else least_share(held, free)
     if is_concrete(share) and not is_ill_conditioned(np.asarray(share)):
         return _conditioned(matrix, free, share), None
+    weights = find_weights()
     if is_concrete(share):
         (whitened, change), share = whiten(held, free, weights), np.ones(())
     else:
@@ -216,12 +225,8 @@ def _restored(
     squares, changed = M.squared_adjoint(jnp.ones_like(packed.b)), jnp.any(change.rows != 0)
     x, exact = when(changed, lambda _: change.rounded(held, squares, tol), (held, held))
     cost = jnp.sum(loss.value_terms(M.apply(exact)) - loss.value_terms(M.apply(held)))
-    excess = cost / details.root.gap_scale / CLAIM
-    spoiled = (details.status == Status.CONVERGED.value) & ~(excess <= tol)
     direction, y_direction, ray = details.certificate
-    details = details._replace(
-        errors=(*details.errors[:2], jnp.where(spoiled, excess, details.errors[2])),
-        certificate=(change.applied(direction), y_direction, ray),
-        status=jnp.where(spoiled, Status.STALLED.value, details.status),
+    details = details.refuted_by(cost / details.root.gap_scale / CLAIM, tol)._replace(
+        certificate=(change.applied(direction), y_direction, ray)
     )
     return answer._replace(point=(with_value(change.applied(z), x), y, multiplier)), details

@@ -12,8 +12,9 @@ from jaxpd._problem import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._solve.progress import show_check
 from jaxpd._solve.request import Options
+from jaxpd._termination.assessment import Assessment
 from jaxpd._termination.monitor import Monitor, Record, single_status
-from jaxpd._termination.optimality import Assessment, assess, reported_gap
+from jaxpd._termination.optimality import assess, reported_gap
 from jaxpd._termination.status import RUNNING
 
 RECORDED = 5

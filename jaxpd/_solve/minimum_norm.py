@@ -16,8 +16,9 @@ from jaxpd._scaling.magnitudes import Scaling, find_scaling
 from jaxpd._solve.loop import Found, Outcome, iterate
 from jaxpd._solve.plan import Context, choose
 from jaxpd._solve.request import Options
+from jaxpd._termination.assessment import Assessment
 from jaxpd._termination.monitor import is_within
-from jaxpd._termination.optimality import Assessment, assess
+from jaxpd._termination.optimality import assess
 from jaxpd._termination.residuals import dual_scale, measure
 from jaxpd._termination.status import RUNNING, Status, is_sound
 from jaxpd.functions import ConvexSet, Modified, Structured

@@ -22,8 +22,8 @@ from jaxpd._solve.minimum_norm import project, projection_problem, stage_toleran
 from jaxpd._solve.plan import Context, Plan, choose
 from jaxpd._solve.request import Options, Start
 from jaxpd._solve.smoothing import central_point, with_barriers
-from jaxpd._termination.correction import Doubt, measured_error
-from jaxpd._termination.optimality import doubt_of, reported_gap
+from jaxpd._termination.correction import Doubt, find_doubt, measured_error, regressors
+from jaxpd._termination.optimality import reported_gap
 from jaxpd._termination.status import Status
 
 
@@ -47,6 +47,14 @@ class Details(NamedTuple):
     root: Root
     projection: tuple[Found, Root] | None
 
+    def refuted_by(self, error: Array, tol: Array) -> "Details":
+        """A `CONVERGED` result becomes `STALLED` if it hides an error above `tol`: its new gap."""
+        refuted = (self.status == Status.CONVERGED.value) & ~(error <= tol)
+        return self._replace(
+            errors=(*self.errors[:2], jnp.where(refuted, error, self.errors[2])),
+            status=jnp.where(refuted, Status.STALLED.value, self.status),
+        )
+
 
 @jax.custom_jvp
 def solve_planned(
@@ -59,8 +67,8 @@ def solve_planned(
     tol = options.tol
     if doubt is None or (is_concrete((doubt, tol)) and not np.asarray(doubt.worst) > float(tol)):
         return answer, details
-    gap, status = _confirmed(problem, details, doubt, tol)
-    return answer, details._replace(errors=(*details.errors[:2], gap), status=status)
+    errors, status = _confirmed(problem, details, doubt, tol)
+    return answer, details._replace(errors=errors, status=status)
 
 
 @automatic_axes
@@ -95,8 +103,10 @@ def _forward(
     )
     # Other steps have measured their hidden error as they went.
     is_bounded = options.method is None and plan.engine.limits.cheap_digits
-    doubt = doubt_of(pack(problem), first.scaling, first.outcome.best, tol) if is_bounded else None
-    doubt = doubt and doubt.only_if(outcome.status == Status.CONVERGED.value)
+    packed, doubt = pack(problem), None
+    if is_bounded and regressors(packed) is not None:
+        doubt = find_doubt(packed, metric, first.outcome.best, tol)
+        doubt = doubt.only_if(outcome.status == Status.CONVERGED.value)
     return Answer(unpack_point(problem, best.point), best.objective), details, doubt
 
 
@@ -107,16 +117,15 @@ _program, _small_program = jax.jit(_forward), jax.jit(_forward, compiler_options
 @automatic_axes
 def _confirmed(
     problem: Problem, details: Details, doubt: Doubt, tol: Numeric
-) -> tuple[Array, Array]:
-    """The gap and the status, given columns that may be worse than a factorisation resolves."""
+) -> tuple[tuple[Array, Array, Array], Array]:
+    """The errors and the status, given columns that may be worse than a factorisation resolves."""
     tol = jnp.asarray(tol, doubt.size.dtype)
 
     def measured(zero: Array) -> Array:
         return measured_error(pack(problem), details.root.metric, unhoisted(doubt, zero), tol)
 
-    hidden = when(doubt.worst > tol, measured, jnp.zeros_like(tol))
-    gap = jnp.where(hidden > tol, hidden, details.errors[2])
-    return gap, jnp.where(hidden > tol, Status.STALLED.value, details.status)
+    details = details.refuted_by(when(doubt.worst > tol, measured, jnp.zeros_like(tol)), tol)
+    return details.errors, details.status
 
 
 def _counted(problem: Problem) -> int:

@@ -95,10 +95,10 @@ def _joined(g: Structured, y: Array, f: Structured, x: Array) -> Structured:
     """g(y) + f(x) on one vector: by one formula if there is one, for fewer kernels."""
     both = Concatenated([g, f], (y.shape, x.shape))
     table = both.pieces(concatenate([y, x]))
-    return both if table is None else _Tabulated(table)
+    return both if table is None else _ProxOfPieces(table)
 
 
-class _Tabulated(Structured):
+class _ProxOfPieces(Structured):
     """The prox of a function that is given by its pieces."""
 
     table: Pieces

@@ -16,12 +16,10 @@ from jaxpd._problem import Packed
 from jaxpd._scaling.equilibration import losses
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._scaling.whitening import Conditioned
-from jaxpd._termination.gap import cancelling_part, least_curvature
+from jaxpd._termination.gap import CLAIM, cancelling_part, least_curvature
 
 RESOLVED = 0.25
 """κ² times eps."""
-CLAIM = 5
-"""The exact bound may be this many times `tol`, since the claim is for about ten times."""
 
 
 class HiddenTerms(NamedTuple):

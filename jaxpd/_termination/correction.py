@@ -17,11 +17,13 @@ from jax import Array
 
 from jaxpd._core.arrays import eps
 from jaxpd._core.reductions import total, totals
-from jaxpd._problem import Metric, Packed, Point
+from jaxpd._problem import Metric, Packed
 from jaxpd._scaling.equilibration import is_always_feasible, is_uniform
 from jaxpd._scaling.magnitudes import subgradient_of
 from jaxpd._scaling.whitening import Conditioned
-from jaxpd._termination.conditioning import CLAIM, entry_bounds, sharpness
+from jaxpd._termination.assessment import Assessment
+from jaxpd._termination.conditioning import entry_bounds, sharpness
+from jaxpd._termination.gap import CLAIM
 from jaxpd._termination.residuals import largest_of
 from jaxpd.functions import Structured
 
@@ -62,30 +64,30 @@ class _Search(NamedTuple):
 
 
 def regressors(problem: Packed) -> int | None:
-    """The block that holds a regression's coefficients, if their function is entrywise."""
-    for i, (f, A) in enumerate(zip(problem.functions, problem.operators, strict=True)):
-        if A.diagonal() is None and f.entrywise and is_always_feasible(problem):
+    """The block that holds a regression's coefficients, if it is one."""
+    for i, A in enumerate(problem.operators):
+        if A.diagonal() is None and is_always_feasible(problem):
             return i
     return None
 
 
-def find_doubt(
-    problem: Packed, metric: Metric, i: int, point: Point, residuals: tuple, sizes: tuple
-) -> Doubt:
-    """For block i. `sizes` are of the variables, the multiplier and the objective, and `tol`."""
-    (primal, dual, scale, tol), A, x = sizes, problem.operators[i], point.positions[i]
+def find_doubt(problem: Packed, metric: Metric, now: Assessment, tol: Array) -> Doubt:
+    """For a problem that has `regressors`."""
+    i, point, residuals = regressors(problem), now.point, now.dual_residuals
+    assert i is not None
+    A, x = problem.operators[i], point.positions[i]
     loss, y = problem.functions[1 - i], point.positions[1 - i]
     multiplier, d = point.multiplier, residuals[i]
     if not loss.traits.smooth:  # λ may be far outside the slopes of a light row's kink
         error = residuals[1 - i] / problem.operators[1 - i].diagonal()
         multiplier, d = multiplier - error, d - A.apply_adjoint(error)
     exact, share = entry_bounds(problem, i, x, d)
-    loose = jnp.minimum(x.size * jnp.abs(exact) / scale, share) > jnp.sqrt(tol)
+    loose = jnp.minimum(x.size * jnp.abs(exact) / now.gap_scale, share) > jnp.sqrt(tol)
     residual, rows = jnp.where(loose, d, 0), jnp.sqrt(metric.rows)
-    size = CLAIM * max(problem.b.size, 1) * dual**2 / sharpness(problem, tol)
+    size = CLAIM * max(problem.b.size, 1) * now.dual_size**2 / sharpness(problem, tol)
     condition = A.squared_condition if isinstance(A, Conditioned) else jnp.inf
     if not is_uniform(problem):
-        slopes = _steepness(loss, y, primal, metric.blocks[1 - i]) / rows
+        slopes = _slopes(loss, y, now.primal_size, metric.blocks[1 - i]) / rows
         most, inverse_least = totals(maxima=[slopes, 1 / slopes])
         rows, condition = rows * slopes, condition * (most * inverse_least) ** 2
     condition = jnp.fmin(condition, _least_image(tol) ** -2)
@@ -127,7 +129,7 @@ def measured_error(problem: Packed, metric: Metric, doubt: Doubt, tol: Array) ->
     return found(jax.lax.while_loop(goes_on, step, start))
 
 
-def _steepness(loss: Structured, y: Array, size: Array, weights: Array) -> Array:
+def _slopes(loss: Structured, y: Array, size: Array, weights: Array) -> Array:
     """For a loss with no pieces, its largest slope within a typical distance."""
     if (pieces := loss.pieces(y)) is not None:
         return pieces.steepness

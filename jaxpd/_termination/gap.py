@@ -12,12 +12,17 @@ from jax import Array
 
 from jaxpd._core.arrays import divide, eps, like
 from jaxpd._problem import Packed
+from jaxpd._scaling.equilibration import entrywise_loss
 from jaxpd._scaling.magnitudes import Scaling, subgradient_of
 from jaxpd._termination.residuals import Residual, largest_of
 from jaxpd.functions import Piecewise, Structured
 
+CLAIM = 5
+"""An exact bound may be this many times `tol`, since the claim is for about ten times."""
 NEGLIGIBLE = 16
 """A term within this many times its own rounding counts as zero."""
+TYPICAL_ROUNDING = 20
+"""What rounding may account for, over its root mean square."""
 SETTLED = 0.7
 """As a power of eps, the share of its terms' size below which ⟨λ, r⟩ counts as zero."""
 LENIENCE = 100
@@ -128,8 +133,8 @@ def row_terms(multiplier: Array, r: Residual) -> RowTerms:
     return RowTerms(worth, worth**2, jnp.abs(multiplier) * r.scale)
 
 
-def duality_gap(blocks: list[BlockTerms], rows: RowTerms, fallback: Array) -> Gap:
-    """From the sums of the terms. `fallback` is the scale of an objective that has no data."""
+def duality_gap(problem: Packed, scaling: Scaling, blocks: list[BlockTerms], rows: RowTerms) -> Gap:
+    """From the sums of the terms."""
     whole = BlockTerms(*(sum(sums[1:], sums[0]) for sums in zip(*blocks, strict=True)))
     changes = [jnp.where(jnp.isfinite(b.feasible_change), b.feasible_change, 0) for b in blocks]
     # A sum counts as at least the norm of its terms, so that chance cancellation earns nothing.
@@ -144,6 +149,23 @@ def duality_gap(blocks: list[BlockTerms], rows: RowTerms, fallback: Array) -> Ga
     settled = (primal <= rounding + eps(size) ** SETTLED * rows.at_stake) | (rounding == 0)
     # An objective that is zero to working precision has no scale of its own.
     no_scale = ((size <= rounding) & settled) | jnp.isinf(objective)
-    from_data = jnp.where(whole.from_data > 0, whole.from_data, fallback)
+    without_data = scaling.primal * scaling.dual * max(problem.b.size, 1)
+    from_data = jnp.where(whole.from_data > 0, whole.from_data, without_data)
     scale = jnp.where(no_scale, from_data, jnp.maximum(size, rounding))
-    return Gap(objective, primal / scale, dual / scale, scale)
+    primal /= scale
+    if (i := entrywise_loss(problem)) is not None:
+        primal = jnp.maximum(primal, unresolved(size, blocks[i].rounding, scaling.null_loss))
+    return Gap(objective, primal, dual / scale, scale)
+
+
+def unresolved(objective: Array, rounding: Array, null_loss: Array) -> Array:
+    """The share of the gap for the rounding of the fit, which no residual shows.
+
+    Beside a large offset it may be as coarse as the noise. It adds to the loss as more noise would,
+    which matters unless the loss is nothing beside that of a constant fit.
+    """
+    as_noise = (rounding / (TYPICAL_ROUNDING * objective)) ** 2
+    return (
+        jnp.where(null_loss * objective > 0, jnp.minimum(as_noise, objective / null_loss), 0)
+        / CLAIM
+    )

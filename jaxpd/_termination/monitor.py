@@ -10,8 +10,8 @@ from jaxpd._core.arrays import eps
 from jaxpd._core.reductions import together
 from jaxpd._problem import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
+from jaxpd._termination.assessment import Assessment
 from jaxpd._termination.certificates import find_certificate, is_solvable
-from jaxpd._termination.optimality import Assessment
 from jaxpd._termination.status import RUNNING, Status
 
 PROGRESS = 0.9

@@ -1,7 +1,5 @@
 """How near a point is to optimal. docs/statuses.md gives the formulas."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -11,8 +9,9 @@ from jaxpd._core.reductions import reduced, together
 from jaxpd._problem import Packed, Point
 from jaxpd._scaling.equilibration import is_always_feasible
 from jaxpd._scaling.magnitudes import Scaling
+from jaxpd._termination.assessment import Assessment
 from jaxpd._termination.conditioning import hidden_error, hidden_terms, worst_case
-from jaxpd._termination.correction import Doubt, find_doubt, measured_error, regressors
+from jaxpd._termination.correction import find_doubt, measured_error, regressors
 from jaxpd._termination.gap import (
     block_terms,
     bound_terms,
@@ -22,49 +21,6 @@ from jaxpd._termination.gap import (
     row_terms,
 )
 from jaxpd._termination.residuals import dual_residual, largest_of, measure, primal_residual
-
-
-class Assessment(NamedTuple):
-    """A point with its relative errors.
-
-    Attributes:
-        dual_residuals: For each block, an element of ∂f(x) + Aᵀλ.
-        primal_gap: The share of the gap that comes from the constraint.
-        hidden: The error that ill conditioning could hide, or else that it was found to hide.
-        primal_size: The size of the variables in equilibrated units.
-        dual_size: The same for the multiplier and the subgradients.
-        extent: The same for the largest block, whose product may be small by cancellation.
-        gap_scale: What the gap is relative to.
-    """
-
-    point: Point
-    dual_residuals: tuple[Array, ...]
-    objective: Array
-    primal_residual: Array
-    dual_residual: Array
-    primal_gap: Array
-    dual_gap: Array
-    hidden: Array
-    gap_scale: Array
-    primal_size: Array
-    dual_size: Array
-    extent: Array
-
-    @property
-    def gap(self) -> Array:
-        return self.primal_gap + self.dual_gap
-
-    @property
-    def primal_error(self) -> Array:
-        return jnp.maximum(self.primal_residual, self.primal_gap)
-
-    @property
-    def dual_error(self) -> Array:
-        return jnp.maximum(self.dual_residual, self.dual_gap)
-
-    @property
-    def error(self) -> Array:
-        return jnp.maximum(jnp.maximum(self.primal_residual, self.dual_residual), self.gap)
 
 
 def reported_gap(assessment: Assessment, tol: Array) -> Array:
@@ -112,7 +68,7 @@ def assess(
         jnp.sqrt(total / max(residual.value.size, 1))
         for total, residual in zip(squares, (r, *duals), strict=True)
     )
-    gap = duality_gap(of_blocks, of_rows, scaling.primal * scaling.dual * rows)
+    gap = duality_gap(problem, scaling, of_blocks, of_rows)
     if i is not None:
         primal = jnp.where(jnp.isfinite(bound), excused(primal, gap.primal), primal)
         dual[i] = excused(dual[i], bound / gap.scale)
@@ -130,14 +86,6 @@ def assess(
     return now if conditioning else _with_measured_error(problem, scaling, now, tol)
 
 
-def doubt_of(problem: Packed, scaling: Scaling, now: Assessment, tol: Array) -> Doubt | None:
-    """`None` unless the problem is a regression whose hidden error can be measured."""
-    if (i := regressors(problem)) is None:
-        return None
-    sizes = now.primal_size, now.dual_size, now.gap_scale, tol
-    return find_doubt(problem, scaling.metric, i, now.point, now.dual_residuals, sizes)
-
-
 def _with_measured_error(
     problem: Packed, scaling: Scaling, now: Assessment, tol: Array
 ) -> Assessment:
@@ -147,9 +95,8 @@ def _with_measured_error(
     within = now.error <= tol
 
     def measured(_: Array) -> Array:
-        doubt = doubt_of(problem, scaling, now, tol)
-        assert doubt is not None
         # Under vmap this runs for all members if it does for one.
-        return measured_error(problem, scaling.metric, doubt.only_if(within), tol)
+        doubt = find_doubt(problem, scaling.metric, now, tol).only_if(within)
+        return measured_error(problem, scaling.metric, doubt, tol)
 
     return now._replace(hidden=when(within, measured, now.hidden))

@@ -28,6 +28,7 @@ from jaxpd.functions._cones import TriangularPSDCone as TriangularPSDCone
 from jaxpd.functions._modified import Modified as Modified
 from jaxpd.functions._pieces import Pieces as Pieces
 from jaxpd.functions._piecewise import Piecewise as Piecewise
+from jaxpd.functions._piecewise import Tabulated as Tabulated
 from jaxpd.functions._separable import Concatenated as Concatenated
 from jaxpd.functions._structure import Foreign as Foreign
 from jaxpd.functions._structure import Structured as Structured

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpd._core.arrays import Numeric, clip
+from jaxpd._core.arrays import Numeric, clip, divide
 
 
 class Pieces(NamedTuple):
@@ -47,6 +47,13 @@ class Pieces(NamedTuple):
             None if self.lower is None else self.lower - x,
             None if self.lower is None else self.upper - x,
         )
+
+    def stretched(self, factor: Array) -> "Pieces":
+        """The pieces of a finite function of y/factor. Where that is zero, they are zero."""
+        inverse = divide(1, factor)
+        right = None if self.right is None else self.right * inverse
+        curvature = None if self.curvature is None else self.curvature * inverse * inverse
+        return Pieces(self.kink * factor, self.left * inverse, right, curvature)
 
     @property
     def steepness(self) -> Numeric:

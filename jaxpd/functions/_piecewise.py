@@ -131,6 +131,19 @@ class Interval(Piecewise):
         return Pieces(lower=self.lower, upper=self.upper)
 
 
+class Tabulated(Piecewise):
+    """The function with these pieces, which must be bounded below."""
+
+    table: Pieces
+
+    def pieces(self, x: Array) -> Pieces:
+        return self.table
+
+    @property
+    def _form(self) -> Pieces:
+        return self.table
+
+
 def face_of(pieces: Pieces, x: Array, subgradient: Array, slack: Array) -> Interval:
     """`optimal_face` of a function with these pieces."""
     p = pieces.filled()

@@ -1,8 +1,8 @@
 """Regressions on data as bad as users have, through every way that `solve` can take.
 
-    python -m tests.drivers.harsh_problems 2000
+    python -m tests.drivers.harsh_problems COUNT [FIRST_SEED [ROUTE ...]]
 
-runs that many draws and prints the share that converged. It fails if one is wrongly converged.
+runs that many draws and prints how many converged. It fails if one is wrongly converged.
 The judge is Clarabel in float64 on an orthogonal basis of the columns as they were rounded. Both
 answers are evaluated in extended precision, so an inexact judge can only be too lenient.
 """
@@ -72,7 +72,7 @@ ROUTES = {
     "wide": ((12, 30), {}),
     "qdldl": ((40, 6), {"linear_solver": "qdldl"}),
     "elimination": ((40, 6), {"linear_solver": "elimination"}),
-    "first-order": ((40, 6), {"linear_solver": "iterative", "max_steps": 20_000}),
+    "first-order": ((40, 6), {"linear_solver": "iterative"}),
     "set of columns": ((50, 1000), {}),
     "set of rows": ((8000, 7), {}),
     "small rows": ((60, 8), {}),
@@ -150,6 +150,8 @@ def verdict(structure, dtype, seed):
     # Powers of two, so that columns which are dependent stay exactly so.
     matrix = (matrix * 2.0 ** rng.integers(-7, 8, n)).astype(dtype)
     weight = dtype(10 ** rng.uniform(-8, 1))
+    if kind is rank_deficient:  # it has an intercept, so the target may be far from zero
+        target += dtype(precision.eps ** -rng.uniform(0, 0.5))
     with warnings.catch_warnings(action="ignore"):
         solution = solver(*structure)(weight, matrix, target)
         best = reference(np.float64(matrix), np.float64(target), loss, penalty, float(weight))
@@ -171,13 +173,13 @@ def verdict(structure, dtype, seed):
     return kind.__name__, status.name, fault
 
 
-def main(count, *routes):
+def main(count, first=0, *routes):
     jax.config.update("jax_enable_x64", True)
     chosen = [structure for structure in STRUCTURES if structure[0] in (routes or ROUTES)]
     tally, draws = Counter(), -(-int(count) // (2 * len(chosen)))
     for structure in chosen:
         for dtype in TOL:
-            for seed in range(draws):
+            for seed in range(int(first), int(first) + draws):
                 kind, status, fault = verdict(structure, dtype, seed)
                 outcome = "wrong" if fault else "converged" if status == "CONVERGED" else "gave up"
                 tally[structure[0], dtype.__name__, outcome] += 1

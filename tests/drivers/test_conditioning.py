@@ -13,6 +13,7 @@ import jaxpd
 from jaxpd import functions as fn
 from jaxpd import operators as op
 from jaxpd.cvxpy import JaxPD
+from tests.drivers.harsh_problems import reference
 from tests.drivers.models import quantile_optimum
 
 ROWS = 250
@@ -179,3 +180,49 @@ def test_a_fit_that_float32_cannot_hold_is_not_converged_and_no_looser_tol_is_ad
         else:
             advice.append(str(caught[0].message).lower())
     assert advice and all("centre" in text and "raise tol" not in text for text in advice)
+
+
+@pytest.mark.parametrize("loss", [fn.SquaredError, fn.AbsoluteError])
+def test_a_float32_target_far_from_zero_is_fitted_or_not_converged(loss):
+    """The noise is 1, so at the last offsets it is less than a rounding of the target."""
+    matrix, power, converged = np.float32([ONES, UNIFORM, OTHER, THIRD]).T, 1, []
+    for offset in 1e3, 1e5, 3e6, 1e7, 3e7:
+        target = np.float32(offset + 5 * UNIFORM + NOISE)
+        with warnings.catch_warnings(action="ignore"):
+            solution = jaxpd.solve(jaxpd.composite(fn.Zero(), loss(target), matrix))
+        centred = np.float64(target) - offset
+        if loss is fn.SquaredError:
+            least, power = np.linalg.lstsq(np.float64(matrix), centred)[1][0], 2
+        else:
+            least = 2 * quantile_optimum(0, 0.5, orthogonal(matrix), centred)
+        found = np.sum(np.abs(residual(matrix, solution.x, target)) ** power)
+        assert not solution.converged or found <= least * (1 + 1e-3)
+        converged.append(bool(solution.converged))
+    assert converged[:2] == [True, True]
+
+
+def test_a_constant_target_is_fitted_exactly():
+    matrix, target = np.float32([ONES, UNIFORM, OTHER, THIRD]).T, np.full(ROWS, 1e6 / 3, "float32")
+    solution = median_fit(matrix, target)
+    assert solution.converged
+    np.testing.assert_allclose(matrix @ np.asarray(solution.x), target, rtol=1e-6)
+
+
+def test_a_penalised_fit_that_stalls_is_solved_again_and_keeps_its_zeros():
+    matrix = np.array([ONES, 1e10 + UNIFORM, 1e8 + OTHER, 1e-9 * THIRD]).T
+    target, weight = 3 * UNIFORM + NOISE, 1e-4
+    problem = jaxpd.composite(fn.L1(weight), fn.AbsoluteError(target), matrix)
+    assert not jax.jit(jaxpd.solve)(problem).converged  # the first attempt alone
+    solution = jaxpd.solve(problem)
+    best = reference(matrix[:, :3], target, "absolute", "l1", weight)
+
+    def objective(x):
+        return np.abs(residual(matrix, x, target)).sum() + weight * np.abs(x).sum()
+
+    assert solution.converged and solution.x[3] == 0
+    assert objective(solution.x) <= objective(np.r_[best, 0]) * (1 + 1e-5)
+    np.testing.assert_allclose(solution.objective, objective(solution.x), rtol=1e-5)
+    misses = np.abs(error := residual(matrix, solution.x, target)) > 1e-3
+    np.testing.assert_allclose(solution.multiplier[misses], np.sign(error[misses]), atol=1e-4)
+    with pytest.warns(jaxpd.ConvergenceWarning):
+        assert jaxpd.solve(problem, max_steps=3).steps == 3
