@@ -1,5 +1,6 @@
 """Turning what users pass into arrays, and the few reductions that every layer needs."""
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -106,6 +107,7 @@ def cast(tree: PyTree, dtype: np.dtype) -> PyTree:
     )
 
 
+@functools.cache
 def _is_float(dtype: np.dtype) -> bool:
     return jnp.issubdtype(dtype, jnp.floating)
 

@@ -12,6 +12,8 @@ from jax import Array
 
 from jaxpd._core.arrays import PyTree
 
+_ARRAY = jax.tree.structure(0)
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -30,6 +32,8 @@ class Layout:
         """From a length, a shape, or a pytree of those."""
         if isinstance(shape, Layout):
             return shape
+        if type(shape) is tuple and all(type(n) is int and n >= 0 for n in shape):
+            return cls(_ARRAY, (shape,))
         leaves, structure = jax.tree.flatten(shape, is_leaf=_is_shape)
         if not leaves or not all(map(_is_shape, leaves)):
             raise TypeError(f"shape must be a tuple of integers or a pytree of them, not {shape}.")
@@ -45,7 +49,7 @@ class Layout:
 
     @property
     def is_array(self) -> bool:
-        return self.structure == jax.tree.structure(0)
+        return self.structure == _ARRAY
 
     @property
     def size(self) -> int:

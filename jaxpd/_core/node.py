@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from functools import partial
+from functools import cache, partial
 from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
@@ -30,7 +30,7 @@ class Node:
         super().__init_subclass__(**options)
         own_init = "__init__" in cls.__dict__
         dataclasses.dataclass(frozen=True, eq=False, repr=False, init=not own_init)(cls)
-        jax.tree_util.register_pytree_with_keys(cls, _flatten, partial(_unflatten, cls))
+        jax.tree_util.register_pytree_with_keys(cls, _with_keys, partial(_unflatten, cls), _flatten)
 
     def _replace(self, **changes: Any) -> Self:
         """As for a named tuple."""
@@ -70,28 +70,41 @@ def assign(node: Node, /, **fields: Any) -> None:
 
 
 def fields_of(node: Node) -> dict[str, Any]:
-    return {field.name: getattr(node, field.name) for field in _declared(node)}
+    return {name: getattr(node, name) for name, _ in _declared(type(node))}
 
 
-def _declared(node: Any) -> tuple[dataclasses.Field, ...]:
-    return dataclasses.fields(node)
+@cache
+def _declared(kind: Any) -> tuple[tuple[str, bool], ...]:
+    """Each field's name, and whether it is static."""
+    return tuple((f.name, bool(f.metadata.get("static"))) for f in dataclasses.fields(kind))
 
 
 def _unflatten(kind: type[N], structure: Any, children: Any) -> N:
-    names, fixed = structure
-    return build(kind, **dict(fixed), **dict(zip(names, children, strict=True)))
+    (names, fixed), node = structure, object.__new__(kind)
+    node.__dict__.update(fixed)
+    node.__dict__.update(zip(names, children, strict=True))
+    return node
 
 
 def _flatten(node: Node) -> tuple[list[Any], Any]:
-    children, fixed = [], []
-    for field in _declared(node):
-        value = getattr(node, field.name)
-        is_code = callable(value) and jax.tree_util.all_leaves([value])
-        if field.metadata.get("static") or is_code or isinstance(value, str):
-            fixed.append((field.name, value))
+    names, children, fixed = [], [], []
+    for name, is_static in _declared(type(node)):
+        value = getattr(node, name)
+        if is_static or isinstance(value, str) or (callable(value) and _is_code(value)):
+            fixed.append((name, value))
         else:
-            children.append((jax.tree_util.GetAttrKey(field.name), value))
-    return children, (tuple(key.name for key, _ in children), tuple(fixed))
+            names.append(name)
+            children.append(value)
+    return children, (tuple(names), tuple(fixed))
+
+
+def _is_code(function: Any) -> bool:
+    return not isinstance(function, Node) and jax.tree_util.all_leaves([function])
+
+
+def _with_keys(node: Node) -> tuple[list[Any], Any]:
+    children, structure = _flatten(node)
+    return list(zip(map(jax.tree_util.GetAttrKey, structure[0]), children, strict=True)), structure
 
 
 def is_built_in(node: Any) -> bool:
@@ -110,12 +123,13 @@ def walk(tree: PyTree) -> Iterator[Node]:
     for leaf in jax.tree.leaves(tree, is_leaf=lambda value: isinstance(value, Node)):
         if isinstance(leaf, Node):
             yield leaf
-            yield from walk(children(leaf))
+            yield from walk(_flatten(leaf)[0])
 
 
 def children(node: Node) -> dict[str, Any]:
     """The fields that are not part of the structure, by name."""
-    return {key.name: child for key, child in _flatten(node)[0]}
+    values, (names, _) = _flatten(node)
+    return dict(zip(names, values, strict=True))
 
 
 def describe(value: Any) -> str:

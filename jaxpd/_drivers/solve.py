@@ -15,7 +15,7 @@ from jaxpd._methods.methods import Method
 from jaxpd._problem import Problem, check_problem
 from jaxpd._solve.closures import hoist_closures
 from jaxpd._solve.conditioning import Conditioning
-from jaxpd._solve.pipeline import Answer, Details, solve_planned
+from jaxpd._solve.pipeline import Answer, Details, solve_plainly, solve_planned
 from jaxpd._solve.plan import Context, Plan, make_plan
 from jaxpd._solve.request import DEFAULT, Options, Start
 from jaxpd._solve.shortcuts import NO_SHORTCUTS
@@ -124,19 +124,19 @@ def _in_stages(
     """Outside a transformation, the engine is compiled only once something lighter has failed."""
     is_plain = options.max_steps == DEFAULT and not (options.progress or options.history)
     if plan.lean is not None and is_plain and options.method is None:
-        answer, details = solve_planned(problem, plan._replace(engine=plan.lean), options, start)
+        answer, details = solve_plainly(problem, plan._replace(engine=plan.lean), options, start)
         if int(details.status) not in (Status.MAX_STEPS, Status.STALLED):
             return answer, details
     if plan.shortcuts.alone is None:
-        return solve_planned(problem, plan, options, start)
+        return solve_plainly(problem, plan, options, start)
     deferred = plan._replace(shortcuts=plan.shortcuts._replace(deferred=True))
-    answer, first = solve_planned(problem, deferred, options, start)
+    answer, first = solve_plainly(problem, deferred, options, start)
     if int(first.status) != RUNNING:
         return answer, first
     if options.max_steps != DEFAULT:
         options = replace(options, max_steps=options.max_steps - int(first.steps))
     start = read_start(problem, as_solution(answer, first))
-    answer, second = solve_planned(problem, plan._replace(shortcuts=NO_SHORTCUTS), options, start)
+    answer, second = solve_plainly(problem, plan._replace(shortcuts=NO_SHORTCUTS), options, start)
     return answer, second._replace(steps=second.steps + first.steps)
 
 

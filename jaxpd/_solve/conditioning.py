@@ -43,8 +43,10 @@ class Conditioning(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, options: Options) -> "Conditioning | None":
         """`None` unless it is a regression with entries on which f does not depend."""
+        if not (_may_leave_free(problem.f) and is_regression(problem, options)):
+            return None
         M, dtype = problem.A, common_dtype(problem)
-        if not (is_regression(problem, options) and (M.traits.dense or is_concrete(M))):
+        if not (M.traits.dense or is_concrete(M)):
             return None
         free = free_entries(problem.f, M.source, dtype)
         if M.traits.dense:
@@ -118,17 +120,21 @@ def is_regression(problem: Problem, options: Options) -> bool:
 
 def free_entries(f: Function, layout: Layout, dtype: Any) -> np.ndarray:
     """The indices of the entries on which f does not depend, whatever its traced values are."""
-    nodes, leaves = list(walk(f)), jax.tree.leaves(f)
-    known = [np.asarray(leaf) for leaf in leaves if is_concrete(leaf)]
-    # Only a part with no numbers, or a zero or an infinity among them, can leave an entry free.
-    may_be = any(not jax.tree.leaves(node) for node in nodes) or any(
-        np.any((v == 0) | np.isinf(v)) for v in known
-    )
-    if f.jacobian != "diagonal" or not may_be or any(map(holds_code, nodes)):
+    if not _may_leave_free(f):
         return np.zeros(0, np.int32)
     with jax.core.eval_context():
         is_free = is_free_entry(_known_part(f, dtype), layout, np.dtype(dtype))
     return np.flatnonzero(is_free).astype(np.int32)
+
+
+def _may_leave_free(f: Function) -> bool:
+    """Only a part with no numbers, or with a zero or an infinity among them, can."""
+    if f.jacobian != "diagonal" or any(map(holds_code, nodes := list(walk(f)))):
+        return False
+    known = (np.asarray(leaf) for leaf in jax.tree.leaves(f) if is_concrete(leaf))
+    return any(not jax.tree.leaves(node) for node in nodes) or any(
+        np.any((v == 0) | np.isinf(v)) for v in known
+    )
 
 
 def _known_part(f: Function, dtype: Any) -> Function:

@@ -56,11 +56,10 @@ class Details(NamedTuple):
         )
 
 
-@jax.custom_jvp
-def solve_planned(
+def solve_plainly(
     problem: Problem, plan: Plan, options: Options, start: Start
 ) -> tuple[Answer, Details]:
-    """The problem must hide no traced value; see `hoist_closures`."""
+    """Without the derivative rule, whose call takes longer than a small solve."""
     program = _small_program if plan.is_small and can_compile_quickly() else _program
     answer, details, doubt = program(problem, plan, options, start)
     # Few solves leave a doubt, so outside a transformation its program is compiled only for those.
@@ -142,6 +141,8 @@ def _with_tangents(primals: tuple, tangents: tuple) -> tuple:
     return (answer, details), (change, _still(details))
 
 
+solve_planned = jax.custom_jvp(solve_plainly)
+"""The problem must hide no traced value; see `hoist_closures`."""
 solve_planned.defjvp(_with_tangents, symbolic_zeros=True)
 
 
