@@ -102,9 +102,10 @@ def _facts(members: Members, values: PyTree) -> _Facts:
     problem, plan, _ = members.planned(_first(values))
     varies = any(varying_leaves(lambda value: jax.tree.leaves(members.family(value).A), values))
     is_entrywise = problem.f.jacobian == "diagonal" and not any(map(holds_code, walk(problem.f)))
+    in_batch = applicable(plan.shortcuts, problem, members.options).in_batch
     return _Facts(
         not varies and is_entrywise and may_condition(problem, members.options),
-        not varies and bool(applicable(plan.shortcuts, problem, members.options).in_batch),
+        not varies and any(jax.tree.leaves(s.shared(pack(problem))) for s in in_batch),
     )
 
 

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import divide, select, when
+from jaxpd._core.arrays import select, when
 from jaxpd._core.bundles import Bundle, computed_once, tied
 from jaxpd._core.node import Node
-from jaxpd._core.reductions import total, totals
+from jaxpd._core.reductions import total
 from jaxpd._engines.interior_controls import (
     ACTIVE_SET,
     BARRIER,
@@ -23,6 +23,7 @@ from jaxpd._engines.interior_controls import (
     Controls,
     Progress,
 )
+from jaxpd._engines.interior_points import TO_BOUNDARY, Iterate, Snapped, sizes_of
 from jaxpd._engines.protocol import Limits, StepSizes
 from jaxpd._linalg.augmented import AugmentedSolver
 from jaxpd._problem import Packed, Point
@@ -30,9 +31,6 @@ from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._subproblems.barriers import ActiveSet, Entrywise, Pairs, Quadratic
 from jaxpd._subproblems.interior import Interior, Sizes, Step
 from jaxpd._termination.assessment import Assessment
-
-TO_BOUNDARY = 0.995
-"""The share of the way to the boundary that an interior step may go."""
 
 
 class InteriorPoint(Node):
@@ -44,21 +42,8 @@ class InteriorPoint(Node):
         return _Stepper(Interior.of(problem, scaling.metric, self.solver), scaling)
 
 
-class _Iterate(NamedTuple):
-    """The point inside the barriers. `force` is −Qx − Kᵀλ."""
-
-    positions: tuple[Array, ...]
-    multiplier: Array
-    force: Array
-
-
-class _Shown(NamedTuple):
-    sets: tuple[ActiveSet, ...]
-    multiplier: Array
-
-
 class _State(NamedTuple):
-    """Bundles of an `_Iterate` with the `_Shown` point, of `AllPairs`, and of `Controls`."""
+    """Bundles of an `Iterate` with the `Snapped` point, of `AllPairs`, and of `Controls`."""
 
     points: Bundle
     pairs: Bundle
@@ -70,20 +55,16 @@ class _Stepper(NamedTuple):
     scaling: Scaling
 
     def start(self, point: Point, step_sizes: StepSizes) -> _State:
-        given, multiplier = self.interior.flattened(point)
-        positions = tuple(map(Entrywise.feasible, self.interior.blocks, given))
-        iterate = _Iterate(
-            positions, multiplier, -self.interior.products(positions[0], multiplier)[0]
-        )
-        controls = Controls.first(step_sizes.beta == 0, *self._sizes((*positions, multiplier))[0])
-        shown = self._snapped(iterate, 1 / self._weight(controls.stiffness))
+        iterate = Iterate.of(self.interior, point)
+        (sizes,) = sizes_of(*self, (*iterate.positions, iterate.multiplier))
+        controls = Controls.first(step_sizes.beta == 0, *sizes)
+        shown = Snapped.of(self.interior, iterate, 1 / self._weight(controls.stiffness))
         ones = [[jnp.ones_like(i.ends) for i in block.intervals] for block in self.interior.blocks]
         pairs = tuple(tuple(Pairs(t[0], t, t) for t in own) for own in ones)
         return _State(*map(Bundle.of, ((iterate, shown), pairs, controls)))
 
     def point(self, state: _State) -> Point:
-        sets, multiplier = state.points.opened()[1]
-        return self.interior.unflattened(tuple(s.position for s in sets), multiplier)
+        return state.points.opened()[1].point(self.interior)
 
     def step_sizes(self, state: _State) -> StepSizes:
         c = state.controls.opened()
@@ -115,12 +96,12 @@ class _Stepper(NamedTuple):
         multiplier = step.origin[-1] + dual * step.direction[-1]
         pairs = self.interior.moved(centred.opened(), step.pairs, primal, dual)
         force = self.interior.blocks[0].subgradient(positions[0], pairs[0])
-        iterate = _Iterate(positions, multiplier, jnp.where(barriers, force, step.force))
-        shown = self._snapped(iterate, prox_length)
+        iterate = Iterate(positions, multiplier, jnp.where(barriers, force, step.force))
+        shown = Snapped.of(self.interior, iterate, prox_length)
 
         flips = zip(shown.sets, old_shown.sets, strict=True)
         changes = sum(total((s.active != last.active).astype(dual.dtype)) for s, last in flips)
-        move, sizes = self._sizes(step.direction, (*positions, multiplier))
+        move, sizes = sizes_of(*self, step.direction, (*positions, multiplier))
         controls, taken = c.after(
             Progress(step.inexactness, jnp.minimum(primal, dual), move, sizes, jnp.asarray(changes))
         )
@@ -130,7 +111,7 @@ class _Stepper(NamedTuple):
         return _State(*map(Bundle.of, (points, pairs, controls)))
 
     def _direction(
-        self, c: Controls, iterate: _Iterate, shown: _Shown, pairs: Bundle
+        self, c: Controls, iterate: Iterate, shown: Snapped, pairs: Bundle
     ) -> tuple[Step, Array]:
         """The Newton step of the kind that `c` asks for, and the prox step that sorts its end."""
         cold, barriers, weight = c.kind == COLD, c.kind == BARRIER, self._weight(c.step_weight)
@@ -146,29 +127,6 @@ class _Stepper(NamedTuple):
         models = map(model, self.interior.blocks, iterate.positions, pairs.opened(), shown.sets)
         multiplier = jnp.where(barriers, iterate.multiplier, jnp.where(cold, 0, shown.multiplier))
         return self.interior.step(tuple(models), pairs, multiplier, sizes), prox_length
-
-    def _sizes(self, *points: tuple[Array, ...]) -> list[tuple[Array, Array]]:
-        """The primal and dual root mean squares of flat points, in units of the data."""
-        metrics = [*(block.metric for block in self.interior.blocks), self.interior.per_row_metric]
-        *primal, dual = (totals([w * p[i] ** 2 for p in points]) for i, w in enumerate(metrics))
-        entries, rows = max(sum(w.size for w in metrics[:-1]), 1), max(metrics[-1].size, 1)
-        return [
-            (
-                jnp.sqrt(sum(squares) / entries) / self.scaling.primal,
-                jnp.sqrt(dual_squares / rows) / self.scaling.dual,
-            )
-            for *squares, dual_squares in zip(*primal, dual, strict=True)
-        ]
-
-    def _snapped(self, iterate: _Iterate, prox_length: Array) -> _Shown:
-        """The active sets, and the multiplier with exactly the slope of each row off its set."""
-        (positions, multiplier, force), blocks, B = iterate, self.interior.blocks, self.interior.B
-        subgradients = self.interior.subgradients(force, multiplier)
-        sets = tuple(map(Entrywise.identify, blocks, positions, subgradients, [prox_length] * 2))
-        if B is not None:
-            slope = sets[1].slope + blocks[1].curved_slope(sets[1].position)
-            multiplier = jnp.where(sets[1].active, multiplier, divide(-slope, B, multiplier))
-        return _Shown(sets, multiplier)
 
     def _centred(self, state: _State) -> Bundle:
         """The state's pairs, or new ones that are well inside if the barriers are new."""

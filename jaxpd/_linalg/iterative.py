@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import eps
+from jaxpd._core.arrays import LinearMap, divide, dot, eps
 from jaxpd._core.node import Node
 from jaxpd._linalg.protocol import Factor, System, Weight
 
@@ -58,3 +58,27 @@ class _Analysis(NamedTuple):
             return jax.lax.custom_linear_solve(multiply, rhs, iterate, symmetric=True)
 
         return Factor(solve, None, jnp.asarray(False))
+
+
+def preconditioned(multiply: LinearMap, rough: LinearMap, rhs: Array, max_steps: int) -> Array:
+    """The solution, given a `rough` inverse.
+
+    Unlike JAX's `cg`, it measures the residual by that inverse, which no scaling of a row changes.
+    """
+
+    def step(state: tuple) -> tuple:
+        count, x, residual, direction, last, first = state
+        bettered = rough(residual)
+        squares = dot(residual, bettered)
+        direction = bettered + divide(squares, last) * direction
+        image = multiply(direction)
+        length = divide(squares, jnp.maximum(dot(direction, image), 0))
+        moved = x + length * direction, residual - length * image
+        return count + 1, *moved, direction, squares, jnp.where(count == 0, squares, first)
+
+    def goes_on(state: tuple) -> Array:
+        count, *_, squares, first = state
+        return (count == 0) | ((squares > eps(rhs) ** (2 * DIGITS) * first) & (count < max_steps))
+
+    zeros, zero = jnp.zeros_like(rhs), jnp.zeros((), rhs.dtype)
+    return jax.lax.while_loop(goes_on, step, (0, zeros, rhs, zeros, zero, zero))[1]

@@ -5,7 +5,7 @@
 whose operators Q and Kᵢ stay fixed, while d and the weights Wᵢ change at each Newton step.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol, TypeAlias
 
 from jax import Array
@@ -13,8 +13,23 @@ from jax import Array
 from jaxpd._core.arrays import LinearMap, PyTree
 from jaxpd.operators import Operator
 
+
+class Coupling(NamedTuple):
+    """A symmetric W that couples rows.
+
+    Attributes:
+        diagonal: Gives the D of W = D + low rank, for the rows whose label says that it is so.
+    """
+
+    apply: LinearMap
+    diagonal: Callable[[], Array] | None = None
+
+    def __call__(self, z: Array) -> Array:
+        return self.apply(z)
+
+
 Weight: TypeAlias = Array | LinearMap
-"""A W: one number for each row of its K, or else a symmetric linear map."""
+"""A W: one number for each row of its K, or else a symmetric linear map such as a `Coupling`."""
 
 
 class System(NamedTuple):

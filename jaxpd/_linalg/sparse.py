@@ -16,14 +16,17 @@ from jaxpd._core.arrays import PyTree, eps
 from jaxpd._core.layout import concatenate, split
 from jaxpd._core.node import Node
 from jaxpd._linalg.augmented import AugmentedInverse
-from jaxpd._linalg.blocks import Blocks
+from jaxpd._linalg.blocks import MAX_LOW_RANK_BLOCKS, Blocks
 from jaxpd._linalg.elimination import Elimination
 from jaxpd._linalg.host import Qdldl
+from jaxpd._linalg.iterative import preconditioned
 from jaxpd._linalg.protocol import Factor, System, Weight
 from jaxpd.operators import Operator
 
 IDLE = 0.75
 """A row of no weight gets this power of the least float, which leaves room to divide by it."""
+LOW_RANK_STEPS = 6 * MAX_LOW_RANK_BLOCKS
+"""But for rounding, conjugate gradients would need one step more than the rank left out."""
 Labels: TypeAlias = Sequence[np.ndarray | None]
 """For each K, which block of W each row is in, or `None` if W is diagonal."""
 
@@ -96,6 +99,11 @@ class SparseLDL(Node):
     blocks: dict[int, Blocks]
 
     direct = True
+
+    @property
+    def has_low_rank(self) -> bool:
+        """Whether the factor leaves out terms, for which conjugate gradients then make up."""
+        return any(blocks.low_rank is not None for blocks in self.blocks.values())
 
     @classmethod
     def of(cls, entries: Entries, back_end: Elimination | Qdldl, slots: np.ndarray) -> "SparseLDL":
@@ -183,8 +191,13 @@ class _Analysis(NamedTuple):
                 product += K.apply_adjoint(weighted)
             return product
 
-        def solve(_: object, rhs: Array) -> Array:
+        def by_factor(rhs: Array) -> Array:
             return inverse(rhs.ravel(), jnp.zeros_like(e))[0].reshape(rhs.shape)
+
+        def solve(_: object, rhs: Array) -> Array:
+            if not self.solver.has_low_rank:
+                return by_factor(rhs)
+            return preconditioned(multiply, by_factor, rhs, LOW_RANK_STEPS)
 
         # JAX can transpose neither a callback nor a custom batching rule.
         return Factor(

@@ -33,9 +33,9 @@ class Spread(NamedTuple):
             sizes = jnp.abs(values)
             counts = sizes > jax.lax.optimization_barrier(jnp.zeros((), values.dtype))
             exponents = _log2(sizes, like(weights, values))
-            kinds = counts, counts & (sizes < TINY)
-            sums.append([(k.astype(values.dtype), jnp.where(k, exponents, 0)) for k in kinds])
-            maxima.append(jnp.where(counts, ABOVE_ALL - exponents, 0))
+            kinds = [kind.astype(values.dtype) for kind in (counts, counts & (sizes < TINY))]
+            sums.append([(kind, kind * exponents) for kind in kinds])
+            maxima.append(kinds[0] * (ABOVE_ALL - exponents))
         found = zip(*reduced(sums, maxima), strict=True)
         return [cls(*_without_dust(*every, *tiny), most) for (every, tiny), most in found]
 
@@ -54,7 +54,7 @@ def geometric_mean(spreads: Sequence[Spread], otherwise: float) -> Array:
 def _without_dust(count: Array, total: Array, tiny: Array, of_tiny: Array) -> tuple[Array, Array]:
     rest, of_rest = count - tiny, total - of_tiny
     is_dust = (of_rest - DUST * rest) * tiny > of_tiny * rest  # the two means, with no division
-    return jnp.where(is_dust, rest, count), jnp.where(is_dust, of_rest, total)
+    return jax.lax.select(is_dust, rest, count), jax.lax.select(is_dust, of_rest, total)
 
 
 def _log2(sizes: Array, weights: Array) -> Array:

@@ -20,7 +20,7 @@ from jaxpd._core.arrays import PyTree, select, when
 from jaxpd._core.batching import Pure, all_batched, in_groups, in_lockstep
 from jaxpd._core.sharding import may_be_spread
 from jaxpd._engines.protocol import Engine, StepSizes
-from jaxpd._engines.shortcut import Attempt, BatchShortcut, Shortcut, warm_step_sizes
+from jaxpd._engines.shortcut import Attempt, Shortcut, warm_step_sizes
 from jaxpd._engines.verbatim import Verbatim
 from jaxpd._problem import Packed, Point, Problem, pack
 from jaxpd._scaling.equilibration import equilibrate
@@ -62,15 +62,17 @@ def find_solution(
         return Found(scaling, iterate(packed, scaling, engine, begin, fault, tol, options))
     task = _Task(packed, scaling, plan.engine, begin, fault, tol, options)
     if shortcuts.deferred and shortcuts.alone is not None:
-        return Found(scaling, _judged(task, _attempt(shortcuts.alone, task, prepared)))
+        return Found(scaling, _judged(task, _attempt_if_new(shortcuts.alone, task, prepared)))
 
     def alone(task: _Task, prepared: PyTree, _needs: PyTree) -> Outcome:
         if shortcuts.alone is None:
             return in_groups(_iterate, shortcuts.group)(task)
-        return _finished(task, in_groups(_attempt)(shortcuts.alone, task, prepared))
+        attempt = in_groups(_attempt_if_new)(shortcuts.alone, task, prepared)
+        return _finished(task, _judged(task, attempt))
 
-    needs = [shortcut.shared(packed) for shortcut in shortcuts.in_batch]
-    solve = _batch_aware(alone, shortcuts.in_batch, lambda function: function)
+    needs = [(shortcut, shortcut.shared(packed)) for shortcut in shortcuts.in_batch]
+    together = partial(_together, shortcuts.alone is None)
+    solve = _batch_aware(alone, together, lambda function: function) if needs else alone
     return Found(scaling, solve(task, prepared, needs))
 
 
@@ -103,15 +105,12 @@ def set_up(problem: Packed, shortcuts: Shortcuts) -> tuple[Scaling, PyTree]:
     return scaling, known_or(1, prepared)
 
 
-def _batch_aware(
-    alone: Pure, candidates: tuple[BatchShortcut, ...], mapped: Callable[[Pure], Pure]
-) -> Pure:
-    """`mapped(alone)`, or under a `vmap` that suits a candidate, that shortcut in lockstep.
+def _batch_aware(alone: Pure, together: Pure, mapped: Callable[[Pure], Pure]) -> Pure:
+    """`mapped(alone)`, or under a `vmap` that suits a shortcut, `together` with its number.
 
-    `mapped` stands for the inner `vmap`s, which suited none.
+    The last argument has the shortcuts, each with what the members must share for it. `mapped`
+    stands for the inner `vmap`s, which suited none.
     """
-    if not candidates:
-        return mapped(alone)
     aware = custom_vmap(mapped(alone))
 
     @aware.def_vmap
@@ -121,16 +120,21 @@ def _batch_aware(
 
         differs = [any(jax.tree.leaves(marks)) for marks in batched[-1]]
         if size < LEAST_BATCH or all(differs):
-            return all_batched(_batch_aware(alone, candidates, further)(*arguments))
-        return all_batched(
-            further(partial(_together, candidates[differs.index(False)]))(*arguments)
-        )
+            return all_batched(_batch_aware(alone, together, further)(*arguments))
+        return all_batched(further(partial(together, differs.index(False)))(*arguments))
 
     return aware
 
 
-def _together(shortcut: Shortcut, task: _Task, *_: PyTree) -> Outcome:
-    return _finished(task, _attempt(shortcut, task, shortcut.prepare(task.problem, task.scaling)))
+def _together(engine_is_next: bool, number: int, task: _Task, _: PyTree, needs: list) -> Outcome:
+    """With `engine_is_next`, a single solve from the result has no shortcut to try first."""
+    shortcut = needs[number][0]
+    outcome = _judged(task, _attempt(shortcut, task, shortcut.prepare(task.problem, task.scaling)))
+    if engine_is_next:
+        passed = outcome.status == Status.CONVERGED.value
+        step_sizes = select(passed, _warm_step_sizes(outcome), outcome.step_sizes)
+        outcome = outcome._replace(step_sizes=step_sizes)
+    return _finished(task, outcome)
 
 
 # A batch or a path asks for these more than once, and `jit` traces each only once.
@@ -142,12 +146,18 @@ def _iterate(task: _Task) -> Outcome:
     return iterate(*task)
 
 
-def _attempt(shortcut: Shortcut, task: _Task, prepared: PyTree) -> Attempt:
-    (point, step_sizes), limit = task.start, jnp.asarray(task.options.max_steps, jnp.int32)
+def _attempt(
+    shortcut: Shortcut, task: _Task, prepared: PyTree, wanted: Array | bool = True
+) -> Attempt:
+    limit = jnp.asarray(task.options.max_steps, jnp.int32)
     limit = jnp.where(limit == DEFAULT, task.engine.limits.max_steps, limit)
-    # A start with step sizes comes from the engine, so a shortcut has given up on its like before.
-    limit = jnp.where((task.fault == RUNNING) & (step_sizes.primal_weight == 0), limit, 0)
-    return shortcut.attempt(task.problem, task.scaling, prepared, point, task.tol, limit)
+    limit = jnp.where((task.fault == RUNNING) & wanted, limit, 0)
+    return shortcut.attempt(task.problem, task.scaling, prepared, task.start[0], task.tol, limit)
+
+
+def _attempt_if_new(shortcut: Shortcut, task: _Task, prepared: PyTree) -> Attempt:
+    """A start with step sizes comes from the engine, so a shortcut has given up on its like."""
+    return _attempt(shortcut, task, prepared, task.start[1].primal_weight == 0)
 
 
 def _judged(task: _Task, attempt: Attempt) -> Outcome:
@@ -157,14 +167,19 @@ def _judged(task: _Task, attempt: Attempt) -> Outcome:
     status = jnp.where(passed | (task.fault != RUNNING), outcome.status, RUNNING)
     best = outcome.best
     near = (attempt.steps > 0) & (best.error < NEAR)
-    warm = best.point, warm_step_sizes(best.dual_size / best.primal_size)
+    warm = best.point, _warm_step_sizes(outcome)
     point, step_sizes = select(passed, (best.point, task.start[1]), select(near, warm, task.start))
     best = best._replace(point=point)
     return outcome._replace(best=best, status=status, steps=attempt.steps, step_sizes=step_sizes)
 
 
-def _finished(task: _Task, attempt: Attempt) -> Outcome:
-    return in_groups(_resume_if_running)(task, _judged(task, attempt))
+def _warm_step_sizes(outcome: Outcome) -> StepSizes:
+    return warm_step_sizes(outcome.best.dual_size / outcome.best.primal_size)
+
+
+def _finished(task: _Task, outcome: Outcome) -> Outcome:
+    """A batch is gone through member by member only if one of them is still running."""
+    return when(outcome.status == RUNNING, partial(in_groups(_resume_if_running), task), outcome)
 
 
 def _resume_if_running(task: _Task, outcome: Outcome) -> Outcome:

@@ -15,6 +15,7 @@ import numpy as np
 from jaxpd._core.node import Node, static, walk
 from jaxpd._engines.conic import ConeSteps, cone_heads
 from jaxpd._engines.interior import InteriorPoint
+from jaxpd._engines.mehrotra import MehrotraSteps
 from jaxpd._engines.protocol import Engine
 from jaxpd._engines.restarted import Restarted
 from jaxpd._engines.semismooth import AugmentedLagrangian
@@ -28,7 +29,12 @@ from jaxpd._problem import Packed, Problem, is_composite, pack
 from jaxpd._scaling.equilibration import is_always_feasible, losses
 from jaxpd._solve.shortcuts import NO_SHORTCUTS, Shortcuts, choose_shortcuts
 from jaxpd._subproblems.exact import MAX_FACTOR_SIZE
-from jaxpd._subproblems.interior import augmented_system, eliminated_block, is_piecewise_quadratic
+from jaxpd._subproblems.interior import (
+    augmented_system,
+    eliminated_block,
+    has_expansions,
+    is_piecewise_quadratic,
+)
 from jaxpd._subproblems.spaces import Space, spaces
 from jaxpd._subproblems.structure import newton_structure
 from jaxpd.operators import pattern_digests, rely_on_patterns
@@ -127,9 +133,9 @@ def _plan_for_structure(structure: Any, types: tuple, context: Context) -> Plan:
     def decide(problem: Problem) -> None:
         plan = choose(packed := pack(problem), context)
         suits = is_composite(problem) and context.linear_solver is None
-        shortcuts = choose_shortcuts(packed, suits, plan.engine, plan.notes.numbers)
-        alone = plan.shortcuts.alone or shortcuts.alone
-        plans.append(plan._replace(shortcuts=shortcuts._replace(alone=alone)))
+        shortcuts = choose_shortcuts(packed, suits, plan.engine, plan.notes.numbers, plan.shortcuts)
+        in_batch = shortcuts.in_batch if context.transformed else ()
+        plans.append(plan._replace(shortcuts=shortcuts._replace(in_batch=in_batch)))
 
     jax.eval_shape(decide, structure.unflatten(leaves))
     return plans[0]
@@ -207,12 +213,13 @@ def _sparse_interior(survey: _Survey) -> Plan | str:
     if isinstance(choice := survey.sparse(augmented_system(problem)), str):
         return choice
     engine, notes = InteriorPoint(choice.solver), survey.sparse_notes(INTERIOR, choice)
+    shortcuts = Shortcuts(in_batch=(MehrotraSteps(choice.solver),))
     # In the variable that is not eliminated, derivatives have the same pattern.
     block = survey.space.block if (last := eliminated_block(problem)) is None else 1 - last
     if isinstance(second := survey.sparse(*newton_structure(problem, block)), str):
         solver = ConjugateGradients() if survey.obstacle else DenseCholesky()
-        return Plan(engine, survey.space.block, solver, notes)
-    return Plan(engine, block, second.solver, notes)
+        return Plan(engine, survey.space.block, solver, notes, shortcuts)
+    return Plan(engine, block, second.solver, notes, shortcuts)
 
 
 def _sparse_semismooth(survey: _Survey) -> Plan | str:
@@ -231,22 +238,23 @@ def _inside_cones(survey: _Survey) -> ConeSteps | None:
     if heads is None or np.count_nonzero(heads == np.arange(len(heads))) < MANY_CONES:
         return None
     choice = survey.sparse(*newton_structure(survey.problem, 0))
-    return None if isinstance(choice, str) else ConeSteps.of(choice.solver, heads)
+    if isinstance(choice, str) or choice.solver.has_low_rank:
+        return None
+    return ConeSteps.of(choice.solver, heads)
 
 
 def _dense_interior(survey: _Survey) -> Plan | str:
     """For hard constraints. On a regression, semismooth Newton gains from its few active rows."""
     problem, general = survey.problem, _dense_semismooth(survey)
-    if (
-        isinstance(general, str)
-        or is_always_feasible(problem)
-        or not is_piecewise_quadratic(problem)
-    ):
+    if isinstance(general, str) or is_always_feasible(problem) or not has_expansions(problem):
         return ""
     system = augmented_system(problem)
     size = system.zeros.size
     if (size if system.quadratic is not None else min(size, problem.b.size)) != survey.space.size:
         return ""
+    general = general._replace(shortcuts=Shortcuts(in_batch=(MehrotraSteps(Condensed()),)))
+    if not is_piecewise_quadratic(problem):
+        return general
     is_tiny = survey.dense_step_cost <= TINY_STEP_COST and not survey.context.transformed
     return general._replace(
         engine=InteriorPoint(Condensed()),

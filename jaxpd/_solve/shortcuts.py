@@ -8,6 +8,7 @@ from jaxpd._core.layout import Layout
 from jaxpd._core.node import Node, holds_code, static, walk
 from jaxpd._engines.accelerated import GradientSteps
 from jaxpd._engines.gram import GramSteps, loss_curvature
+from jaxpd._engines.mehrotra import MehrotraSteps
 from jaxpd._engines.protocol import Engine
 from jaxpd._engines.shortcut import BatchShortcut, Shortcut
 from jaxpd._problem import Packed
@@ -54,19 +55,23 @@ NO_SHORTCUTS = Shortcuts()
 
 
 def choose_shortcuts(
-    problem: Packed, is_composite: bool, engine: Engine, numbers: int
+    problem: Packed, is_composite: bool, engine: Engine, numbers: int, own: Shortcuts
 ) -> Shortcuts:
-    """For a problem whose engine holds this many numbers."""
+    """For a problem whose engine holds this many numbers. `own` are those that came with it."""
     group = _group(problem, engine, numbers)
+    # Steps with no checks gain only on problems small enough to run in groups.
+    bare = tuple(
+        s._replace(width=group) for s in own.in_batch if isinstance(s, MehrotraSteps) and group != 1
+    )
     if not is_composite or problem.operators[0].diagonal() is not None:
-        return Shortcuts(group=group)
+        return Shortcuts(own.alone, bare, group)
     M = problem.operators[0]
     if problem.functions[1].traits.smooth:
         alone, in_batch = _for_smooth_loss(problem, engine, numbers)
     else:
         alone, in_batch = _for_kinked_loss(problem, engine), ()
     large = M.source.size * M.target.size >= LEAST_ENTRIES
-    return Shortcuts(alone if large else None, in_batch, group)
+    return Shortcuts(own.alone or (alone if large else None), in_batch + bare, group)
 
 
 def _group(problem: Packed, engine: Engine, numbers: int) -> int | None:

@@ -5,7 +5,7 @@ t and their multipliers a, and yields v = a₁ − a₀. For bounds, ω is the a
 of the subgradient. For a kink, ω is a share of the subgradient and v is z − kink.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,10 @@ class Pairs(NamedTuple):
     omega: Array
     t: Array
     a: Array
+
+
+AllPairs: TypeAlias = tuple[tuple[Pairs, ...], ...]
+"""Those of each interval of each block."""
 
 
 class Interval(Node):
@@ -219,9 +223,9 @@ class Entrywise(NamedTuple):
         self,
         z: Array,
         pairs: tuple[Pairs, ...],
-        has_barriers: Array,
+        has_barriers: Array | bool,
         other: ActiveSet,
-        springs: Array,
+        springs: Numeric,
     ) -> Quadratic:
         """The model of the barriers at z, or else that of `other` with the curvature `springs`."""
         z, zeros = jnp.where(has_barriers, z, other.position), jnp.zeros_like(z)
@@ -245,6 +249,12 @@ class Entrywise(NamedTuple):
             curvature += H
         held = jnp.where(has_barriers, self.fixed, other.active)
         return Quadratic(z, linear + slope, zeros + curvature, held, tuple(per_ts), rate, shift)
+
+    def on_set(self, on: ActiveSet) -> Quadratic:
+        """The function itself on an active set."""
+        z = on.position
+        curvature = jnp.zeros_like(z) + self.curvature
+        return Quadratic(z, on.slope + self.curved_slope(z), curvature, on.active, (), None, None)
 
     def tilt(self, model: Quadratic, targets: tuple[Array, ...]) -> Array:
         """What aiming at these products t·a, and not at zero, adds to the model's slope."""

@@ -9,21 +9,23 @@ a quadratic of curvature h, and a block whose operator is a diagonal B is elimin
     ⎣     K      −1/θ − B²/(h + ρ)   ⎦ ⎣dλ⎦  =  the residuals
 """
 
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import PyTree, divide, eps, like, select
+from jaxpd._core.arrays import Numeric, PyTree, divide, eps, like, select
 from jaxpd._core.bundles import Bundle, tied, while_bundled
 from jaxpd._core.layout import concatenate, split
-from jaxpd._core.reductions import total, totals
+from jaxpd._core.reductions import total
 from jaxpd._linalg.augmented import AugmentedAnalysis, AugmentedInverse, AugmentedSolver
 from jaxpd._linalg.protocol import System
 from jaxpd._problem import Metric, Packed, Point
-from jaxpd._subproblems.barriers import Entrywise, Interval, Pairs, Quadratic
-from jaxpd.functions import Pieces, Structured
+from jaxpd._subproblems.barriers import AllPairs, Entrywise, Interval, Pairs, Quadratic
+from jaxpd._subproblems.corrector import Aim, look_ahead
+from jaxpd.functions import Expansion, Pieces, Structured
 from jaxpd.operators import Operator, Zero, hstack, vstack
 
 MAX_PASSES = 4
@@ -32,13 +34,17 @@ ACCURATE = 1e-3
 """A linear system's relative residual below which nothing is refined."""
 NOISE = 100
 """A residual counts as no less than this many roundings of the iterate."""
-SHORT_STEP = 0.1
-"""After a shorter predictor, its second-order term would swamp the corrector and is damped."""
 
 
 def is_piecewise_quadratic(problem: Packed) -> bool:
     blocks = zip(problem.functions, problem.zeros(), strict=True)
     return all(f.pieces(x) is not None or f.constant_hessian(x) is not None for f, x in blocks)
+
+
+def has_expansions(problem: Packed) -> bool:
+    """Whether it is piecewise quadratic, or like such a problem near each point."""
+    blocks = zip(problem.functions, problem.zeros(), strict=True)
+    return all(f.expansion(x) is not None or f.constant_hessian(x) is not None for f, x in blocks)
 
 
 def eliminated_block(problem: Packed) -> int | None:
@@ -53,16 +59,16 @@ def _kept_blocks(problem: Packed) -> list[int]:
     return [i for i in range(len(problem.functions)) if i != eliminated_block(problem)]
 
 
-def _described(f: Structured, x: Array) -> tuple[Pieces, Operator | None]:
-    """f as flat pieces, plus ½xᵀQx where its Hessian is not diagonal."""
-    pieces, hessian = f.pieces(x), None
-    if pieces is None:
+def _described(f: Structured, x: Array) -> tuple[Expansion, Operator | None]:
+    """f near x as flat pieces, plus ½xᵀQx where its Hessian is not diagonal."""
+    expansion, hessian = f.expansion(x), None
+    if expansion is None:
         hessian = f.constant_hessian(x)
         assert hessian is not None
-        pieces = Pieces(left=jax.grad(f.value_on_domain)(x), curvature=hessian.diagonal())
-        hessian = hessian if pieces.curvature is None else None
-    flat = (None if part is None else _flat(like(part, x)) for part in pieces)
-    return Pieces(*flat), hessian
+        slope = jax.grad(f.value_on_domain)(jnp.zeros_like(x))
+        expansion = Expansion(Pieces(left=slope, curvature=hessian.diagonal()))
+        hessian = hessian if expansion.pieces.curvature is None else None
+    return jax.tree.map(lambda part: _flat(like(part, x)), expansion), hessian
 
 
 def _flat(array: Array) -> Array:
@@ -84,19 +90,23 @@ def augmented_system(problem: Packed) -> System:
     return System(concatenate(list(zeros)), quadratic, (hstack(list(problem.operators)),))
 
 
-def _side_by_side(parts: list[Pieces], sizes: list[int], dtype: jnp.dtype) -> Pieces:
-    def joined(i: int) -> Array:
-        filled = zip((part.filled()[i] for part in parts), sizes, strict=True)
-        return concatenate([jnp.zeros(size, dtype) + value for value, size in filled])
+def _flat_expansions(problem: Packed, positions: tuple[Array, ...]) -> list[Expansion]:
+    """One for the kept blocks side by side, then that of the eliminated block."""
+    own = [_described(f, x)[0] for f, x in zip(problem.functions, positions, strict=True)]
+    if len(kept := _kept_blocks(problem)) == 1:
+        return [*own[kept[0] :], *own[: kept[0]]]
 
-    if len(parts) == 1:
-        return parts[0]
-    absent = [all(value is None for value in values) for values in zip(*parts, strict=True)]
-    return Pieces(*(None if none else joined(i) for i, none in enumerate(absent)))
+    def joined(values: tuple[Numeric, ...], defaults: tuple[Numeric, ...]) -> Array | None:
+        if all(value is None for value in values):
+            return None
+        filled = zip(values, defaults, positions, strict=True)
+        return concatenate(
+            [jnp.zeros(x.size, x.dtype) + (d if v is None else v) for v, d, x in filled]
+        )
 
-
-AllPairs: TypeAlias = tuple[tuple[Pairs, ...], ...]
-"""Those of each interval of each block."""
+    pieces, floors = zip(*own, strict=True)
+    given, defaults = zip(*pieces, strict=True), zip(*map(Pieces.filled, pieces), strict=True)
+    return [Expansion(Pieces(*map(joined, given, defaults)), joined(floors, (-jnp.inf,) * 2))]
 
 
 class Step(NamedTuple):
@@ -132,8 +142,15 @@ class Sizes(NamedTuple):
     scale: Array
 
 
+class Factorised(NamedTuple):
+    """The inverse of a step's matrix, and 1/(h + ρ) of the eliminated block."""
+
+    inverse: AugmentedInverse
+    compliance: Array | None
+
+
 class _Fixed(NamedTuple):
-    """What the passes of a step share. `compliance` is 1/(h + ρ) of the eliminated block."""
+    """What the passes of a step share."""
 
     models: tuple[Quadratic, ...]
     multiplier: Array
@@ -150,7 +167,6 @@ class _Pass(NamedTuple):
         pull: Q dx + Kᵀdλ, before the last solve.
         residual: The linear system's, before the last solve.
         reference: What that is compared with.
-        centre: The corrector aims at centre − share·dt·da.
     """
 
     dx: Array
@@ -163,10 +179,8 @@ class _Pass(NamedTuple):
     goes_on: Array
     residual: Array
     reference: Array
-    primal_length: Array
-    dual_length: Array
-    centre: Array
-    share: Array
+    lengths: tuple[Array, Array]
+    aim: Aim
 
     @property
     def changes(self) -> tuple[Array, ...]:
@@ -187,23 +201,27 @@ class Interior(NamedTuple):
     @classmethod
     def of(cls, problem: Packed, metric: Metric, solver: AugmentedSolver) -> "Interior":
         zeros, kept, b = problem.zeros(), _kept_blocks(problem), problem.b
-        pieces = [_described(f, x)[0] for f, x in zip(problem.functions, zeros, strict=True)]
         weights = [(x + weight).ravel() for x, weight in zip(zeros, metric.blocks, strict=True)]
-        joined = _side_by_side([pieces[i] for i in kept], [zeros[i].size for i in kept], b.dtype)
-        blocks, B = [Entrywise.of(joined, concatenate([weights[i] for i in kept]))], None
+        metrics, B = [concatenate([weights[i] for i in kept])], None
         if (last := eliminated_block(problem)) is not None:
-            blocks.append(Entrywise.of(pieces[last], weights[last]))
+            metrics.append(weights[last])
             B = _flat(like(problem.operators[last].diagonal(), b))
+        blocks = map(Entrywise.of, [e.pieces for e in _flat_expansions(problem, zeros)], metrics)
         system, rows = augmented_system(problem), (jnp.zeros_like(b) + metric.rows).ravel()
         return cls(problem, system, solver.analyse(system), tuple(blocks), B, rows, 1 / rows)
+
+    def expanded(self, positions: tuple[Array, ...]) -> tuple["Interior", list[Numeric]]:
+        """With each function's `Expansion` at these flat positions, and each block's floor."""
+        expansions = _flat_expansions(self.problem, self.unflattened(positions, self.row_metric)[0])
+        pairs = zip(self.blocks, expansions, strict=True)
+        blocks = tuple(b if e.floor is None else b._replace(pieces=e.pieces) for b, e in pairs)
+        return self._replace(blocks=blocks), [e.floor for e in expansions]
 
     def flattened(self, point: Point) -> tuple[tuple[Array, ...], Array]:
         x = concatenate([point.positions[i] for i in _kept_blocks(self.problem)])
         last = eliminated_block(self.problem)
-        return (x,) if last is None else (
-            x,
-            point.positions[last].ravel(),
-        ), point.multiplier.ravel()
+        positions = (x,) if last is None else (x, point.positions[last].ravel())
+        return positions, point.multiplier.ravel()
 
     def unflattened(self, positions: tuple[Array, ...], multiplier: Array) -> Point:
         shapes = [A.source.packed_shape for A in self.problem.operators]
@@ -239,6 +257,37 @@ class Interior(NamedTuple):
         parts = zip(self.blocks, pairs, changes, strict=True)
         return tuple(tuple(map(move, block.intervals, *both)) for block, *both in parts)
 
+    def factor(
+        self, models: tuple[Quadratic, ...], rho: Array, per_theta: Array, weight: Array
+    ) -> Factorised:
+        x, compliance, e = models[0], None, per_theta * self.per_row_metric
+        if self.B is not None:
+            y = models[1]
+            compliance = jnp.where(y.held, 0, 1 / (y.curvature + rho * self.blocks[1].metric))
+            e += self.B * self.B * compliance
+        d = x.curvature + jnp.where(x.held, weight * eps(e) ** -2, rho) * self.blocks[0].metric
+        # The residual tells more of a breakdown than the flag does.
+        return Factorised(self.analysis.factor_augmented(d, e)[0], compliance)
+
+    def newton(
+        self, elimination: Factorised, models: tuple[Quadratic, ...], multiplier: Array
+    ) -> Callable[[tuple[Numeric, ...]], tuple[tuple[Array, ...], Array]]:
+        """From a tilt of each model to the blocks' directions and the multiplier's, unrefined."""
+        (inverse, compliance), x, B = elimination, models[0], self.B
+        pull, image = self.products(x.position, multiplier)
+        violation = image - self.problem.b.ravel()
+
+        def solve(tilts: tuple[Numeric, ...]) -> tuple[tuple[Array, ...], Array]:
+            top = jnp.where(x.held, 0, -(pull + x.slope + tilts[0]))
+            if B is None or compliance is None:
+                dx, dl = inverse(top, -violation)
+                return (jnp.where(x.held, 0, dx),), dl
+            unloaded = -compliance * (models[1].slope + B * multiplier + tilts[1])
+            dx, dl = inverse(top, -(violation + B * (models[1].position + unloaded)))
+            return (jnp.where(x.held, 0, dx), unloaded - compliance * B * dl), dl
+
+        return solve
+
     def step(
         self, models: tuple[Quadratic, ...], bundle: Bundle, multiplier: Array, sizes: Sizes
     ) -> Step:
@@ -247,14 +296,7 @@ class Interior(NamedTuple):
         `bundle` holds the barriers' pairs.
         """
         pairs: AllPairs = bundle.opened()
-        x, compliance, e = models[0], None, sizes.per_theta * self.per_row_metric
-        if self.B is not None:
-            y = models[1]
-            compliance = jnp.where(y.held, 0, 1 / (y.curvature + sizes.rho * self.blocks[1].metric))
-            e += self.B * self.B * compliance
-        rigid = sizes.weight * eps(e) ** -2
-        d = x.curvature + jnp.where(x.held, rigid, sizes.rho) * self.blocks[0].metric
-        inverse, _ = self.analysis.factor_augmented(d, e)  # the residual tells more than the flag
+        inverse, compliance = self.factor(models, sizes.rho, sizes.per_theta, sizes.weight)
         fixed = Bundle.of(_Fixed(models, multiplier, compliance, sizes))
 
         def solve_once(last: _Pass, varying: Array) -> _Pass:
@@ -263,12 +305,12 @@ class Interior(NamedTuple):
                 last, shared.opened(), own_pairs.opened(), inverse
             )
 
-        zero, zeros = jnp.zeros_like(rigid), (jnp.zeros_like(d), jnp.zeros_like(e))
+        x, zero = models[0], jnp.zeros_like(sizes.rho)
+        zeros = jnp.zeros_like(x.position), jnp.zeros_like(multiplier)
         targets = tuple(tuple(jnp.zeros_like(pair.t) for pair in own) for own in pairs)
         dy = None if self.B is None else zeros[1]
-        first = _Pass(
-            x.position, multiplier, dy, targets, zeros, zeros[0], zero, zero == 0, *[zero] * 6
-        )
+        scalars = zero, zero == 0, zero, zero, (zero, zero), Aim(zero, zero)
+        first = _Pass(x.position, multiplier, dy, targets, zeros, zeros[0], *scalars)
         end = while_bundled(lambda last: last.goes_on, solve_once, first)
         models, multiplier, *_ = fixed.opened()
         return Step(
@@ -276,7 +318,7 @@ class Interior(NamedTuple):
             (*end.changes, end.dl),
             tuple(map(Entrywise.directions, self.blocks, models, pairs, end.targets, end.changes)),
             -(end.at_origin[0] + end.pull),
-            (end.primal_length, end.dual_length),
+            end.lengths,
             divide(end.residual, end.reference),
         )
 
@@ -313,10 +355,7 @@ class Interior(NamedTuple):
         residual = jnp.sqrt(squares + total(bottom**2 * self.row_metric) * sizes.weight)
 
         predicted = map(Entrywise.directions, blocks, models, pairs, last.targets, last.changes)
-        corrected = tuple(
-            tuple(last.centre - last.share * d.t * d.a for d in ds) for ds in predicted
-        )
-        targets = select(last.number == 1, corrected, last.targets)
+        targets = select(last.number == 1, last.aim.targets(predicted), last.targets)
         tilts = tuple(map(Entrywise.tilt, blocks, models, targets))
         top, bottom = residuals(tilts)
         more_x, more_l = inverse(jnp.where(models[0].held, 0, top), bottom)
@@ -324,42 +363,18 @@ class Interior(NamedTuple):
         dy = None if B is None else change_of_y(tilts[1], dl)
         now = last._replace(dx=dx, dl=dl, dy=dy, targets=targets, at_origin=at_origin, pull=pull)
 
-        mean, now = self._with_corrector(now, models, pairs, sizes.scale)
+        moves = tuple(map(Entrywise.directions, blocks, models, pairs, targets, now.changes))
+        ahead = look_ahead(blocks, models, pairs, moves, sizes.scale)
         rounding = NOISE * eps(dx) * sizes.scale * (dx.size + dl.size) ** 0.5
-        least = sizes.proximal * mean / sizes.scale + rounding
+        least = sizes.proximal * ahead.mean / sizes.scale + rounding
         reference = jnp.where(first, residual + least, last.reference)
         improves = (last.number < 2) | (residual < last.residual / 2)
         refines = (residual > ACCURATE * reference) & improves & (last.number + 1 < MAX_PASSES)
         return now._replace(
-            number=last.number + 1, goes_on=first | refines, residual=residual, reference=reference
-        )
-
-    def _with_corrector(
-        self, now: _Pass, models: tuple[Quadratic, ...], pairs: AllPairs, scale: Array
-    ) -> tuple[Array, _Pass]:
-        """The mean of t·a, and the pass with its lengths to the boundary and its next aim."""
-        rates, sums = [jnp.zeros_like(scale)] * 2, [jnp.zeros_like(scale)] * 5
-        for block, model, own, targets, dz in zip(
-            self.blocks, models, pairs, now.targets, now.changes, strict=True
-        ):
-            changes = block.directions(model, own, targets, dz)
-            for interval, per_t, (_, t, a), (_, dt, da) in zip(
-                block.intervals, model.per_t, own, changes, strict=True
-            ):
-                order = -1 if interval.is_kink else 1
-                cross, falls = [dt * a, t * da][::order], [-dt * per_t, -divide(da, a)][::order]
-                found = totals([(a > 0).astype(a.dtype), t * a, *cross, dt * da], falls)
-                sums, rates = (
-                    list(map(jnp.add, sums, found)),
-                    list(map(jnp.maximum, rates, found[5:])),
-                )
-        count, gap, by_primal, by_dual, by_both = sums
-        mean, (primal, dual) = gap / jnp.maximum(count, 1), (1 / jnp.maximum(r, 1) for r in rates)
-        predicted = gap + primal * by_primal + dual * by_dual + primal * dual * by_both
-        centre = jnp.clip(divide(predicted, gap), 0, 1) ** 3 * mean
-        return mean, now._replace(
-            primal_length=1 / jnp.maximum(rates[0], eps(gap)),
-            dual_length=1 / jnp.maximum(rates[1], eps(gap)),
-            centre=jnp.maximum(centre, (eps(gap) * scale) ** 2),  # or the pairs would underflow
-            share=jnp.where(jnp.minimum(primal, dual) > SHORT_STEP, 1, primal * dual),
+            number=last.number + 1,
+            goes_on=first | refines,
+            residual=residual,
+            reference=reference,
+            lengths=ahead.lengths,
+            aim=ahead.aim,
         )

@@ -1,6 +1,7 @@
 """The smooth convex function that Newton's method minimises."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import Numeric
-from jaxpd._linalg.protocol import System, Weight
+from jaxpd._linalg.protocol import Coupling, System, Weight
 from jaxpd.operators import Operator
 
 
@@ -18,17 +19,20 @@ class Term(NamedTuple):
     Attributes:
         entrywise: Whether that gradient acts entry by entry.
         noise: A curvature that is zero but for rounding.
+        diagonal: The diagonal part of its Hessian, where the rest has a low rank.
     """
 
     operator: Operator
     gradient: Callable[[Array], Array]
     entrywise: bool
     noise: Numeric = 0.0
+    diagonal: Callable[[Array], Array] | None = None
 
     def hessian(self, z: Array) -> Weight:
         """An element of e's generalised Hessian at z."""
         if not self.entrywise:
-            return jax.linearize(self.gradient, z)[1]
+            diagonal = None if self.diagonal is None else partial(self.diagonal, z)
+            return Coupling(jax.linearize(self.gradient, z)[1], diagonal)
         curvature = jax.jvp(self.gradient, (z,), (jnp.ones_like(z),))[1]
         return jnp.where(curvature <= self.noise, 0, curvature)
 

@@ -43,7 +43,12 @@ def in_multiplier(sub: Subproblem) -> Reduced:
 
     def term(i: int) -> Term:
         f, A = sub.parts[i][:2]
-        return Term(A.T, lambda z: -f.prox_increment(*prox_arguments(i, z)), f.entrywise)
+        return Term(
+            A.T,
+            lambda z: -f.prox_increment(*prox_arguments(i, z)),
+            f.entrywise,
+            diagonal=lambda z: steps[i] * _prox_diagonal(f, *prox_arguments(i, z)),
+        )
 
     def recover(w: Array, products: tuple[Array, ...], gradients: tuple[Array, ...]) -> Point:
         positions = tuple(
@@ -78,9 +83,17 @@ def in_variable(sub: Subproblem, hessian: Operator | None) -> Reduced:
     def step_length(w: Array, gradients: tuple[Array, ...]) -> list[Array]:
         return [rho * w * w, gradients[0] / sub.theta * gradients[0]]
 
+    def diagonal_part(z: Array) -> Array:
+        assert second is not None
+        arguments = _y_prox(sub, second, z)
+        yielding = sub.theta * like(second.operator.diagonal(), z) ** 2 * arguments[-1]
+        return sub.theta * jnp.maximum(
+            1 - yielding * _prox_diagonal(second.function, *arguments), 0
+        )
+
     entrywise = second is None or second.function.entrywise
     noise = (CURVATURE_ROUNDINGS * eps(x) * sub.theta) if second is not None else 0.0
-    terms = [Term(A, multiplier_change, entrywise, noise)]
+    terms = [Term(A, multiplier_change, entrywise, noise, diagonal_part)]
     gradient = jax.grad(f.value_on_domain)
     diagonal = jnp.broadcast_to(rho, x.shape)
     if hessian is None:
@@ -97,6 +110,13 @@ def _y_prox(sub: Subproblem, part: Part, z: Array) -> tuple[Array, Array, Array,
     step = 1 / (part.rho + sub.theta * like(B.diagonal(), z) ** 2)
     shift = (part.linear - B.apply_adjoint(sub.theta * (sub.offset + z))) * step
     return part.position, -B.apply_adjoint(sub.multiplier), shift, step
+
+
+def _prox_diagonal(f: Structured, x: Array, subgradient: Array, shift: Array, step: Array) -> Array:
+    v = x + step * subgradient + shift
+    diagonal = f.prox_diagonal(v, f.prox_in_metric(v, step), step)
+    assert diagonal is not None
+    return diagonal
 
 
 def can_eliminate(g: Structured, B: Operator) -> bool:

@@ -26,10 +26,12 @@ from jaxpd.functions._array_function import ConvexSet as ConvexSet
 from jaxpd.functions._barriers import Smoothed as Smoothed
 from jaxpd.functions._cones import TriangularPSDCone as TriangularPSDCone
 from jaxpd.functions._modified import Modified as Modified
+from jaxpd.functions._pieces import Expansion as Expansion
 from jaxpd.functions._pieces import Pieces as Pieces
 from jaxpd.functions._piecewise import Piecewise as Piecewise
 from jaxpd.functions._piecewise import Tabulated as Tabulated
 from jaxpd.functions._separable import Concatenated as Concatenated
+from jaxpd.functions._structure import SMALL_BLOCK as SMALL_BLOCK
 from jaxpd.functions._structure import Foreign as Foreign
 from jaxpd.functions._structure import Structured as Structured
 from jaxpd.functions._structure import structured as structured

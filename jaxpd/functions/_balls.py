@@ -51,6 +51,9 @@ class L2Ball(_Ball):
         nearest = self._dual_norm(v).conjugate_prox(v, jnp.ones((), v.dtype))
         return jnp.where(jnp.isinf(self.radius), v, nearest)
 
+    def prox_diagonal(self, v: Array, image: Array, step: Array) -> Array:
+        return jnp.full_like(v, divide(norm(image), norm(v), 1))
+
     def _contains(self, x: Array) -> Array:
         return norm(x) <= like(self.radius, x) * (1 + rounding(x))
 
@@ -82,6 +85,9 @@ class L1Ball(_Ball):
     def _project(self, v: Array) -> Array:
         return onto_l1_ball(v, like(self.radius, v))
 
+    def prox_diagonal(self, v: Array, image: Array, step: Array) -> Array:
+        return ((image != 0) | (jnp.sum(jnp.abs(v)) < like(self.radius, v))).astype(v.dtype)
+
     def _contains(self, x: Array) -> Array:
         return jnp.sum(jnp.abs(x)) <= like(self.radius, x) * (1 + rounding(x))
 
@@ -106,8 +112,11 @@ class Simplex(ConvexSet):
     def _project(self, v: Array) -> Array:
         return excess_over_level(v, like(self.total, v))[0]
 
+    def prox_diagonal(self, v: Array, image: Array, step: Array) -> Array:
+        return (image > 0).astype(v.dtype)
+
     def smoothed(self, mu: Array) -> Structured:
-        return SmoothedSet(self, mu)
+        return _SmoothedSimplex(self, mu)
 
     def _barrier(self, x: Array) -> Array:
         return jnp.sum(negative_log(x))
@@ -150,6 +159,11 @@ class Simplex(ConvexSet):
 
     def optimal_face(self, x: Array, subgradient: Array, slack: Array) -> Structured:
         return _steepest_side(jnp.ones_like(x), subgradient, slack, like(self.total, x))
+
+
+class _SmoothedSimplex(SmoothedSet):
+    def prox_diagonal(self, v: Array, image: Array, step: Array) -> Array:
+        return divide(image**2, image**2 + step * self.mu)
 
 
 def _steepest_side(signs: Array, subgradient: Array, slack: Array, total: Array) -> Structured:

@@ -55,6 +55,9 @@ class Smoothed(Structured):
     def block_labels(self, x: Array) -> Any:
         return self.function.block_labels(x)
 
+    def prox_diagonal(self, v: Array, image: Array, step: Array) -> Array | None:
+        return self.function.prox_diagonal(v, image, step)
+
     def shared_steps(self, weights: Array) -> Array:
         return self.function.shared_steps(weights)
 

@@ -113,6 +113,10 @@ class SecondOrderCone(Cone):
             return Along((self.axis or 0,)).block_labels(x)
         return np.repeat(np.arange(len(self.sizes)), self.sizes)
 
+    def prox_diagonal(self, v: Array, image: Array, step: Array) -> Array:
+        (height, radius), (_, kept) = map(self._height_and_radius, (v, image))
+        return jnp.zeros_like(v) + divide(kept, radius, (height >= 0).astype(v.dtype))
+
     def conic_form(self, x: Array) -> ConicForm:
         _, first, cone = np.unique(self.block_labels(x), return_index=True, return_inverse=True)
         return ConicForm(Pieces(), first[cone.ravel()])

@@ -10,6 +10,7 @@ from jaxpd._core.arrays import Numeric, divide, dot, eps, like
 from jaxpd._core.node import build, fields_of
 from jaxpd.functions._array_function import ArrayFunction
 from jaxpd.functions._omega import omega
+from jaxpd.functions._pieces import Expansion, Pieces
 from jaxpd.functions._piecewise import Interval
 from jaxpd.functions._structure import Structured, Traits
 
@@ -56,6 +57,11 @@ class _Entropy(ArrayFunction):
         projected = self._domain(x).prox_increment(x, subgradient, shift, step)
         on_edge = jnp.where(is_projection, projected, -x)
         return jnp.where(is_interior, (base - x) + base * jnp.expm1(e), on_edge)
+
+    def expansion(self, x: Array) -> Expansion:
+        weight = self._weight(x)
+        slope = weight * (_log(x) - _log(self._reference(x)))
+        return Expansion(Pieces(x, slope, curvature=weight / x), like(0, x))
 
     def smoothed(self, mu: Array) -> Structured:
         return self  # its slope already keeps x inside

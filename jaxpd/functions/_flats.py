@@ -66,6 +66,9 @@ class _Plane(ConvexSet):
         moved = self._multiple(self._offset(v) - dot(normal, ignored), v)
         return ignored + within + moved
 
+    def prox_diagonal(self, v: Array, image: Array, step: Array) -> Array:
+        return jnp.ones_like(v)
+
     def _excess(self, x: Array) -> tuple[Array, Array]:
         """⟨normal, x⟩ − offset, and its rounding."""
         normal = self._normal(x)

@@ -13,7 +13,7 @@ from jaxpd._core.layout import Layout
 from jaxpd._core.node import build, static, validate
 from jaxpd.functions._array_function import rounding
 from jaxpd.functions._barriers import SmoothedPieces
-from jaxpd.functions._pieces import Pieces
+from jaxpd.functions._pieces import Expansion, Pieces
 from jaxpd.functions._piecewise import Interval, face_of
 from jaxpd.functions._structure import Structured, Traits, structured, traits_of
 
@@ -117,8 +117,14 @@ class Restricted(_Merged):
         return self._unless_empty(clip(move, lower - x, upper - x))
 
     def pieces(self, x: Array) -> Pieces | None:
-        if (inner := self.first.pieces(x)) is None:
-            return None
+        inner = self.first.pieces(x)
+        return None if inner is None else self._in_box(inner, x)
+
+    def expansion(self, x: Array) -> Expansion | None:
+        inner = self.first.expansion(x)
+        return None if inner is None else inner._replace(pieces=self._in_box(inner.pieces, x))
+
+    def _in_box(self, inner: Pieces, x: Array) -> Pieces:
         lower, upper = self._bounds(x)
         if inner.lower is not None:
             lower, upper = jnp.maximum(lower, inner.lower), jnp.minimum(upper, inner.upper)

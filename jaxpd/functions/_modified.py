@@ -12,7 +12,7 @@ from jaxpd._core.layout import Layout
 from jaxpd.functions._faces import Either, everything, pinned
 from jaxpd.functions._fields import check, fits
 from jaxpd.functions._function import Function
-from jaxpd.functions._pieces import Pieces
+from jaxpd.functions._pieces import Expansion, Pieces
 from jaxpd.functions._structure import Structured, Traits, structured, traits_of
 from jaxpd.operators import Diagonal, Identity, Operator
 
@@ -101,8 +101,17 @@ class Modified(Structured):
         return scale * inner + added
 
     def pieces(self, x: Array) -> Pieces | None:
-        if (inner := self.function.pieces(x)) is None:
+        inner = self.function.pieces(x)
+        return None if inner is None else self._of_pieces(inner, x)
+
+    def expansion(self, x: Array) -> Expansion | None:
+        offset = like(self.offset, x)
+        if (inner := self.function.expansion(x - offset)) is None:
             return None
+        floor = None if inner.floor is None else inner.floor + offset
+        return Expansion(self._of_pieces(inner.pieces, x), floor)
+
+    def _of_pieces(self, inner: Pieces, x: Array) -> Pieces:
         scale, offset, linear, curvature = self._terms(x)
         kink = inner.kink + offset
         tilt = linear + curvature * kink
@@ -124,6 +133,15 @@ class Modified(Structured):
 
     def block_labels(self, x: Array) -> np.ndarray:
         return self.function.block_labels(x)
+
+    def prox_diagonal(self, v: Array, image: Array, step: Array) -> Array | None:
+        scale, offset, linear, curvature = self._terms(v)
+        shrink = 1 + step * curvature
+        inner = (v - step * linear) / shrink - offset
+        # The image is found anew, since a shift would round away its zeros and ties.
+        step = scale * step / shrink
+        own = self.function.prox_diagonal(inner, self.function.prox_in_metric(inner, step), step)
+        return None if own is None else own / shrink
 
     def shared_steps(self, weights: Array) -> Array:
         return self.function.shared_steps(weights)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpd._core.arrays import Numeric, as_float, dot, is_concrete, largest, like, norm
+from jaxpd._core.arrays import Numeric, as_float, divide, dot, is_concrete, largest, like, norm
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import assign, static
 from jaxpd.functions._array_function import ArrayFunction
@@ -70,6 +70,11 @@ class SumOfNorms(_Norm):
             return v * share_kept(*self._norms_and_weights(v))
         norms = self._grouping.norms(v)
         return v * self._grouping.spread(share_kept(norms, like(self.weight, norms)), v)
+
+    def prox_diagonal(self, v: Array, image: Array, step: Array) -> Array | None:
+        if not isinstance(self._grouping, Along):
+            return None  # its blocks are not known while it is traced
+        return divide(self._grouping.own_norm(image), self._grouping.own_norm(v)) + 0 * v
 
     def smoothed(self, mu: Array) -> Structured:
         return _SmoothedNorms(self, mu)
@@ -213,6 +218,9 @@ class LInf(_Norm):
         signs, budget = signs_of(v), step * like(self.weight, v)
         _, level, above = excess_over_level(signs * v, budget)
         return jnp.where((level <= 0) & (budget > 0), 0, jnp.where(above, signs * level, v))
+
+    def prox_diagonal(self, v: Array, image: Array, step: Array) -> Array:
+        return (jnp.abs(image) < largest(image)).astype(v.dtype)
 
     def conjugate_prox(self, v: Array, step: Array) -> Array:
         return onto_l1_ball(v, like(self.weight, v))

@@ -77,3 +77,15 @@ class ConicForm(NamedTuple):
 
     pieces: Pieces
     heads: np.ndarray
+
+
+class Expansion(NamedTuple):
+    """Pieces that agree with a function to second order at a point.
+
+    Attributes:
+        floor: What an entry must stay above for that, since its slope grows without bound there.
+            It is −∞ where the pieces are exact, and `None` if they all are.
+    """
+
+    pieces: Pieces
+    floor: Numeric = None

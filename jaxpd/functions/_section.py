@@ -114,6 +114,10 @@ class BoxSection(ConvexSet):
         # There is no nearest point in an empty set, nor if any entry is NaN.
         return jnp.where(self._is_empty() | jnp.isnan(t), jnp.nan, x)
 
+    def prox_diagonal(self, v: Array, image: Array, step: Array) -> Array:
+        lower, upper, _ = self._parameters(v)
+        return ((lower < image) & (image < upper)).astype(v.dtype)
+
     def _contains(self, x: Array) -> Array:
         terms = like(self.normal, x) * x
         miss = jnp.abs(jnp.sum(terms) - like(self.offset, x))

@@ -12,8 +12,8 @@ from jaxpd._core.arrays import Numeric, PyTree, as_variable, like
 from jaxpd._core.layout import Layout, concatenate, split
 from jaxpd._core.node import static
 from jaxpd.functions._function import Function
-from jaxpd.functions._pieces import ConicForm, Pieces
-from jaxpd.functions._structure import Structured, Traits, structured
+from jaxpd.functions._pieces import ConicForm, Expansion, Pieces
+from jaxpd.functions._structure import SMALL_BLOCK, Structured, Traits, structured
 from jaxpd.operators import Diagonal, Operator
 
 
@@ -112,6 +112,16 @@ class Concatenated(Separable):
         parts = self._each(lambda f, part: f.pieces(part), x)
         return None if any(part is None for part in parts) else self._joined_pieces(parts, x)
 
+    def expansion(self, x: Array) -> Expansion | None:
+        parts = self._each(lambda f, part: f.expansion(part), x)
+        if any(part is None for part in parts):
+            return None
+        pieces, floors = zip(*parts, strict=True)
+        if all(floor is None for floor in floors):
+            return Expansion(self._joined_pieces(pieces, x))
+        floors = tuple(-jnp.inf if floor is None else floor for floor in floors)
+        return Expansion(self._joined_pieces(pieces, x), self._laid_out(floors, x))
+
     def conic_form(self, x: Array) -> ConicForm | None:
         parts = self._each(lambda f, part: f.conic_form(part), x)
         if any(part is None for part in parts):
@@ -150,6 +160,14 @@ class Concatenated(Separable):
         parts = self._each(lambda f, part: f.block_labels(part).ravel(), x)
         offsets = np.cumsum([0] + [labels.size for labels in parts[:-1]])
         return np.concatenate([labels + at for labels, at in zip(parts, offsets, strict=True)])
+
+    def prox_diagonal(self, v: Array, image: Array, step: Array) -> Array | None:
+        def of_part(f: Structured, v: Array, *rest: Array) -> Array | None:
+            is_small = np.bincount(f.block_labels(v).ravel()).max(initial=0) <= SMALL_BLOCK
+            return jnp.zeros_like(v) if is_small else f.prox_diagonal(v, *rest)
+
+        parts = self._each(of_part, v, image, step)
+        return None if any(part is None for part in parts) else concatenate(parts)
 
     def shared_steps(self, weights: Array) -> Array:
         return self._joined("shared_steps", weights)

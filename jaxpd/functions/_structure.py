@@ -26,8 +26,11 @@ from jaxpd._core.layout import Layout
 from jaxpd._core.node import Checked, static
 from jaxpd.functions import _duality
 from jaxpd.functions._function import Function
-from jaxpd.functions._pieces import ConicForm, Pieces
+from jaxpd.functions._pieces import ConicForm, Expansion, Pieces
 from jaxpd.operators import Operator
+
+SMALL_BLOCK = 32
+"""A Jacobian is read whole by one product for each entry of a block, up to this many."""
 
 
 class Traits(NamedTuple):
@@ -54,6 +57,11 @@ class SecondOrder:
     def pieces(self, x: Array) -> Pieces | None:
         """This function, up to a constant, if each entry is a parabola with a kink and bounds."""
         return None
+
+    def expansion(self, x: Array) -> Expansion | None:
+        """For an entrywise function whose second-order model at x is a safe guide."""
+        pieces = self.pieces(x)
+        return None if pieces is None else Expansion(pieces)
 
     def conic_form(self, x: Array) -> ConicForm | None:
         """The same, if it may also hold entries in second-order cones."""
@@ -118,6 +126,13 @@ class Structured(Function, Checked, SecondOrder, Asymptotic, Facial):
     def block_labels(self, x: Array) -> np.ndarray:
         """Labels from 0 for the entries, such that the prox couples only those of one label."""
         return np.arange(x.size).reshape(x.shape) * self.entrywise
+
+    def prox_diagonal(self, v: Array, image: Array, step: Array) -> Array | None:
+        """The D for which the prox's Jacobian is D plus a rank of one or two in each block.
+
+        `image` is the prox of v. A sparse factor needs this for blocks above `SMALL_BLOCK`.
+        """
+        return None
 
     def shared_steps(self, weights: Array) -> Array:
         """Positive weights, made equal over each group of entries that must share one step."""
