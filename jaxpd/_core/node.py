@@ -70,12 +70,16 @@ def assign(node: Node, /, **fields: Any) -> None:
 
 
 def fields_of(node: Node) -> dict[str, Any]:
-    return {name: getattr(node, name) for name, _ in _declared(type(node))}
+    return {name: getattr(node, name) for name, _ in _declared(node)}
+
+
+def _declared(node: Any) -> tuple[tuple[str, bool], ...]:
+    """Each field's name, and whether it is static."""
+    return _fields_of_class(node.__class__)
 
 
 @cache
-def _declared(kind: Any) -> tuple[tuple[str, bool], ...]:
-    """Each field's name, and whether it is static."""
+def _fields_of_class(kind: Any) -> tuple[tuple[str, bool], ...]:
     return tuple((f.name, bool(f.metadata.get("static"))) for f in dataclasses.fields(kind))
 
 
@@ -88,7 +92,7 @@ def _unflatten(kind: type[N], structure: Any, children: Any) -> N:
 
 def _flatten(node: Node) -> tuple[list[Any], Any]:
     names, children, fixed = [], [], []
-    for name, is_static in _declared(type(node)):
+    for name, is_static in _declared(node):
         value = getattr(node, name)
         if is_static or isinstance(value, str) or (callable(value) and _is_code(value)):
             fixed.append((name, value))

@@ -15,6 +15,7 @@ from jaxpd._drivers.family import Family
 from jaxpd._drivers.options import read_start
 from jaxpd._drivers.solution import Solution
 from jaxpd._drivers.solve import as_solution
+from jaxpd._engines.protocol import Keeping
 from jaxpd._problem import Problem, pack
 from jaxpd._solve.batches import applicable, set_up
 from jaxpd._solve.closures import hoist_closures
@@ -31,6 +32,7 @@ class Members(Node):
     Attributes:
         basis: The matrix and the change of variables of their common `Conditioning`, if any.
         known: The shared parts of `set_up`, once `with_set_up` has found them.
+        kept: The Newton matrix that the next solve goes on with, if the engine is `Keeping`.
         gain_together: Whether they share a matrix, and a batch has a shortcut that uses that.
     """
 
@@ -38,6 +40,7 @@ class Members(Node):
     options: Options
     basis: tuple[Any, Any] | None = None
     known: PyTree = None
+    kept: PyTree = None
     gain_together: bool = static(default=False)
 
     @classmethod
@@ -66,6 +69,23 @@ class Members(Node):
         known = jax.tree.map(lambda leaf, varies: None if varies else leaf, first, varying)
         return self._replace(known=known)
 
+    def nothing_kept(self, values: PyTree) -> PyTree:
+        """The first `kept`. It is `None` unless the engine solves each member on one matrix."""
+        problem, plan, _ = self.planned(_first(values))
+        shortcuts = applicable(plan.shortcuts, problem, self.options)
+        if self.options.method is not None or shortcuts.alone or shortcuts.in_batch:
+            return None
+        if (
+            not isinstance(plan.engine, Keeping)
+            or (kept := plan.engine.nothing_kept(pack(problem))) is None
+        ):
+            return None
+
+        def operators(value: PyTree) -> list[Any]:
+            return jax.tree.leaves(pack(self.family(value)).operators)
+
+        return None if any(varying_leaves(operators, values)) else jax.lax.stop_gradient(kept)
+
     def planned(self, value: PyTree) -> tuple[Problem, Plan, Conditioning | None]:
         """One member, in the variables in which it is solved."""
         problem, conditioning = hoist_closures(self.family(value)), None
@@ -74,6 +94,8 @@ class Members(Node):
             problem = conditioning.problem
         plan = make_plan(problem, Context(True, self.options.linear_solver))
         shortcuts = plan.shortcuts._replace(known=self.known)
+        if self.kept is not None and isinstance(plan.engine, Keeping):
+            plan = plan._replace(engine=plan.engine.keeping(self.kept))
         return problem, plan._replace(shortcuts=shortcuts), conditioning
 
     def converted(self, start: Start, values: PyTree) -> Start:
@@ -81,14 +103,14 @@ class Members(Node):
         conditioning = None if self.basis is None else self.planned(_first(values))[2]
         return start if conditioning is None else conditioning.start(start)
 
-    def solve(self, value: PyTree, start: Start) -> tuple[Solution, Start]:
-        """The user's solution, and a start for another member. Starts are `converted`."""
+    def solve(self, value: PyTree, start: Start) -> tuple[Solution, Start, PyTree]:
+        """The user's solution, and a start and a `kept` for another. Starts are `converted`."""
         problem, plan, conditioning = self.planned(value)
         answer, details = solve_planned(problem, plan, self.options, start)
         following = read_start(problem, jax.lax.stop_gradient(as_solution(answer, details)))
         if conditioning is not None:
             answer, details = conditioning.restore(answer, details, self.options.tol)
-        return as_solution(answer, details), following
+        return as_solution(answer, details), following, jax.lax.stop_gradient(details.kept)
 
 
 class _Facts(Node):

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import PyTree, common_dtype, divide
+from jaxpd._core.arrays import PyTree, common_dtype, divide, select
 from jaxpd._core.blas import launch
 from jaxpd._drivers.diagnosis import warn_of_failure
 from jaxpd._drivers.family import Family, read_family
@@ -32,8 +32,9 @@ def path(
 ) -> Solution:
     """Solve `make_problem(value)` for each value in order, with warm starts.
 
-    Each solve starts from a point predicted from the two before it, with their step sizes and
-    working set. The scaling and the Gram matrix are found once, unless the values change them.
+    Each solve starts from a point predicted from the two before it, with their step sizes,
+    working set and Newton matrix. The scaling, the Gram matrix and the analysis of a sparse factor
+    are found once, unless the values change them.
 
     Args:
         make_problem: From one value to a problem. It is traced, as under `jax.jit`.
@@ -64,14 +65,16 @@ def path(
 def _path(members: Members, values: PyTree, start: Start) -> Solution:
     members, start = members.with_set_up(values), members.converted(start, values)
 
-    def solve_next(
-        starts: tuple[Start, Start], member: tuple[PyTree, Array]
-    ) -> tuple[tuple[Start, Start], Solution]:
-        solution, following = members.solve(member[0], _predicted(*starts, member[1]))
-        return (starts[1], following), solution
+    nothing = members.nothing_kept(values)
+
+    def solve_next(carry: tuple, member: tuple[PyTree, Array]) -> tuple[tuple, Solution]:
+        (earlier, last, kept), (value, stride) = carry, member
+        begin = _predicted(earlier, last, stride)
+        solution, following, kept = members._replace(kept=kept).solve(value, begin)
+        return (last, following, select(solution.converged, kept, nothing)), solution
 
     strides = _strides(jax.lax.stop_gradient(values), start.point.multiplier.dtype)
-    return jax.lax.scan(solve_next, (start, start), (values, strides))[1]
+    return jax.lax.scan(solve_next, (start, start, nothing), (values, strides))[1]
 
 
 def _strides(values: PyTree, dtype: Any) -> Array:

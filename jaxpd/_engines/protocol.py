@@ -1,6 +1,6 @@
 """What an engine is: a way to take steps. It knows nothing of stopping."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from jax import Array
 
@@ -43,3 +43,19 @@ class Engine(Protocol):
 
     def prepare(self, problem: Packed, scaling: Scaling) -> Stepper:
         """Do what all steps share."""
+
+
+@runtime_checkable
+class Keeping(Protocol):
+    """An engine that can go on with the Newton matrix of an earlier solve on the same operators.
+
+    While its `kept` is not `None`, its stepper's `kept(state)` gives the one for the next solve.
+    """
+
+    @property
+    def kept(self) -> Any: ...
+
+    def nothing_kept(self, problem: Packed) -> Any:
+        """The `kept` for a first solve, or `None` if keeping would not pay."""
+
+    def keeping(self, kept: Any) -> Engine: ...

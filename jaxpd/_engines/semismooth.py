@@ -54,6 +54,7 @@ class AugmentedLagrangian(Node):
     block: int | None = static()
     linear_solver: LinearSolver
     certifies: bool = static(default=True)
+    kept: PyTree = None
 
     @property
     def limits(self) -> Limits:
@@ -63,7 +64,18 @@ class AugmentedLagrangian(Node):
         consensus = Consensus(problem, self.block)
         lifted = consensus.problem
         newton = Semismooth.of(lifted, consensus.lifted_block, self.linear_solver)
-        return _Stepper(consensus, lifted, consensus.metric(scaling.metric), newton, scaling)
+        return _Stepper(
+            consensus, lifted, consensus.metric(scaling.metric), newton, scaling, self.kept
+        )
+
+    def nothing_kept(self, problem: Packed) -> PyTree:
+        # Active columns stay so from step to step. Active rows change as θ grows.
+        if self.block is not None:
+            return None
+        return Semismooth.of(problem, None, self.linear_solver).analysis.workspace() or None
+
+    def keeping(self, kept: PyTree) -> "AugmentedLagrangian":
+        return self._replace(kept=kept)
 
 
 class _Control(NamedTuple):
@@ -90,6 +102,7 @@ class _Stepper(NamedTuple):
     metric: Metric
     newton: Semismooth
     scaling: Scaling
+    inherited: PyTree
 
     def start(self, point: Point, step_sizes: StepSizes) -> _State:
         (beta, weight), in_multiplier = step_sizes, self.consensus.block is None
@@ -101,8 +114,10 @@ class _Stepper(NamedTuple):
         control = _Control(
             jnp.where(cold, ease, beta), weight, zero, zero + jnp.inf, zero + jnp.inf
         )
-        # Active columns stay so from step to step. Active rows change as θ grows.
         workspace = self.newton.analysis.workspace() if in_multiplier else None
+        if self.inherited is not None:
+            per_rho = control.beta / control.primal_weight
+            workspace = jax.tree.map(lambda leaf: per_rho * leaf, self.inherited)
         return _State(self.consensus.lift(point), together(control), workspace)
 
     def advance(self, state: _State, assessment: Assessment, count: Array) -> _State:
@@ -140,6 +155,11 @@ class _Stepper(NamedTuple):
 
     def point(self, state: _State) -> Point:
         return self.consensus.lower(state.point)
+
+    def kept(self, state: _State) -> PyTree:
+        """The workspace for ρ = 1."""
+        rho = state.control.primal_weight / state.control.beta
+        return jax.tree.map(lambda leaf: rho * leaf, state.workspace)
 
     def step_sizes(self, state: _State) -> StepSizes:
         return StepSizes(*state.control[:2])

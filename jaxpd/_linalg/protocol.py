@@ -6,6 +6,7 @@ whose operators Q and Kᵢ stay fixed, while d and the weights Wᵢ change at ea
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypeAlias
 
 from jax import Array
@@ -14,7 +15,8 @@ from jaxpd._core.arrays import LinearMap, PyTree
 from jaxpd.operators import Operator
 
 
-class Coupling(NamedTuple):
+@dataclass(frozen=True)
+class Coupling:
     """A symmetric W that couples rows.
 
     Attributes:

@@ -1,13 +1,13 @@
 """The loop of `solve`: check, keep the best, decide, step."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.reductions import unhoisted
-from jaxpd._engines.protocol import Engine, StepSizes
+from jaxpd._engines.protocol import Engine, Keeping, StepSizes
 from jaxpd._problem import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._solve.progress import show_check
@@ -28,6 +28,7 @@ class Outcome(NamedTuple):
     certificate: Point
     step_sizes: StepSizes
     history: Array | None
+    kept: Any = None
 
 
 class Found(NamedTuple):
@@ -41,6 +42,7 @@ class _Loop(NamedTuple):
     best: Assessment
     step_sizes: StepSizes
     history: Array
+    kept: Any
 
 
 def iterate(
@@ -54,6 +56,7 @@ def iterate(
 ) -> Outcome:
     """Run `engine` until a status is reached. `fault` is a status known beforehand, or RUNNING."""
     stepper, limits = engine.prepare(problem, scaling), engine.limits
+    kept = engine.kept if isinstance(engine, Keeping) else None
     max_steps = jnp.asarray(options.max_steps, jnp.int32)
     monitor = Monitor(problem, scaling, fault, tol, max_steps)
     capacity = options.history * (limits.max_steps // limits.interval + 1)
@@ -74,7 +77,8 @@ def iterate(
         best = jax.lax.cond(is_best, lambda: now, lambda: loop.best)
         # No branch, so that the step shares its products with the check.
         state = stepper.advance(loop.state, now, record.steps - steps)
-        return _Loop(state, record, best, stepper.step_sizes(loop.state), history)
+        matrix = None if kept is None else cast(Any, stepper).kept(loop.state)
+        return _Loop(state, record, best, stepper.step_sizes(loop.state), history, matrix)
 
     zeros, unknown = jax.tree.map(jnp.zeros_like, start[0]), jnp.zeros_like(tol)
     begin = _Loop(
@@ -83,12 +87,12 @@ def iterate(
         Assessment(zeros, zeros.positions, *[unknown] * (len(Assessment._fields) - 2)),
         StepSizes(unknown, unknown),
         jnp.full((capacity, RECORDED), jnp.nan, tol.dtype),
+        kept,
     )
     end = jax.lax.while_loop(lambda loop: loop.record.status == RUNNING, check_and_step, begin)
     record, history = end.record, end.history.T if capacity else None
-    return Outcome(
-        end.best, record.status, record.steps, record.certificate or zeros, end.step_sizes, history
-    )
+    ending = record.status, record.steps, record.certificate or zeros
+    return Outcome(end.best, *ending, end.step_sizes, history, end.kept)
 
 
 def judge(problem: Packed, scaling: Scaling, point: Point, fault: Array, tol: Array) -> Outcome:

@@ -46,6 +46,7 @@ class Details(NamedTuple):
     history: tuple[Array, ...] | None
     root: Root
     projection: tuple[Found, Root] | None
+    kept: PyTree
 
     def refuted_by(self, error: Array, tol: Array) -> "Details":
         """A `CONVERGED` result becomes `STALLED` if it hides an error above `tol`: its new gap."""
@@ -99,6 +100,7 @@ def _forward(
         None if outcome.history is None else tuple(outcome.history),
         Root.of(first),
         projection,
+        first.outcome.kept,
     )
     # Other steps have measured their hidden error as they went.
     is_bounded = options.method is None and plan.engine.limits.cheap_digits

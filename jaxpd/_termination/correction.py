@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import eps
+from jaxpd._core.arrays import eps, like
 from jaxpd._core.reductions import total, totals
 from jaxpd._problem import Metric, Packed
 from jaxpd._scaling.equilibration import is_always_feasible, is_uniform
@@ -79,7 +79,7 @@ def find_doubt(problem: Packed, metric: Metric, now: Assessment, tol: Array) -> 
     loss, y = problem.functions[1 - i], point.positions[1 - i]
     multiplier, d = point.multiplier, residuals[i]
     if not loss.traits.smooth:  # λ may be far outside the slopes of a light row's kink
-        error = residuals[1 - i] / problem.operators[1 - i].diagonal()
+        error = residuals[1 - i] / like(problem.operators[1 - i].diagonal(), y)
         multiplier, d = multiplier - error, d - A.apply_adjoint(error)
     exact, share = entry_bounds(problem, i, x, d)
     loose = jnp.minimum(x.size * jnp.abs(exact) / now.gap_scale, share) > jnp.sqrt(tol)

@@ -8,7 +8,11 @@ import numpy as np
 import pytest
 
 import jaxpd
+from benchmarks.data import lad_data
+from benchmarks.speed.references import lad_by_interior_point
 from jaxpd import functions as fn
+from jaxpd._problem import pack
+from jaxpd._solve.plan import Context, make_plan
 from tests.drivers.models import lad_lasso, lad_lasso_optimum, regression_data
 
 MATRIX, TARGET = regression_data()
@@ -134,3 +138,19 @@ def test_history_and_progress_follow_a_jitted_solve(capsys):
     assert solution.history.gap[checks - 1] == pytest.approx(float(solution.gap))
     lines = capsys.readouterr().out.splitlines()
     assert len(lines) == checks and lines[-1].endswith("CONVERGED")
+
+
+def test_a_path_that_keeps_its_newton_matrix_is_right_also_after_a_faulty_member():
+    (M, b), penalties = lad_data(100, 400), np.array([0.5, 0.45, np.nan, 0.4, 0.35])
+
+    def lad_lasso(penalty):
+        return jaxpd.composite(fn.L1(penalty), fn.AbsoluteError(b), M)
+
+    engine = make_plan(lad_lasso(1.0), Context()).engine
+    assert engine.nothing_kept(pack(lad_lasso(1.0))) is not None
+    with pytest.warns(jaxpd.ConvergenceWarning):
+        solutions = jaxpd.path(lad_lasso, penalties)
+    assert list(solutions.converged) == [True, True, False, True, True]
+    for i in (1, 3, 4):
+        least = lad_by_interior_point(M, b, penalties[i])[1]
+        assert float(solutions.objective[i]) == pytest.approx(least, rel=1e-5)
