@@ -12,6 +12,7 @@ from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._termination.assessment import Assessment
 from jaxpd._termination.conditioning import hidden_error, hidden_terms, worst_case
 from jaxpd._termination.correction import find_doubt, measured_error, regressors
+from jaxpd._termination.decrement import decrement
 from jaxpd._termination.gap import (
     block_terms,
     bound_terms,
@@ -90,12 +91,14 @@ def _with_measured_error(
     problem: Packed, scaling: Scaling, now: Assessment, tol: Array
 ) -> Assessment:
     """It takes many products, so it waits until all else is within `tol`."""
-    if regressors(problem) is None:
-        return now
+    if is_always_feasible(problem) and regressors(problem) is None:
+        return now  # both operators are diagonal
     within = now.error <= tol
 
     def measured(_: Array) -> Array:
         # Under vmap this runs for all members if it does for one.
+        if not is_always_feasible(problem):
+            return decrement(problem, scaling.metric, now, tol, within)
         doubt = find_doubt(problem, scaling.metric, now, tol).only_if(within)
         return measured_error(problem, scaling.metric, doubt, tol)
 

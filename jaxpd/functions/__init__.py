@@ -5,15 +5,16 @@ from jaxpd.functions._boxes import Box, NonNegative
 from jaxpd.functions._cones import PSDCone, SecondOrderCone
 from jaxpd.functions._derived import Conjugate, Distance, MoreauEnvelope
 from jaxpd.functions._entropies import KullbackLeibler, NegativeEntropy
+from jaxpd.functions._exponential_cone import ExponentialCone
 from jaxpd.functions._flats import Affine, Halfspace, Hyperplane
 from jaxpd.functions._function import Function
 from jaxpd.functions._likelihoods import Logistic, Poisson
 from jaxpd.functions._log_det import NegativeLogDet
 from jaxpd.functions._losses import AbsoluteError, Hinge, Huber, Pinball, SquaredError, SquaredHinge
 from jaxpd.functions._multinomial import Multinomial
-from jaxpd.functions._nonsymmetric import ExponentialCone, PowerCone
 from jaxpd.functions._norms import L2, L21, GroupL2, LInf, Nuclear
 from jaxpd.functions._penalties import L1, ElasticNet, Linear, SquaredL2, Zero
+from jaxpd.functions._power_cone import PowerCone
 from jaxpd.functions._quadratic import Quadratic
 from jaxpd.functions._ranked import SortedL1, SumLargest
 from jaxpd.functions._section import BoxSection

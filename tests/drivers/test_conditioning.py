@@ -226,3 +226,32 @@ def test_a_penalised_fit_that_stalls_is_solved_again_and_keeps_its_zeros():
     np.testing.assert_allclose(solution.multiplier[misses], np.sign(error[misses]), atol=1e-4)
     with pytest.warns(jaxpd.ConvergenceWarning):
         assert jaxpd.solve(problem, max_steps=3).steps == 3
+
+
+def nearly_dependent():
+    """Two columns differ by a millionth, and the target follows their difference."""
+    return np.array([ONES, UNIFORM, UNIFORM + 1e-6 * OTHER, THIRD]).T, OTHER + 0.3 * NOISE
+
+
+def as_qp(matrix, target):
+    return jaxpd.qp(matrix.T @ matrix, -target @ matrix, np.eye(4)[[0, 3]], -5, 5)
+
+
+def with_constraint_rows(matrix, target):
+    g = fn.Separable((fn.SquaredError(target), fn.Box(-5, 5)))
+    return jaxpd.composite(fn.Zero(), g, op.vstack((matrix, np.eye(4)[[0, 3]])))
+
+
+def in_a_large_ball(matrix, target):
+    return jaxpd.composite(fn.L2Ball(1e8), fn.AbsoluteError(target), matrix)
+
+
+@pytest.mark.parametrize("form", [as_qp, with_constraint_rows, in_a_large_ball])
+def test_first_order_steps_do_not_stop_on_the_plateau_of_nearly_dependent_columns(form):
+    """No constraint is active. On the plateau the fit misses nearly all of the target."""
+    matrix, target = nearly_dependent()
+    with warnings.catch_warnings(action="ignore"):
+        options = {"tol": 1e-4, "max_steps": 2000, "linear_solver": "iterative"}
+        solution = jaxpd.solve(form(matrix, target), **options)
+    least = np.linalg.lstsq(matrix, target)[1][0]
+    assert not solution.converged or np.sum(residual(matrix, solution.x, target) ** 2) < 1.1 * least
