@@ -129,8 +129,7 @@ def _unstacked(
     (f, g), m, tol = packed.functions, packed.b.size, jnp.asarray(tol, y.dtype)
 
     def excess(x: Array) -> Array:
-        # The barrier keeps the rounding of x, which the compiler may simplify away.
-        error = jax.lax.optimization_barrier(x - form.origin) - move
+        error = Compensated.of(x).plus(-form.origin).plus(-move).value
         cost = form.loss.value_terms(y + matmul(form.matrix, error)) - form.loss.value_terms(y)
         return jnp.sum(cost) / details.root.gap_scale / CLAIM
 
