@@ -97,9 +97,8 @@ def _solve(problem: Problem, options: Options, start: Start, transformed: bool) 
     first = _attempt(problem, conditioning, options, start, transformed)
     if transformed or not (stacked := Stacked.after(problem, options, *first)):
         return as_solution(*first)
-    again = stacked.problem
-    whitening, cold = Conditioning.of_all(again), read_start(again, None)
-    second = _attempt(again, whitening, stacked.options, cold, transformed)
+    again, cold = stacked.problem, read_start(stacked.problem, None)
+    second = _attempt(again, stacked.conditioning, stacked.options, cold, transformed)
     return as_solution(*stacked.better(first, second))
 
 

@@ -2,10 +2,11 @@
 
 f(x) + g(Mx) is h(K(x − x₀)) for K = S[M; I]. The diagonal S makes all rows count alike, and x₀ puts
 the fit's mean on a constant column. Nothing then penalises x, so all columns of K can be made
-orthogonal, however nearly dependent those of M are.
+orthogonal, however nearly dependent those of M are. If that would take too long, only x₀ is used.
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ from jaxpd._core.arrays import divide, eps, matmul
 from jaxpd._core.compensated import Compensated
 from jaxpd._problem import Problem, composite, pack
 from jaxpd._scaling.magnitudes import null_loss, subgradient_of
-from jaxpd._solve.conditioning import is_regression
+from jaxpd._solve.conditioning import Conditioning, is_regression
 from jaxpd._solve.pipeline import Answer, Details
 from jaxpd._solve.request import DEFAULT, Options
 from jaxpd._termination.gap import CLAIM, unresolved
@@ -32,8 +33,9 @@ Result = tuple[Answer, Details]
 
 
 class _Form(NamedTuple):
-    """h, K, the diagonal of S, and x₀."""
+    """f(x₀ + ·) unless it is among the rows; h, K, the diagonal of S, and x₀."""
 
+    penalty: Structured | None
     loss: Structured
     matrix: Array
     scales: Array
@@ -53,7 +55,7 @@ class Stacked(NamedTuple):
     ) -> "Stacked | None":
         """`None` unless this result, which must not be traced, calls for a second attempt."""
         m, n = problem.A.target.size, problem.A.source.size
-        if options.history or not 0 < (m + n) * n <= min(MAX_ENTRIES, MAX_WORK / max(n, 1)):
+        if options.history or not 0 < m * n <= MAX_ENTRIES:
             return None
         if int(details.status) not in (Status.STALLED, Status.MAX_STEPS):
             return None
@@ -61,12 +63,21 @@ class Stacked(NamedTuple):
             options = replace(options, max_steps=options.max_steps - int(details.steps))
             if options.max_steps <= 0:
                 return None
-        form = _stacked(problem, answer.point[1]) if is_regression(problem, options) else None
-        return None if form is None else cls(problem, form, options)
+        if not is_regression(problem, options):
+            return None
+        as_rows = (m + n) * n <= min(MAX_ENTRIES, MAX_WORK / n)
+        form = _stacked(problem, answer.point[1], as_rows)
+        return cls(problem, form, options) if form and (as_rows or form.origin.any()) else None
 
     @property
     def problem(self) -> Problem:
-        return composite(Zero(), self.form.loss, self.form.matrix)
+        return composite(self.form.penalty or Zero(), self.form.loss, self.form.matrix)
+
+    @property
+    def conditioning(self) -> Conditioning | None:
+        if self.form.penalty is None:
+            return Conditioning.of_all(self.problem)
+        return Conditioning.of(self.problem, self.options)
 
     def better(self, first: Result, second: Result) -> Result:
         """The second result in the user's variables if it converged, or else the first."""
@@ -80,8 +91,8 @@ class Stacked(NamedTuple):
         return found, details._replace(errors=own.errors, status=own.status)
 
 
-@jax.jit
-def _stacked(problem: Problem, fit: Array) -> _Form | None:
+@partial(jax.jit, static_argnums=2)
+def _stacked(problem: Problem, fit: Array, as_rows: bool) -> _Form | None:
     """`None` unless f is finite and has pieces, and both functions are bounded below."""
     packed = pack(problem)
     (f, g), zeros, M = packed.functions, packed.zeros()[0], packed.operators[0].to_dense(fit.dtype)
@@ -91,16 +102,18 @@ def _stacked(problem: Problem, fit: Array) -> _Form | None:
     origin, of_rows, miss = zeros, jnp.ones_like(fit), _typical_miss(g, fit)
     if loss is not None:
         is_constant = jnp.all(M[:1] == M, axis=0) & (M[0] != 0)
-        j, of_rows = jnp.argmax(is_constant), of_rows * _scale(loss, *miss)
+        j, of_rows = jnp.argmax(is_constant), of_rows * (_scale(loss, *miss) if as_rows else 1)
         origin = zeros.at[j].set(jnp.where(is_constant[j], divide(jnp.mean(fit), M[0, j]), 0))
         kink = Compensated.of(jnp.zeros_like(fit) + loss.kink).plus_product(-M[0, j], origin[j])
         g = Tabulated(loss._replace(kink=kink.value).stretched(of_rows))
-    of_x = zeros + _scale(penalty, *miss)
-    f = Tabulated(penalty._replace(kink=penalty.kink - origin).stretched(of_x))
+    moved, of_x = penalty._replace(kink=penalty.kink - origin), zeros + _scale(penalty, *miss)
+    if not as_rows:
+        return _Form(Tabulated(moved), g, M, of_rows, origin)
+    f = Tabulated(moved.stretched(of_x))
     both, scales = Concatenated([g, f], (fit.shape, zeros.shape)), jnp.concatenate([of_rows, of_x])
     matrix = scales[:, None] * jnp.concatenate([M, jnp.eye(len(zeros), dtype=M.dtype)])
     table = both.pieces(scales)
-    return _Form(both if table is None else Tabulated(table), matrix, scales, origin)
+    return _Form(None, both if table is None else Tabulated(table), matrix, scales, origin)
 
 
 def _typical_miss(loss: Structured, fit: Array) -> tuple[Array, Array]:
@@ -131,13 +144,18 @@ def _unstacked(
     def excess(x: Array) -> Array:
         error = Compensated.of(x).plus(-form.origin).plus(-move).value
         cost = form.loss.value_terms(y + matmul(form.matrix, error)) - form.loss.value_terms(y)
+        if form.penalty is not None:
+            cost = jnp.r_[
+                cost, form.penalty.value_terms(move + error) - form.penalty.value_terms(move)
+            ]
         return jnp.sum(cost) / details.root.gap_scale / CLAIM
 
     # An entry whose row is at its kink goes there exactly, unless the objective would show it.
     x, pieces = jax.lax.optimization_barrier(form.origin + move), f.pieces(move)
     assert pieces is not None
     p = pieces.filled()
-    at_kink = (p.left < p.right) & (y[m:] == form.scales[m:] * (p.kink - form.origin))
+    copy, scales = (y[m:], form.scales[m:]) if form.penalty is None else (move, 1)
+    at_kink = (p.left < p.right) & (copy == scales * (p.kink - form.origin))
     x = jnp.where(at_kink & (excess(jnp.where(at_kink, p.kink, x)) <= tol), p.kink, x)
 
     # The further rows hide an offset in the target, so the user's own rows are tested for it.

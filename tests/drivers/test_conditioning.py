@@ -255,3 +255,17 @@ def test_first_order_steps_do_not_stop_on_the_plateau_of_nearly_dependent_column
         solution = jaxpd.solve(form(matrix, target), **options)
     least = np.linalg.lstsq(matrix, target)[1][0]
     assert not solution.converged or np.sum(residual(matrix, solution.x, target) ** 2) < 1.1 * least
+
+
+@pytest.mark.slow
+def test_a_wide_lasso_whose_target_is_far_from_zero_is_solved_again_about_its_mean():
+    random, weight = np.random.default_rng(0), 1e-3
+    matrix = np.c_[np.ones(50), random.normal(size=(50, 999))]
+    target = 1e7 + matrix[:, 1] + random.normal(size=50)
+    problem = jaxpd.composite(fn.L1(weight), fn.SquaredError(target), matrix)
+    assert not jax.jit(jaxpd.solve)(problem).converged  # the first attempt alone
+    solution = jaxpd.solve(problem)
+    slopes = np.float64(residual(matrix, solution.x, target) @ matrix) / weight
+    used = np.asarray(solution.x) != 0
+    assert solution.converged and used.sum() <= 50 and np.abs(slopes).max() <= 1.001
+    np.testing.assert_allclose(slopes[used], -np.sign(solution.x[used]), atol=1e-3)
