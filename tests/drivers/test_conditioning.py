@@ -265,7 +265,10 @@ def test_a_wide_lasso_whose_target_is_far_from_zero_is_solved_again_about_its_me
     problem = jaxpd.composite(fn.L1(weight), fn.SquaredError(target), matrix)
     assert not jax.jit(jaxpd.solve)(problem).converged  # the first attempt alone
     solution = jaxpd.solve(problem)
-    slopes = np.float64(residual(matrix, solution.x, target) @ matrix) / weight
-    used = np.asarray(solution.x) != 0
-    assert solution.converged and used.sum() <= 50 and np.abs(slopes).max() <= 1.001
-    np.testing.assert_allclose(slopes[used], -np.sign(solution.x[used]), atol=1e-3)
+    x, z = np.asarray(solution.x), cp.Variable(1000)
+    # The intercept stays positive, so its penalty is linear and the offset's share a constant.
+    cost = cp.sum_squares(matrix @ z - (target - 1e7)) / 2 + weight * (z[0] + cp.norm1(z[1:]))
+    least = cp.Problem(cp.Minimize(cost)).solve(cp.CLARABEL, tol_gap_abs=1e-12)
+    z.value = np.r_[x[0] - 1e7, x[1:]]
+    assert solution.converged and np.count_nonzero(x) <= 50
+    assert cost.value == pytest.approx(least, rel=1e-4)
