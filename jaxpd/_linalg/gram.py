@@ -91,9 +91,9 @@ def _add_used_rows(total: Array, operator: Operator, weights: Array) -> Array:
     matrix = (operator.T if transposed else operator).to_dense(total.dtype)
 
     def gram(rows: Array, scale: Array) -> Array:
-        if transposed:
-            return matmul(rows * scale[None, :], rows.T)
-        return matmul(rows.T, rows * scale[:, None])
+        # XLA would fold the transpose into the product, which then takes half as long again.
+        rows = rows.T if transposed else rows
+        return matmul(jax.lax.optimization_barrier(rows.T * scale[None, :]), rows)
 
     if is_small(len(total), len(weights)):
         return total + gram(matrix, weights)
