@@ -74,6 +74,12 @@ def peak(values: Array) -> Array:
     return totals(maxima=[jnp.abs(values)])[0]
 
 
+def highest(scores: Array, count: int) -> Array:
+    """The indices of so many of the highest scores, in falling order of those."""
+    # XLA selects only in float32, and sorts all scores if it sees the result being sliced.
+    return jax.lax.optimization_barrier(jax.lax.top_k(scores.astype(jnp.float32), count))[1]
+
+
 def together(scalars: PyTree) -> PyTree:
     """The same scalars, of one dtype, computed by one kernel for each eight of them."""
     leaves, structure = jax.tree.flatten(scalars)

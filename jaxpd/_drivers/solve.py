@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Literal
 
+import jax
 from jax import Array
 
 from jaxpd._core.arrays import Numeric, common_dtype, is_transformed
@@ -18,7 +19,7 @@ from jaxpd._solve.conditioning import Conditioning
 from jaxpd._solve.pipeline import Answer, Details, solve_plainly, solve_planned
 from jaxpd._solve.plan import Context, Plan, make_plan
 from jaxpd._solve.request import DEFAULT, Options, Start
-from jaxpd._solve.shortcuts import NO_SHORTCUTS
+from jaxpd._solve.shortcuts import Shortcuts
 from jaxpd._solve.stacking import Stacked
 from jaxpd._termination.status import RUNNING, Status
 
@@ -135,7 +136,8 @@ def _in_stages(
     if options.max_steps != DEFAULT:
         options = replace(options, max_steps=options.max_steps - int(first.steps))
     start = read_start(problem, as_solution(answer, first))
-    answer, second = solve_plainly(problem, plan._replace(shortcuts=NO_SHORTCUTS), options, start)
+    scaled = Shortcuts(known=(jax.tree.leaves(first.root.metric), []))
+    answer, second = solve_plainly(problem, plan._replace(shortcuts=scaled), options, start)
     return answer, second._replace(steps=second.steps + first.steps)
 
 

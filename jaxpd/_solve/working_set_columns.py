@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxpd._core.arrays import divide, eps, like, matmul
 from jaxpd._core.node import Node, static
-from jaxpd._core.reductions import totals
+from jaxpd._core.reductions import highest, totals
 from jaxpd._engines.accelerated import (
     ROUNDING,
     Aim,
@@ -150,8 +150,7 @@ def survey_columns(problem: Packed, scaling: Scaling, point: Point, curvature: A
         [now**2, weights * x**2, like(used, x), like(~used & (now > 0), x)], [now, soon]
     )
     ranks = jnp.where(now > 0, 2 + divide(now, worst), divide(soon, worst_soon))
-    # A group enters as a whole. Sorting is several times quicker in float32.
-    scores = penalty.shared_steps(jnp.where(used, 4, ranks + eps(x))).astype(jnp.float32)
+    scores = penalty.shared_steps(jnp.where(used, 4, ranks + eps(x)))  # a group enters as a whole
     rounding = 2 * ROUNDING * eps(x) * curvature * jnp.sqrt(mass / x.size)
     return Survey(point, gradient, scores, support, violators, jnp.sqrt(squares / x.size), rounding)
 
@@ -169,7 +168,7 @@ def _solve_on(
     for them: it halves the traffic, and the next round refines what it rounds away."""
     (penalty, loss), M = problem.functions, problem.operators[0]
     (x, y), multiplier = survey.point
-    chosen = jax.lax.top_k(survey.scores, size)[1]
+    chosen = highest(survey.scores, size)
     weights, origin = scaling.metric.blocks[0][chosen], x[chosen]
     root = jnp.sqrt(weights)
     columns = (M.to_dense(x.dtype).T[chosen] / root[:, None]).astype(jnp.float32)

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxpd._core.arrays import Numeric, select
 from jaxpd._core.node import Node, build, static
+from jaxpd._core.reductions import highest
 from jaxpd._engines.accelerated import loss_gradient
 from jaxpd._engines.protocol import Engine, StepSizes
 from jaxpd._engines.shortcut import Attempt, warm_step_sizes
@@ -61,7 +62,7 @@ class EngineOnColumns(Node):
             return survey_columns(problem, scaling, point, scaling.primal_weight).scores
 
         def one_round(s: _Rounds) -> _Rounds:
-            (x, y), chosen = s.point.positions, jax.lax.top_k(s.scores, self.size)[1]
+            (x, y), chosen = s.point.positions, highest(s.scores, self.size)
             columns = build(Dense, M=M.to_dense(x.dtype)[:, chosen])
             small = Packed((restricted(penalty, chosen, x.size), loss), (columns, minus), problem.b)
             limit = jnp.where(s.rounds < s.rough_rounds, ROUGH_STEPS, MAX_ROUND_STEPS)

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxpd._core.arrays import divide, like
 from jaxpd._core.node import Node, build, static
-from jaxpd._core.reductions import total, totals
+from jaxpd._core.reductions import highest, total, totals
 from jaxpd._engines.protocol import Engine
 from jaxpd._engines.shortcut import Attempt, warm_step_sizes
 from jaxpd._problem import Packed, Point
@@ -108,7 +108,7 @@ class RowSet(Node):
         # Priority sampling (Duffield, Lund and Thorup, 2007), by how hard each row can pull.
         shares = divide(pull, total(pull))
         priority = jnp.where(pull > 0, jnp.where(sample, shares / _scattered(y), nearness), 0)
-        chosen = jax.lax.top_k(priority.astype(jnp.float32), self.size)[1]
+        chosen = highest(priority, self.size)
         repeats = jnp.maximum(divide(priority[chosen[-1]], shares[chosen]), 1)
         rest = jnp.where(sample, 0, slopes).at[chosen].set(0)
         small, scaling, weight = _restricted(
