@@ -49,7 +49,7 @@ class Engine(Protocol):
 class Keeping(Protocol):
     """An engine that can go on with the Newton matrix of an earlier solve on the same operators.
 
-    While its `kept` is not `None`, its stepper's `kept(state)` gives the one for the next solve.
+    It has none while `kept` is `None`.
     """
 
     @property
@@ -59,3 +59,6 @@ class Keeping(Protocol):
         """The `kept` for a first solve, or `None` if keeping would not pay."""
 
     def keeping(self, kept: Any) -> Engine: ...
+
+    def to_keep(self, state: Any) -> Any:
+        """From its stepper's state, the `kept` for the next solve."""

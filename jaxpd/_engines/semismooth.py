@@ -77,6 +77,11 @@ class AugmentedLagrangian(Node):
     def keeping(self, kept: PyTree) -> "AugmentedLagrangian":
         return self._replace(kept=kept)
 
+    def to_keep(self, state: "_State") -> PyTree:
+        """The workspace for ρ = 1."""
+        rho = state.control.primal_weight / state.control.beta
+        return jax.tree.map(lambda leaf: rho * leaf, state.workspace)
+
 
 class _Control(NamedTuple):
     """`growth` is the factor for the next β, and zero at the start."""
@@ -155,11 +160,6 @@ class _Stepper(NamedTuple):
 
     def point(self, state: _State) -> Point:
         return self.consensus.lower(state.point)
-
-    def kept(self, state: _State) -> PyTree:
-        """The workspace for ρ = 1."""
-        rho = state.control.primal_weight / state.control.beta
-        return jax.tree.map(lambda leaf: rho * leaf, state.workspace)
 
     def step_sizes(self, state: _State) -> StepSizes:
         return StepSizes(*state.control[:2])

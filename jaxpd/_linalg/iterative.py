@@ -1,14 +1,15 @@
 """Conjugate gradients (Hestenes and Stiefel, 1952), for a matrix known only by its products."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import LinearMap, divide, dot, eps
+from jaxpd._core.arrays import LinearMap, divide, eps
 from jaxpd._core.node import Node
+from jaxpd._core.reductions import total
 from jaxpd._linalg.protocol import Factor, System, Weight
 
 MAX_STEPS = 2000
@@ -60,25 +61,49 @@ class _Analysis(NamedTuple):
         return Factor(solve, None, jnp.asarray(False))
 
 
-def preconditioned(multiply: LinearMap, rough: LinearMap, rhs: Array, max_steps: int) -> Array:
-    """The solution, given a `rough` inverse.
+class Search(NamedTuple):
+    """Conjugate gradients with a rough inverse, after `steps` steps.
 
-    Unlike JAX's `cg`, it measures the residual by that inverse, which no scaling of a row changes.
+    Attributes:
+        squares: The squared norm, by that inverse, of the residual before the last step.
+        first_squares: The same for the right-hand side b.
+        gain: ⟨b, x⟩, which rises towards its value at the solution.
     """
 
-    def step(state: tuple) -> tuple:
-        count, x, residual, direction, last, first = state
-        bettered = rough(residual)
-        squares = dot(residual, bettered)
-        direction = bettered + divide(squares, last) * direction
-        image = multiply(direction)
-        length = divide(squares, jnp.maximum(dot(direction, image), 0))
-        moved = x + length * direction, residual - length * image
-        return count + 1, *moved, direction, squares, jnp.where(count == 0, squares, first)
+    x: Array
+    residual: Array
+    direction: Array
+    squares: Array
+    first_squares: Array
+    gain: Array
+    steps: Array
 
-    def goes_on(state: tuple) -> Array:
-        count, *_, squares, first = state
-        return (count == 0) | ((squares > eps(rhs) ** (2 * DIGITS) * first) & (count < max_steps))
+
+def search(
+    multiply: LinearMap, rough: LinearMap, rhs: Array, goes_on: Callable[[Search], Array]
+) -> Search:
+    """Unlike JAX's `cg`, it measures a residual by the rough inverse, which no scaling changes."""
+
+    def step(s: Search) -> Search:
+        bettered = rough(s.residual)
+        squares = total(s.residual * bettered)
+        direction = bettered + divide(squares, s.squares) * s.direction
+        image = multiply(direction)
+        length = divide(squares, jnp.maximum(total(direction * image), 0))
+        moved = s.x + length * direction, s.residual - length * image, direction
+        first = jnp.where(s.steps == 0, squares, s.first_squares)
+        return Search(*moved, squares, first, s.gain + length * squares, s.steps + 1)
 
     zeros, zero = jnp.zeros_like(rhs), jnp.zeros((), rhs.dtype)
-    return jax.lax.while_loop(goes_on, step, (0, zeros, rhs, zeros, zero, zero))[1]
+    start = Search(zeros, rhs, zeros, zero, zero, zero, jnp.int32(0))
+    return jax.lax.while_loop(goes_on, step, start)
+
+
+def preconditioned(multiply: LinearMap, rough: LinearMap, rhs: Array, max_steps: int) -> Array:
+    """The solution, given a `rough` inverse."""
+
+    def goes_on(s: Search) -> Array:
+        is_rough = s.squares > eps(rhs) ** (2 * DIGITS) * s.first_squares
+        return (s.steps == 0) | (is_rough & (s.steps < max_steps))
+
+    return search(multiply, rough, rhs, goes_on).x

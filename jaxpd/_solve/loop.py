@@ -1,6 +1,6 @@
 """The loop of `solve`: check, keep the best, decide, step."""
 
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -56,7 +56,7 @@ def iterate(
 ) -> Outcome:
     """Run `engine` until a status is reached. `fault` is a status known beforehand, or RUNNING."""
     stepper, limits = engine.prepare(problem, scaling), engine.limits
-    kept = engine.kept if isinstance(engine, Keeping) else None
+    keeper = engine if isinstance(engine, Keeping) and engine.kept is not None else None
     max_steps = jnp.asarray(options.max_steps, jnp.int32)
     monitor = Monitor(problem, scaling, fault, tol, max_steps)
     capacity = options.history * (limits.max_steps // limits.interval + 1)
@@ -77,7 +77,7 @@ def iterate(
         best = jax.lax.cond(is_best, lambda: now, lambda: loop.best)
         # No branch, so that the step shares its products with the check.
         state = stepper.advance(loop.state, now, record.steps - steps)
-        matrix = None if kept is None else cast(Any, stepper).kept(loop.state)
+        matrix = keeper and keeper.to_keep(loop.state)
         return _Loop(state, record, best, stepper.step_sizes(loop.state), history, matrix)
 
     zeros, unknown = jax.tree.map(jnp.zeros_like, start[0]), jnp.zeros_like(tol)
@@ -87,7 +87,7 @@ def iterate(
         Assessment(zeros, zeros.positions, *[unknown] * (len(Assessment._fields) - 2)),
         StepSizes(unknown, unknown),
         jnp.full((capacity, RECORDED), jnp.nan, tol.dtype),
-        kept,
+        keeper and keeper.kept,
     )
     end = jax.lax.while_loop(lambda loop: loop.record.status == RUNNING, check_and_step, begin)
     record, history = end.record, end.history.T if capacity else None

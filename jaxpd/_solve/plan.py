@@ -15,7 +15,6 @@ import numpy as np
 from jaxpd._core.node import Node, static, walk
 from jaxpd._engines.conic import ConeSteps, cone_heads
 from jaxpd._engines.interior import InteriorPoint
-from jaxpd._engines.mehrotra import MehrotraSteps
 from jaxpd._engines.protocol import Engine
 from jaxpd._engines.restarted import Restarted
 from jaxpd._engines.semismooth import AugmentedLagrangian
@@ -27,9 +26,9 @@ from jaxpd._linalg.protocol import LinearSolver, System
 from jaxpd._linalg.sparse import Labels, SparseLDL
 from jaxpd._problem import Packed, Problem, is_composite, pack
 from jaxpd._scaling.equilibration import is_always_feasible, losses
-from jaxpd._solve.shortcuts import NO_SHORTCUTS, Shortcuts, choose_shortcuts
+from jaxpd._solve.shortcuts import NO_SHORTCUTS, Shortcuts, choose_shortcuts, unchecked_steps
 from jaxpd._subproblems.exact import MAX_FACTOR_SIZE
-from jaxpd._subproblems.interior import (
+from jaxpd._subproblems.flattening import (
     augmented_system,
     eliminated_block,
     has_expansions,
@@ -213,7 +212,7 @@ def _sparse_interior(survey: _Survey) -> Plan | str:
     if isinstance(choice := survey.sparse(augmented_system(problem)), str):
         return choice
     engine, notes = InteriorPoint(choice.solver), survey.sparse_notes(INTERIOR, choice)
-    shortcuts = Shortcuts(in_batch=(MehrotraSteps(choice.solver),))
+    shortcuts = unchecked_steps(choice.solver, notes.numbers)
     # In the variable that is not eliminated, derivatives have the same pattern.
     block = survey.space.block if (last := eliminated_block(problem)) is None else 1 - last
     if isinstance(second := survey.sparse(*newton_structure(problem, block)), str):
@@ -252,7 +251,7 @@ def _dense_interior(survey: _Survey) -> Plan | str:
     size = system.zeros.size
     if (size if system.quadratic is not None else min(size, problem.b.size)) != survey.space.size:
         return ""
-    general = general._replace(shortcuts=Shortcuts(in_batch=(MehrotraSteps(Condensed()),)))
+    general = general._replace(shortcuts=unchecked_steps(Condensed(), general.notes.numbers))
     if not is_piecewise_quadratic(problem):
         return general
     is_tiny = survey.dense_step_cost <= TINY_STEP_COST and not survey.context.transformed

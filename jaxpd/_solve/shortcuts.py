@@ -11,6 +11,7 @@ from jaxpd._engines.gram import GramSteps, loss_curvature
 from jaxpd._engines.mehrotra import MehrotraSteps
 from jaxpd._engines.protocol import Engine
 from jaxpd._engines.shortcut import BatchShortcut, Shortcut
+from jaxpd._linalg.augmented import AugmentedSolver
 from jaxpd._problem import Packed
 from jaxpd._solve.working_set_columns import ColumnSet
 from jaxpd._solve.working_set_engine import EngineOnColumns, restricted
@@ -59,24 +60,30 @@ def choose_shortcuts(
 ) -> Shortcuts:
     """For a problem whose engine holds this many numbers. `own` are those that came with it."""
     group = _group(problem, engine, numbers)
-    # Steps with no checks gain only on problems small enough to run in groups.
-    bare = tuple(
-        s._replace(width=group) for s in own.in_batch if isinstance(s, MehrotraSteps) and group != 1
-    )
     if not is_composite or problem.operators[0].diagonal() is not None:
-        return Shortcuts(own.alone, bare, group)
+        return own._replace(group=group)
     M = problem.operators[0]
     if problem.functions[1].traits.smooth:
         alone, in_batch = _for_smooth_loss(problem, engine, numbers)
     else:
         alone, in_batch = _for_kinked_loss(problem, engine), ()
     large = M.source.size * M.target.size >= LEAST_ENTRIES
-    return Shortcuts(own.alone or (alone if large else None), in_batch + bare, group)
+    return Shortcuts(own.alone or (alone if large else None), in_batch + own.in_batch, group)
+
+
+def unchecked_steps(solver: AugmentedSolver, numbers: int) -> Shortcuts:
+    """They gain only on a batch of problems that are small enough to run in groups."""
+    width = _fitting_the_cache(numbers)
+    return Shortcuts(in_batch=(MehrotraSteps(solver, width),) if width > 1 else ())
 
 
 def _group(problem: Packed, engine: Engine, numbers: int) -> int | None:
     if _is_first_order(engine) and any(A.traits.dense for A in problem.operators):
         return None  # all its work is products, which a batch makes products of matrices
+    return _fitting_the_cache(numbers)
+
+
+def _fitting_the_cache(numbers: int) -> int:
     fitting = min(CACHE_NUMBERS // max(numbers, 1), MAX_GROUP)
     return fitting if fitting >= LEAST_GROUP else 1
 

@@ -43,10 +43,11 @@ class _Form(NamedTuple):
 
 
 class Stacked(NamedTuple):
-    """`options` has the steps that are left."""
+    """`problem` is what to solve in place of `original`. `options` has the steps that are left."""
 
     original: Problem
     form: _Form
+    problem: Problem
     options: Options
 
     @classmethod
@@ -67,11 +68,10 @@ class Stacked(NamedTuple):
             return None
         as_rows = (m + n) * n <= min(MAX_ENTRIES, MAX_WORK / n)
         form = _stacked(problem, answer.point[1], as_rows)
-        return cls(problem, form, options) if form and (as_rows or form.origin.any()) else None
-
-    @property
-    def problem(self) -> Problem:
-        return composite(self.form.penalty or Zero(), self.form.loss, self.form.matrix)
+        if form is None or not (as_rows or form.origin.any()):
+            return None
+        again = composite(form.penalty or Zero(), form.loss, form.matrix)
+        return cls(problem, form, again, options)
 
     @property
     def conditioning(self) -> Conditioning | None:

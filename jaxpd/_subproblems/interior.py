@@ -12,7 +12,6 @@ a quadratic of curvature h, and a block whose operator is a diagonal B is elimin
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -25,8 +24,13 @@ from jaxpd._linalg.protocol import System
 from jaxpd._problem import Metric, Packed, Point
 from jaxpd._subproblems.barriers import AllPairs, Entrywise, Interval, Pairs, Quadratic
 from jaxpd._subproblems.corrector import Aim, look_ahead
-from jaxpd.functions import Expansion, Pieces, Structured
-from jaxpd.operators import Operator, Zero, hstack, vstack
+from jaxpd._subproblems.flattening import (
+    augmented_system,
+    eliminated_block,
+    flat,
+    flat_expansions,
+    kept_blocks,
+)
 
 MAX_PASSES = 4
 """Of the solves with one factor: the predictor, the corrector, and then refinement."""
@@ -34,79 +38,6 @@ ACCURATE = 1e-3
 """A linear system's relative residual below which nothing is refined."""
 NOISE = 100
 """A residual counts as no less than this many roundings of the iterate."""
-
-
-def is_piecewise_quadratic(problem: Packed) -> bool:
-    blocks = zip(problem.functions, problem.zeros(), strict=True)
-    return all(f.pieces(x) is not None or f.constant_hessian(x) is not None for f, x in blocks)
-
-
-def has_expansions(problem: Packed) -> bool:
-    """Whether it is piecewise quadratic, or like such a problem near each point."""
-    blocks = zip(problem.functions, problem.zeros(), strict=True)
-    return all(f.expansion(x) is not None or f.constant_hessian(x) is not None for f, x in blocks)
-
-
-def eliminated_block(problem: Packed) -> int | None:
-    """The last block, if any, that is entrywise and has a diagonal operator beside another."""
-    for i in (1, 0) if len(problem.functions) == 2 else ():
-        if problem.functions[i].entrywise and problem.operators[i].diagonal() is not None:
-            return i
-    return None
-
-
-def _kept_blocks(problem: Packed) -> list[int]:
-    return [i for i in range(len(problem.functions)) if i != eliminated_block(problem)]
-
-
-def _described(f: Structured, x: Array) -> tuple[Expansion, Operator | None]:
-    """f near x as flat pieces, plus ½xᵀQx where its Hessian is not diagonal."""
-    expansion, hessian = f.expansion(x), None
-    if expansion is None:
-        hessian = f.constant_hessian(x)
-        assert hessian is not None
-        slope = jax.grad(f.value_on_domain)(jnp.zeros_like(x))
-        expansion = Expansion(Pieces(left=slope, curvature=hessian.diagonal()))
-        hessian = hessian if expansion.pieces.curvature is None else None
-    return jax.tree.map(lambda part: _flat(like(part, x)), expansion), hessian
-
-
-def _flat(array: Array) -> Array:
-    return array.ravel() if array.ndim else array
-
-
-def augmented_system(problem: Packed) -> System:
-    """Q and K, for the blocks that are not eliminated."""
-    kept, zeros = _kept_blocks(problem), problem.zeros()
-    hessians = [_described(problem.functions[i], zeros[i])[1] for i in kept]
-    if len(kept) == 1:
-        return System(zeros[kept[0]], hessians[0], (problem.operators[kept[0]],))
-    spaces = [A.source for A in problem.operators]
-    rows = [
-        hstack([Q if i == j and Q is not None else Zero(spaces[i], spaces[j]) for j in kept])
-        for i, Q in enumerate(hessians)
-    ]
-    quadratic = None if all(Q is None for Q in hessians) else vstack(rows)
-    return System(concatenate(list(zeros)), quadratic, (hstack(list(problem.operators)),))
-
-
-def _flat_expansions(problem: Packed, positions: tuple[Array, ...]) -> list[Expansion]:
-    """One for the kept blocks side by side, then that of the eliminated block."""
-    own = [_described(f, x)[0] for f, x in zip(problem.functions, positions, strict=True)]
-    if len(kept := _kept_blocks(problem)) == 1:
-        return [*own[kept[0] :], *own[: kept[0]]]
-
-    def joined(values: tuple[Numeric, ...], defaults: tuple[Numeric, ...]) -> Array | None:
-        if all(value is None for value in values):
-            return None
-        filled = zip(values, defaults, positions, strict=True)
-        return concatenate(
-            [jnp.zeros(x.size, x.dtype) + (d if v is None else v) for v, d, x in filled]
-        )
-
-    pieces, floors = zip(*own, strict=True)
-    given, defaults = zip(*pieces, strict=True), zip(*map(Pieces.filled, pieces), strict=True)
-    return [Expansion(Pieces(*map(joined, given, defaults)), joined(floors, (-jnp.inf,) * 2))]
 
 
 class Step(NamedTuple):
@@ -200,32 +131,32 @@ class Interior(NamedTuple):
 
     @classmethod
     def of(cls, problem: Packed, metric: Metric, solver: AugmentedSolver) -> "Interior":
-        zeros, kept, b = problem.zeros(), _kept_blocks(problem), problem.b
+        zeros, kept, b = problem.zeros(), kept_blocks(problem), problem.b
         weights = [(x + weight).ravel() for x, weight in zip(zeros, metric.blocks, strict=True)]
         metrics, B = [concatenate([weights[i] for i in kept])], None
         if (last := eliminated_block(problem)) is not None:
             metrics.append(weights[last])
-            B = _flat(like(problem.operators[last].diagonal(), b))
-        blocks = map(Entrywise.of, [e.pieces for e in _flat_expansions(problem, zeros)], metrics)
+            B = flat(like(problem.operators[last].diagonal(), b))
+        blocks = map(Entrywise.of, [e.pieces for e in flat_expansions(problem, zeros)], metrics)
         system, rows = augmented_system(problem), (jnp.zeros_like(b) + metric.rows).ravel()
         return cls(problem, system, solver.analyse(system), tuple(blocks), B, rows, 1 / rows)
 
     def expanded(self, positions: tuple[Array, ...]) -> tuple["Interior", list[Numeric]]:
         """With each function's `Expansion` at these flat positions, and each block's floor."""
-        expansions = _flat_expansions(self.problem, self.unflattened(positions, self.row_metric)[0])
+        expansions = flat_expansions(self.problem, self.unflattened(positions, self.row_metric)[0])
         pairs = zip(self.blocks, expansions, strict=True)
         blocks = tuple(b if e.floor is None else b._replace(pieces=e.pieces) for b, e in pairs)
         return self._replace(blocks=blocks), [e.floor for e in expansions]
 
     def flattened(self, point: Point) -> tuple[tuple[Array, ...], Array]:
-        x = concatenate([point.positions[i] for i in _kept_blocks(self.problem)])
+        x = concatenate([point.positions[i] for i in kept_blocks(self.problem)])
         last = eliminated_block(self.problem)
         positions = (x,) if last is None else (x, point.positions[last].ravel())
         return positions, point.multiplier.ravel()
 
     def unflattened(self, positions: tuple[Array, ...], multiplier: Array) -> Point:
         shapes = [A.source.packed_shape for A in self.problem.operators]
-        parts = split(positions[0], [shapes[i] for i in _kept_blocks(self.problem)])
+        parts = split(positions[0], [shapes[i] for i in kept_blocks(self.problem)])
         if (last := eliminated_block(self.problem)) is not None:
             parts.insert(last, positions[1].reshape(shapes[last]))
         return Point(tuple(parts), multiplier.reshape(self.problem.b.shape))

@@ -5,13 +5,13 @@ with its distance, as a barrier's does. Conjugate gradients approach the decreme
 what they find is there.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import divide, eps
+from jaxpd._core.arrays import eps
 from jaxpd._core.layout import concatenate, split
 from jaxpd._core.reductions import total
+from jaxpd._linalg.iterative import Search, search
 from jaxpd._problem import Metric, Packed
 from jaxpd._termination.assessment import Assessment
 from jaxpd._termination.correction import MAX_ITERATIONS
@@ -41,23 +41,11 @@ def decrement(problem: Packed, metric: Metric, now: Assessment, tol: Array, want
 
     unit, d = 2 * CLAIM * now.gap_scale, concatenate(list(now.dual_residuals))
 
-    def step(state: tuple) -> tuple:
-        count, found, residual, direction, squares = state
-        image = multiply(direction)
-        length = divide(squares, total(direction * image))
-        residual -= length * image
-        left = total(residual**2 / diagonal)
-        direction = residual / diagonal + left / squares * direction
-        return count + 1, found + length * squares / unit, residual, direction, left
+    def goes_on(s: Search) -> Array:
+        may_exceed = total(s.residual**2 / diagonal) / unit > eps(tol) * tol
+        return wanted & (s.gain / unit <= tol) & may_exceed & (s.steps < MAX_ITERATIONS)
 
-    def goes_on(state: tuple) -> Array:
-        count, found, *_, squares = state
-        return (
-            wanted & (found <= tol) & (squares / unit > eps(tol) * tol) & (count < MAX_ITERATIONS)
-        )
-
-    start = 0, jnp.zeros_like(tol), d, d / diagonal, total(d**2 / diagonal)
-    return jax.lax.while_loop(goes_on, step, start)[1]
+    return search(multiply, lambda residual: residual / diagonal, d, goes_on).gain / unit
 
 
 def _nearness(f: Structured, x: Array, reach: Array) -> Array:

@@ -27,7 +27,7 @@ from jaxpd.functions._array_function import ConvexSet, rounding
 from jaxpd.functions._barriers import SmoothedSet, negative_log, positive_root
 from jaxpd.functions._faces import Either
 from jaxpd.functions._piecewise import finite_part
-from jaxpd.functions._structure import Structured
+from jaxpd.functions._structure import SMALL_RANK, Structured
 from jaxpd.operators import as_operator
 
 
@@ -169,6 +169,9 @@ class Flat(ConvexSet):
         """The component of v that is orthogonal to the set."""
         return matmul(self.inverse, matmul(self.rows, v.ravel())).reshape(v.shape)
 
+    def prox_diagonal(self, v: Array, image: Array, step: Array) -> Array | None:
+        return jnp.ones_like(v) if len(self.rows) <= SMALL_RANK else None
+
     def smoothed(self, mu: Array) -> Structured:
         return self
 
@@ -244,6 +247,9 @@ class Affine(ConvexSet):
 
     def _project(self, v: Array) -> Array:
         return self.precomputed(v)._project(v)
+
+    def prox_diagonal(self, v: Array, image: Array, step: Array) -> Array | None:
+        return self.precomputed(v).prox_diagonal(v, image, step)
 
     def _contains(self, x: Array) -> Array:
         return self.precomputed(x)._contains(x)

@@ -134,23 +134,24 @@ class Modified(Structured):
     def block_labels(self, x: Array) -> np.ndarray:
         return self.function.block_labels(x)
 
-    def prox_diagonal(self, v: Array, image: Array, step: Array) -> Array | None:
+    def _inner_prox_arguments(self, v: Array, step: Array) -> tuple[Array, Array]:
         scale, offset, linear, curvature = self._terms(v)
         shrink = 1 + step * curvature
-        inner = (v - step * linear) / shrink - offset
+        return (v - step * linear) / shrink - offset, scale * step / shrink
+
+    def prox_diagonal(self, v: Array, image: Array, step: Array) -> Array | None:
+        inner, inner_step = self._inner_prox_arguments(v, step)
         # The image is found anew, since a shift would round away its zeros and ties.
-        step = scale * step / shrink
-        own = self.function.prox_diagonal(inner, self.function.prox_in_metric(inner, step), step)
-        return None if own is None else own / shrink
+        image = self.function.prox_in_metric(inner, inner_step)
+        own = self.function.prox_diagonal(inner, image, inner_step)
+        return None if own is None else own / (1 + step * like(self.curvature, v))
 
     def shared_steps(self, weights: Array) -> Array:
         return self.function.shared_steps(weights)
 
     def prox_in_metric(self, v: Array, step: Array) -> Array:
-        scale, offset, linear, curvature = self._terms(v)
-        shrink = 1 + step * curvature
-        inner = (v - step * linear) / shrink - offset
-        return offset + self.function.prox_in_metric(inner, scale * step / shrink)
+        image = self.function.prox_in_metric(*self._inner_prox_arguments(v, step))
+        return like(self.offset, v) + image
 
     def prox_increment(self, x: Array, subgradient: Array, shift: Array, step: Array) -> Array:
         scale, offset, linear, curvature = self._terms(x)

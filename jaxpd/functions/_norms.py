@@ -17,7 +17,7 @@ from jaxpd.functions._fields import check, fits
 from jaxpd.functions._groups import Along, Grouping, Labelled
 from jaxpd.functions._pieces import Pieces
 from jaxpd.functions._spectral import isometry_above, map_singular_values, nuclear_norm
-from jaxpd.functions._structure import Structured, Traits
+from jaxpd.functions._structure import SMALL_RANK, Structured, Traits
 from jaxpd.functions._thresholds import excess_over_level, onto_l1_ball, signs_of
 
 
@@ -72,9 +72,10 @@ class SumOfNorms(_Norm):
         return v * self._grouping.spread(share_kept(norms, like(self.weight, norms)), v)
 
     def prox_diagonal(self, v: Array, image: Array, step: Array) -> Array | None:
-        if not isinstance(self._grouping, Along):
-            return None  # its blocks are not known while it is traced
-        return divide(self._grouping.own_norm(image), self._grouping.own_norm(v)) + 0 * v
+        grouping = self._grouping
+        if isinstance(grouping, Labelled) and grouping.count > SMALL_RANK:
+            return None  # labels may be traced, so all groups are one block, with a rank for each
+        return divide(grouping.own_norm(image), grouping.own_norm(v)) + 0 * v
 
     def smoothed(self, mu: Array) -> Structured:
         return _SmoothedNorms(self, mu)

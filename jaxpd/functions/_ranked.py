@@ -128,6 +128,11 @@ class SumLargest(_Ranked):
     def _prox(self, v: Array, step: Array) -> Array:
         return self._pooled(v, step)
 
+    def prox_diagonal(self, v: Array, image: Array, step: Array) -> Array:
+        """Only the entries that tie with the k-th largest move together."""
+        place = jnp.maximum(jnp.count_nonzero(self._weights(v)) - 1, 0)
+        return (image != image.ravel()[_order(image)[place]]).astype(v.dtype)
+
 
 def _order(x: Array) -> Array:
     return jnp.argsort(-jax.lax.stop_gradient(x).ravel())

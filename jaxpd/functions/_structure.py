@@ -31,6 +31,8 @@ from jaxpd.operators import Operator
 
 SMALL_BLOCK = 32
 """A Jacobian is read whole by one product for each entry of a block, up to this many."""
+SMALL_RANK = 16
+"""Conjugate gradients make up for a term of this rank that a factor leaves out."""
 
 
 class Traits(NamedTuple):
@@ -128,7 +130,7 @@ class Structured(Function, Checked, SecondOrder, Asymptotic, Facial):
         return np.arange(x.size).reshape(x.shape) * self.entrywise
 
     def prox_diagonal(self, v: Array, image: Array, step: Array) -> Array | None:
-        """The D for which the prox's Jacobian is D plus a rank of one or two in each block.
+        """The D for which the prox's Jacobian is D plus at most `SMALL_RANK` in each block.
 
         `image` is the prox of v. A sparse factor needs this for blocks above `SMALL_BLOCK`.
         """

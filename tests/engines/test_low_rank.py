@@ -13,6 +13,7 @@ SIZE = 3000
 DIFFERENCES = sp.diags_array([1.0, -1.0], offsets=[0, 1], shape=(SIZE - 1, SIZE)).tocsr()
 SIGNAL = np.cumsum(np.random.default_rng(0).normal(size=SIZE)) / 10
 SIZES = [SIZE - 31, *[3] * 10]
+ROWS = np.random.default_rng(1).normal(size=(12, SIZE - 1))
 
 
 def in_cones(y):
@@ -26,6 +27,12 @@ CASES = {
     "1-norm ball": (fn.L1Ball(30.0), lambda y: (0, [cp.norm1(y) <= 30])),
     "largest entry": (fn.LInf(500.0), lambda y: (500 * cp.norm_inf(y), [])),
     "simplex": (fn.Simplex(3.0), lambda y: (0, [y >= 0, cp.sum(y) == 3])),
+    "sum of the largest": (fn.SumLargest(100), lambda y: (cp.sum_largest(y, 100), [])),
+    "flat": (fn.Affine(ROWS, 1.0), lambda y: (0, [ROWS @ y == 1])),
+    "groups": (
+        fn.GroupL2(5.0, np.arange(SIZE - 1) % 12),
+        lambda y: (5 * sum(cp.norm(y[i::12]) for i in range(12)), []),
+    ),
     "cones": (fn.SecondOrderCone(sizes=SIZES), lambda y: (0, in_cones(y))),
 }
 
