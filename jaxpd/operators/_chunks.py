@@ -18,6 +18,9 @@ from jaxpd._core.arrays import PyTree, as_float, is_concrete
 from jaxpd.operators._pattern import Pattern, Sparsity
 
 MAX_WIDTH = 8
+CACHED_COLUMNS, BAND = 2**14, 2**11
+"""With more columns than the first, chunks are sorted into bands of the second by where they
+begin. Neighbours then read the same part of x, which stays in the cache."""
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -27,7 +30,7 @@ class Chunks:
 
     values: Array  # (width, chunks)
     columns: Array  # (width, chunks)
-    rows: Array  # (chunks,), ascending; a spare chunk is past the last row
+    rows: Array  # (chunks,); a spare chunk is past the last row
     shape: tuple[int, int]
     pattern: Pattern
 
@@ -55,6 +58,9 @@ class Chunks:
         chunk = xp.arange(count, dtype=first_chunk.dtype)
         rows = xp.searchsorted(first_chunk[1:], chunk, side="right")
         first = (starts[rows] + (chunk - first_chunk[rows]) * width).astype(starts.dtype)
+        if xp is np and shape[1] > CACHED_COLUMNS:
+            order = np.argsort(np.take(columns, first, mode="clip") // BAND, kind="stable")
+            rows, first = rows[order], first[order]
         entry = first[None] + xp.arange(width, dtype=first.dtype)[:, None]
         filled = entry < xp.append(starts, starts[-1:])[rows + 1][None]
         # Padding rereads a column of its own row, so that a NaN in x spreads no further.
@@ -77,9 +83,7 @@ class Chunks:
             * x.at[columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
             for values, columns in zip(self.values, self.columns, strict=True)
         )
-        return total.at[self.rows].add(
-            sums, mode="drop", indices_are_sorted=True, wrap_negative_indices=False
-        )
+        return total.at[self.rows].add(sums, mode="drop", wrap_negative_indices=False)
 
     def matrix(self, dtype: Any) -> Array:
         # Tied to the values, or XLA would make the zeros even for a branch that is not taken.
