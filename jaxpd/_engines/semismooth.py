@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import PyTree, eps
+from jaxpd._core.arrays import PyTree, eps, like
 from jaxpd._core.node import Node, static
-from jaxpd._core.reductions import together, unhoisted
+from jaxpd._core.reductions import peak, together, unhoisted
 from jaxpd._engines.protocol import Limits, StepSizes
 from jaxpd._linalg.protocol import LinearSolver
 from jaxpd._problem import Metric, Packed, Point
@@ -144,10 +144,14 @@ class _Stepper(NamedTuple):
 
         problem, metric = unhoisted((self.problem, self.metric), count)
         (functions, operators, _), (positions, multiplier) = problem, state.point
-        parts = tuple(
-            Part(f, A, x, rho * weights, jnp.zeros_like(x))
-            for f, A, x, weights in zip(functions, operators, positions, metric.blocks, strict=True)
-        )
+        rhos = [rho] * len(functions)
+        for i, ample in self._ample_curvatures().items() if state.workspace else ():
+            # Such a block needs no proximal term, and without one its weights stay as they are.
+            now, before = rho <= ample, last.primal_weight <= ample * last.beta
+            rhos[i] = jnp.where(now, eps(rho) ** 0.5 * ample, rho)
+            rise = jnp.where(now | before, now & before & (rise > 0), rise)
+        blocks = zip(functions, operators, positions, rhos, metric.blocks, strict=True)
+        parts = tuple(Part(f, A, x, own * w, jnp.zeros_like(x)) for f, A, x, own, w in blocks)
         sub = Subproblem(parts, multiplier, problem.residual(positions), theta * metric.rows)
         workspace = jax.tree.map(lambda leaf: rise * leaf, state.workspace)
         point, search = self.newton.approximate(sub, squared_tolerance, rounding, budget, workspace)
@@ -157,6 +161,15 @@ class _Stepper(NamedTuple):
         error = assessment.error
         control = _Control(beta, weight, growth, error, jnp.minimum(last.least_error, error))
         return _State(point, together(control), None if workspace is None else search.workspace)
+
+    def _ample_curvatures(self) -> dict[int, Array]:
+        """For each block in Newton's matrix, the ρ that its own strong convexity matches."""
+        blocks = enumerate(zip(*self.problem[:2], self.metric.blocks, strict=True))
+        return {
+            i: like(f.strong_convexity, weights) / peak(weights)
+            for i, (f, A, weights) in blocks
+            if A.diagonal() is None and isinstance(f.strong_convexity, Array)
+        }
 
     def point(self, state: _State) -> Point:
         return self.consensus.lower(state.point)
