@@ -1,4 +1,4 @@
-"""Solving a regression in variables in which its unpenalised columns are well conditioned."""
+"""Solving in variables in which the columns that f leaves free are well conditioned."""
 
 from collections.abc import Callable
 from functools import partial
@@ -42,8 +42,8 @@ class Conditioning(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, options: Options) -> "Conditioning | None":
-        """`None` unless it is a regression with entries on which f does not depend."""
-        if not (_may_leave_free(problem.f) and is_regression(problem, options)):
+        """`None` unless there are entries on which f does not depend."""
+        if not (_may_leave_free(problem.f) and _may_change_variable(problem, options)):
             return None
         M, dtype = problem.A, common_dtype(problem)
         if not (M.traits.dense or is_concrete(M)):
@@ -105,17 +105,21 @@ class Conditioning(NamedTuple):
 
 
 def may_condition(problem: Problem, options: Options) -> bool:
-    return problem.A.traits.dense and is_regression(problem, options)
+    return problem.A.traits.dense and _may_change_variable(problem, options)
 
 
 def is_regression(problem: Problem, options: Options) -> bool:
     """Whether it is a finite loss of a matrix times a vector, whose variable may be changed."""
+    if problem.g is None or not _may_change_variable(problem, options):
+        return False
+    return structured(problem.g, problem.A.target).traits.finite
+
+
+def _may_change_variable(problem: Problem, options: Options) -> bool:
     M, keeps_x = problem.A, options.minimum_norm or options.method is not None
     if keeps_x or not (is_composite(problem) and mesh_of(problem).empty):
         return False
-    if len(M.source.packed_shape) != 1 or not M.target.is_array or len(M.target.shape) != 1:
-        return False
-    return problem.g is not None and structured(problem.g, M.target).traits.finite
+    return len(M.source.packed_shape) == 1 and M.target.is_array and len(M.target.shape) == 1
 
 
 def free_entries(f: Function, layout: Layout, dtype: Any) -> np.ndarray:
@@ -230,7 +234,10 @@ def _restored(
     M, loss, tol = packed.operators[0], packed.functions[1], jnp.asarray(tol, z.dtype)
     squares, changed = M.squared_adjoint(jnp.ones_like(packed.b)), jnp.any(change.rows != 0)
     x, exact = when(changed, lambda _: change.rounded(held, squares, tol), (held, held))
-    cost = jnp.sum(loss.value_terms(M.apply(exact)) - loss.value_terms(M.apply(held)))
+    if loss.traits.finite:
+        cost = jnp.sum(loss.value_terms(M.apply(exact)) - loss.value_terms(M.apply(held)))
+    else:
+        cost = jnp.sum(jnp.abs(jax.lax.stop_gradient(multiplier) * M.apply(exact - held)))
     direction, y_direction, ray = details.certificate
     details = details.refuted_by(cost / details.root.gap_scale / CLAIM, tol)._replace(
         certificate=(change.applied(direction), y_direction, ray)

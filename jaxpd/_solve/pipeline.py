@@ -22,7 +22,7 @@ from jaxpd._solve.minimum_norm import project, projection_problem, stage_toleran
 from jaxpd._solve.plan import Context, Plan, choose
 from jaxpd._solve.request import Options, Start
 from jaxpd._solve.smoothing import central_point, with_barriers
-from jaxpd._termination.correction import Doubt, find_doubt, measured_error, regressors
+from jaxpd._termination.correction import Doubt, coupled_blocks, find_doubt, measured_error
 from jaxpd._termination.optimality import reported_gap
 from jaxpd._termination.status import Status
 
@@ -105,7 +105,7 @@ def _forward(
     # Other steps have measured their hidden error as they went.
     is_bounded = options.method is None and plan.engine.limits.cheap_digits
     packed, doubt = pack(problem), None
-    if is_bounded and regressors(packed) is not None:
+    if is_bounded and coupled_blocks(packed):
         doubt = find_doubt(packed, metric, first.outcome.best, tol)
         doubt = doubt.only_if(outcome.status == Status.CONVERGED.value)
     return Answer(unpack_point(problem, best.point), best.objective), details, doubt

@@ -80,9 +80,10 @@ def hidden_terms(
 def sharpness(problem: Packed, tol: Array) -> Numeric:
     """How many times ρ² counts, for ρ = κ‖d‖/‖λ‖, so that it is within the claim when the error is.
 
-    Between its kinks a loss of m rows has flat valleys, about 1/√m wide, which hide ρ/√m.
+    Between its kinks a loss of m rows has flat valleys, about 1/√m wide, which hide ρ/√m. So has
+    a polyhedron.
     """
-    if all(loss.traits.smooth for loss in losses(problem)):
+    if (found := losses(problem)) and all(loss.traits.smooth for loss in found):
         return 1
     return jnp.maximum(1 / (CLAIM * max(problem.b.size, 1)) / tol, 1)
 

@@ -5,8 +5,8 @@ In least squares ‖δλ‖²/‖λ‖² is the objective's relative error. The 
 Stiefel, 1952) grow towards the least such δλ, so what they find is there. They work on the matrix
 and not on its square, so they see condition numbers that no Cholesky factor resolves.
 
-δλ is measured against each row's own slope. Equilibration would blow up a row that the loss barely
-counts, and such a row would then seem to settle what the others leave open.
+Under a loss, δλ is measured against each row's own slope. Equilibration would blow up a row that
+the loss barely counts, and such a row would then seem to settle what the others leave open.
 """
 
 from typing import NamedTuple
@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import eps, like
+from jaxpd._core.layout import concatenate
 from jaxpd._core.reductions import total, totals
 from jaxpd._problem import Metric, Packed
 from jaxpd._scaling.equilibration import is_always_feasible, is_uniform
@@ -26,6 +27,7 @@ from jaxpd._termination.conditioning import entry_bounds, sharpness
 from jaxpd._termination.gap import CLAIM
 from jaxpd._termination.residuals import largest_of
 from jaxpd.functions import Structured
+from jaxpd.operators import Operator, hstack
 
 MAX_ITERATIONS = 100
 ROUNDINGS, LEAST_IMAGE = 4, 1e-12
@@ -36,7 +38,7 @@ class Doubt(NamedTuple):
     """What is left to measure.
 
     Attributes:
-        multiplier: A true slope of the loss.
+        multiplier: λ, as a true slope of the loss if there is one.
         rows: What each row's δλ is relative to.
         loose: Which entries nothing limits.
         residual: d at those entries, else zero.
@@ -63,44 +65,69 @@ class _Search(NamedTuple):
     iterations: Array
 
 
-def regressors(problem: Packed) -> int | None:
-    """The block that holds a regression's coefficients, if it is one."""
-    for i, A in enumerate(problem.operators):
-        if A.diagonal() is None and is_always_feasible(problem):
-            return i
-    return None
+def coupled_blocks(problem: Packed) -> list[int]:
+    """Those whose columns may be nearly dependent. A regression has one."""
+    return [i for i, A in enumerate(problem.operators) if A.diagonal() is None]
 
 
 def find_doubt(problem: Packed, metric: Metric, now: Assessment, tol: Array) -> Doubt:
-    """For a problem that has `regressors`."""
-    i, point, residuals = regressors(problem), now.point, now.dual_residuals
-    assert i is not None
-    A, x = problem.operators[i], point.positions[i]
-    loss, y = problem.functions[1 - i], point.positions[1 - i]
-    multiplier, d = point.multiplier, residuals[i]
-    if not loss.traits.smooth:  # λ may be far outside the slopes of a light row's kink
-        error = residuals[1 - i] / like(problem.operators[1 - i].diagonal(), y)
-        multiplier, d = multiplier - error, d - A.apply_adjoint(error)
+    """For a problem that has `coupled_blocks`."""
+    blocks, (positions, multiplier) = coupled_blocks(problem), now.point
+    (A, weights), residuals = _columns(problem, metric), list(now.dual_residuals)
+    condition = A.squared_condition if isinstance(A, Conditioned) else jnp.inf
+    rows = jnp.sqrt(metric.rows)
+    if is_always_feasible(problem):
+        j = 1 - (i := blocks[0])
+        loss, y = problem.functions[j], positions[j]
+        if not loss.traits.smooth:  # λ may be far outside the slopes of a light row's kink
+            error = residuals[j] / like(problem.operators[j].diagonal(), y)
+            multiplier, residuals[i] = multiplier - error, residuals[i] - A.apply_adjoint(error)
+        if not is_uniform(problem):
+            slopes = _slopes(loss, y, now.primal_size, metric.blocks[j]) / rows
+            most, inverse_least = totals(maxima=[slopes, 1 / slopes])
+            rows, condition = rows * slopes, condition * (most * inverse_least) ** 2
+    loose = _joined([_is_loose(problem, i, residuals[i], now, tol) for i in blocks])
+    residual = jnp.where(loose, _joined([residuals[i] for i in blocks]), 0)
+    size = CLAIM * max(problem.b.size, 1) * now.dual_size**2 / sharpness(problem, tol)
+    worst = total(jnp.fmin(condition, _least_image(tol) ** -2) * residual**2 / weights) / size
+    return Doubt(multiplier, rows, loose, residual, size, worst)
+
+
+def _is_loose(problem: Packed, i: int, d: Array, now: Assessment, tol: Array) -> Array:
+    """Where f is linear. Under a loss, also where it limits an entry too little for this d."""
+    f, x = problem.functions[i], now.point.positions[i]
+    if not is_always_feasible(problem):
+        return _is_linear(f, x)
     exact, share = entry_bounds(problem, i, x, d)
     loose = jnp.minimum(x.size * jnp.abs(exact) / now.gap_scale, share) > jnp.sqrt(tol)
-    residual, rows = jnp.where(loose, d, 0), jnp.sqrt(metric.rows)
-    size = CLAIM * max(problem.b.size, 1) * now.dual_size**2 / sharpness(problem, tol)
-    condition = A.squared_condition if isinstance(A, Conditioned) else jnp.inf
-    if not is_uniform(problem):
-        slopes = _slopes(loss, y, now.primal_size, metric.blocks[1 - i]) / rows
-        most, inverse_least = totals(maxima=[slopes, 1 / slopes])
-        rows, condition = rows * slopes, condition * (most * inverse_least) ** 2
-    condition = jnp.fmin(condition, _least_image(tol) ** -2)
-    worst = total(condition * residual**2 / metric.blocks[i]) / size
-    return Doubt(multiplier, rows, loose, residual, size, worst)
+    return loose | _is_linear(f, x)
+
+
+def _is_linear(f: Structured, x: Array) -> Array:
+    if (p := f.pieces(x)) is None:
+        return (f.hessian_diagonal(x) == 0) & (f.constant_hessian(x) is not None)
+    linear = jnp.zeros_like(x) == (0 if p.curvature is None else p.curvature)
+    linear &= True if p.right is None else p.left == p.right
+    return linear if p.lower is None else linear & jnp.isinf(p.upper) & jnp.isinf(p.lower)
+
+
+def _columns(problem: Packed, metric: Metric) -> tuple[Operator, Array]:
+    """The coupled blocks' operators side by side, and their weights."""
+    blocks = coupled_blocks(problem)
+    if len(blocks) == 1:
+        return problem.operators[blocks[0]], metric.blocks[blocks[0]]
+    weights = [x + weight for x, weight in zip(problem.zeros(), metric.blocks, strict=True)]
+    return hstack(list(problem.operators)), concatenate(weights)
+
+
+def _joined(parts: list[Array]) -> Array:
+    return parts[0] if len(parts) == 1 else concatenate(parts)
 
 
 def measured_error(problem: Packed, metric: Metric, doubt: Doubt, tol: Array) -> Array:
     """Zero, after no iteration, unless the worst case exceeds `tol`."""
-    i, rows = regressors(problem), doubt.rows
-    assert i is not None
-    A = problem.operators[i]
-    squares = metric.blocks[i] if is_uniform(problem) else A.squared_adjoint(rows**2)
+    (A, weights), rows = _columns(problem, metric), doubt.rows
+    squares = weights if is_uniform(problem) else A.squared_adjoint(rows**2)
     columns = jnp.where(doubt.loose & (squares > 0), jax.lax.rsqrt(squares), 0)
     first = columns * doubt.residual
     worst_per_square, masses = doubt.worst / total(first**2), doubt.multiplier**2

@@ -11,7 +11,7 @@ from jaxpd._scaling.equilibration import is_always_feasible
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._termination.assessment import Assessment
 from jaxpd._termination.conditioning import hidden_error, hidden_terms, worst_case
-from jaxpd._termination.correction import find_doubt, measured_error, regressors
+from jaxpd._termination.correction import coupled_blocks, find_doubt, measured_error
 from jaxpd._termination.decrement import decrement
 from jaxpd._termination.gap import (
     block_terms,
@@ -91,15 +91,18 @@ def _with_measured_error(
     problem: Packed, scaling: Scaling, now: Assessment, tol: Array
 ) -> Assessment:
     """It takes many products, so it waits until all else is within `tol`."""
-    if is_always_feasible(problem) and regressors(problem) is None:
-        return now  # both operators are diagonal
+    if is_always_feasible(problem) and not coupled_blocks(problem):
+        return now
     within = now.error <= tol
 
     def measured(_: Array) -> Array:
         # Under vmap this runs for all members if it does for one.
+        errors = []
         if not is_always_feasible(problem):
-            return decrement(problem, scaling.metric, now, tol, within)
-        doubt = find_doubt(problem, scaling.metric, now, tol).only_if(within)
-        return measured_error(problem, scaling.metric, doubt, tol)
+            errors.append(decrement(problem, scaling.metric, now, tol, within))
+        if coupled_blocks(problem):
+            doubt = find_doubt(problem, scaling.metric, now, tol).only_if(within)
+            errors.append(measured_error(problem, scaling.metric, doubt, tol))
+        return largest_of(*errors)
 
     return now._replace(hidden=when(within, measured, now.hidden))

@@ -252,6 +252,7 @@ def lasso(target):
     return jaxpd.composite(fn.L1(), fn.SquaredError(target), MATRIX)
 
 
+@pytest.mark.slow
 def test_tuning_lowers_the_kkt_residual_and_returns_the_best_schedule_seen():
     tuned, losses = tune(Tunable(jaxpd.Linearized, 10), lasso, TARGETS, num_updates=60)
 

@@ -98,6 +98,7 @@ def test_a_data_frame_goes_through_a_pipeline():
     assert list(ours[-1].feature_names_in_) == list(FRAME.columns)
 
 
+@pytest.mark.slow
 def test_a_sparse_matrix_too_large_to_pad_gives_the_fit_of_scikit_learn():
     rng = np.random.default_rng(1)
     matrix = scipy.sparse.csc_array(rng.normal(size=(1101, 40)) * (rng.random((1101, 40)) < 0.1))
@@ -180,6 +181,7 @@ def test_a_target_of_objects_or_strings_must_be_finite(kind, bad, dtype):
         kind().fit(X, np.array([bad, *Y[1:]], dtype))
 
 
+@pytest.mark.slow
 def test_metadata_routing_passes_groups_to_the_splitter():
     groups, model = np.arange(250) % 4, QuantileRegressorCV(alphas=4, cv=GroupKFold(2))
     train, test = np.arange(200), np.arange(200, 250)

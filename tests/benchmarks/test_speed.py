@@ -113,6 +113,7 @@ def test_a_peer_that_is_not_installed_is_reported_as_missing(tmp_path):
     assert Target("", ("PIQP",), "jaxpd", 1.5).verdict(results) == "PIQP missing"
 
 
+@pytest.mark.slow
 def test_a_peer_gets_the_loosest_setting_that_passes_and_fails_without_one(tmp_path):
     task, runner = tasks.Denoising(10), Runner(tmp_path)
     peer = imaging_peers.SCIKIT_IMAGE._replace(ladder=(2, 3000, 4000))

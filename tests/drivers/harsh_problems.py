@@ -10,10 +10,12 @@ answers are evaluated in extended precision, so an inexact judge can only be too
 import sys
 import warnings
 from collections import Counter
+from dataclasses import replace
 from functools import cache
 
 import cvxpy as cp
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
@@ -77,6 +79,8 @@ ROUTES = {
     "set of rows": ((8000, 7), {}),
     "small rows": ((60, 8), {}),
     "light rows": ((60, 8), {}),
+    "updated matrix": ((40, 100), {}),
+    "batch of LPs": ((24, 6), {}),
 }
 MODELS = [("squares", "none"), ("absolute", "l1"), ("squares", "l1"), ("absolute", "none")]
 MODELS += [("squares", "ridge")]
@@ -84,7 +88,9 @@ STRUCTURES = [
     *((route, *model) for route in list(ROUTES)[:6] for model in MODELS),
     ("set of columns", "squares", "l1"),
     ("set of rows", "absolute", "none"),
-    *((route, *model) for route in list(ROUTES)[-2:] for model in (MODELS[1], MODELS[-1])),
+    *((route, *model) for route in list(ROUTES)[8:10] for model in (MODELS[1], MODELS[-1])),
+    ("updated matrix", "absolute", "ridge"),
+    ("batch of LPs", "absolute", "none"),
 ]
 
 
@@ -118,8 +124,17 @@ def solver(route, loss, penalty):
         problem = jaxpd.composite(PENALTIES[penalty][0](weight), LOSSES[loss][0](target), matrix)
         return jaxpd.solve(problem, **ROUTES[route][1])
 
+    def as_lp(shift, matrix, target):
+        """The least sum of t with |Mx − b| ≤ t, so that the constraints are hard."""
+        (m, n), eye = matrix.shape, jnp.eye(len(matrix), dtype=matrix.dtype)
+        cost, target = (np.arange(n + m) >= n).astype(matrix.dtype), target + shift
+        rows, bounds = jnp.block([[matrix, -eye], [-matrix, -eye]]), jnp.r_[target, -target]
+        solution = jaxpd.solve(jaxpd.qp(None, cost, rows, None, bounds))
+        return replace(solution, x=solution.x[:n])
+
     def in_batch(weight, matrix, target):
-        batch = batched(weight * np.array([1, 30], weight.dtype), matrix, target)
+        factors = [0, 1, 2, 3] if route == "batch of LPs" else [1, 3, 10, 30]
+        batch = batched(weight * np.array(factors, weight.dtype), matrix, target)
         return jax.tree.map(lambda field: np.asarray(field)[0], batch)
 
     def sparse(weight, matrix, target):
@@ -134,9 +149,10 @@ def solver(route, loss, penalty):
         rows = np.r_[matrix, size * np.eye(n)].astype(matrix.dtype)
         return jaxpd.solve(jaxpd.composite(fn.Zero(), g, rows))
 
-    batched = jax.jit(jax.vmap(fit, (0, None, None)))
+    batched = jax.jit(jax.vmap(as_lp if route == "batch of LPs" else fit, (0, None, None)))
     ways = {"batch": in_batch, "qdldl": sparse, "elimination": sparse}
-    return (ways | {"small rows": stacked, "light rows": stacked}).get(route, fit)
+    ways |= {"small rows": stacked, "light rows": stacked, "batch of LPs": in_batch}
+    return ways.get(route, fit)
 
 
 def verdict(structure, dtype, seed):

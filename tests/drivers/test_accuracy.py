@@ -108,6 +108,7 @@ def test_small_residuals_at_a_wrong_fit_do_not_converge(structure, dtype, seeds,
         assert fault is None and (status == "CONVERGED" or not converges)
 
 
+@pytest.mark.slow
 def test_a_runaway_iterate_does_not_make_an_infeasible_lp_pass_for_an_unbounded_one():
     _, truth, status, _ = random_problems.verdict(2, 41)
     assert truth == "infeasible" and status in ("INFEASIBLE", "STALLED")
@@ -152,6 +153,7 @@ class TestFirstOrderPath:
         with pytest.warns(jaxpd.ConvergenceWarning, match="unbounded"):
             first_order(jaxpd.qp(None, q, np.abs(A), -np.inf, np.ones(21)))
 
+    @pytest.mark.slow
     def test_strong_convexity_is_used_whichever_block_has_it(self):
         class Undeclared(fn.SquaredError):
             strong_convexity = 0.0

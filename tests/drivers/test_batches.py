@@ -62,6 +62,7 @@ def test_the_engine_finishes_the_members_for_which_gradient_steps_are_too_slow()
     assert_allclose(np.sum((matrix @ batch.x[1] - TARGET) ** 2) / 2, least, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_folds_by_penalties_fit_each_fold_with_no_copy_of_the_matrix():
     folds = (np.arange(61) % 3 != np.arange(3)[:, None]).astype(float)
     over_penalties = jax.vmap(lambda p, w: lasso(p, MATRIX, TARGET, w), (0, None))

@@ -64,6 +64,7 @@ def test_raw_columns_give_the_least_loss_in_float32(name, fit):
     assert loss == pytest.approx(least, rel=1e-3 if solution.converged else 0.05)
 
 
+@pytest.mark.slow
 def test_a_sparse_matrix_with_a_meter_reading_gives_the_least_loss_in_float32():
     dummies = np.eye(12)[np.arange(ROWS) % 12, 1:]
     matrix = np.float32(np.c_[dummies[:, :5], 3e7 + 50 * UNIFORM, dummies[:, 5:], ONES])
@@ -74,6 +75,7 @@ def test_a_sparse_matrix_with_a_meter_reading_gives_the_least_loss_in_float32():
     assert np.abs(residual(matrix, solution.x, target)).sum() == pytest.approx(least, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_rows_in_very_different_units_do_not_pass_for_dependent_columns():
     units, matrix = np.logspace(-3, 3, ROWS), np.c_[ONES, UNIFORM, OTHER, 3 * OTHER]
     loss = fn.AbsoluteError(np.float32(units * NOISE), np.float32(1 / units))
@@ -100,6 +102,7 @@ def barely_penalised(penalty, matrix, target):
     return jaxpd.solve(jaxpd.composite(fn.L1(penalty), fn.SquaredError(target), matrix))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("condition", [1e3, 1e5, 1e6, 1e8])
 def test_ill_conditioned_least_squares_is_within_ten_tol(condition):
     for seed in range(10):
@@ -113,6 +116,7 @@ def test_ill_conditioned_least_squares_is_within_ten_tol(condition):
             assert np.sum(residual(matrix, solution.x, target) ** 2) <= least * (1 + 1e-5)
 
 
+@pytest.mark.slow
 def test_a_penalised_timestamp_is_centred_beside_a_free_intercept_of_a_pytree():
     features, target = np.c_[1.7e9 + 50 * UNIFORM, OTHER], 20 * UNIFORM + NOISE
 
@@ -167,6 +171,7 @@ def test_an_exact_fit_to_raw_economic_data_converges(name, loss):
     np.testing.assert_allclose(matrix @ x.value, target, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_fit_that_float32_cannot_hold_is_not_converged_and_no_looser_tol_is_advised():
     """Rounding decides which of these offsets it can hold."""
     matrix, advice = np.float32([ONES, 3e7 + 50 * UNIFORM, OTHER, THIRD]).T, []
@@ -182,6 +187,7 @@ def test_a_fit_that_float32_cannot_hold_is_not_converged_and_no_looser_tol_is_ad
     assert advice and all("centre" in text and "raise tol" not in text for text in advice)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", [fn.SquaredError, fn.AbsoluteError])
 def test_a_float32_target_far_from_zero_is_fitted_or_not_converged(loss):
     """The noise is 1, so at the last offsets it is less than a rounding of the target."""
@@ -246,6 +252,7 @@ def in_a_large_ball(matrix, target):
     return jaxpd.composite(fn.L2Ball(1e8), fn.AbsoluteError(target), matrix)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [as_qp, with_constraint_rows, in_a_large_ball])
 def test_first_order_steps_do_not_stop_on_the_plateau_of_nearly_dependent_columns(form):
     """No constraint is active. On the plateau the fit misses nearly all of the target."""
@@ -272,3 +279,46 @@ def test_a_wide_lasso_whose_target_is_far_from_zero_is_solved_again_about_its_me
     z.value = np.r_[x[0] - 1e7, x[1:]]
     assert solution.converged and np.count_nonzero(x) <= 50
     assert cost.value == pytest.approx(least, rel=1e-4)
+
+
+def deviations_as_lp(offset, m=24):
+    """The least sum of t with |Mx − b| ≤ t, for an intercept and a column far from zero."""
+    rng, eye = np.random.default_rng(0), np.eye(m)
+    centred = np.c_[np.ones(m), rng.normal(size=(m, 2))]
+    target = centred @ [1, 2, -1] + 0.3 * rng.normal(size=m)
+    matrix = centred + np.array([0, offset, 0])
+    centred[:, 1] = matrix[:, 1] - offset
+    least = np.abs(centred @ reference(centred, target, "absolute", "none", 0) - target).sum()
+    rows, cost = np.block([[matrix, -eye], [-matrix, -eye]]), np.r_[np.zeros(3), np.ones(m)]
+    return cost, rows, np.r_[target, -target], least
+
+
+@pytest.mark.parametrize(
+    "form", [np.asarray, pytest.param(scipy.sparse.csr_array, marks=pytest.mark.slow)]
+)
+def test_an_lp_s_free_columns_are_conditioned_too(form):
+    cost, rows, bounds, least = deviations_as_lp(1e9)
+    solution = jaxpd.solve(jaxpd.qp(None, cost, form(rows), None, bounds))
+    assert solution.converged and solution.objective == pytest.approx(least, rel=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("linear_solver", [None, "iterative"])
+@pytest.mark.parametrize("has_two_matrices", [False, True])
+def test_an_lp_whose_columns_stay_nearly_dependent_is_right_or_not_converged(
+    linear_solver, has_two_matrices
+):
+    @jax.jit
+    def solve(cost, rows, bounds):  # a traced cost may not be zero, so no column is changed
+        problem = jaxpd.qp(None, cost, rows, None, bounds)
+        if has_two_matrices:  # y is the intercept and the slacks
+            g = fn.Separable((fn.Zero(), fn.NonNegative()))
+            B = op.hstack((rows[:, :1], np.eye(len(rows))))
+            problem = jaxpd.Problem(f=fn.Linear(cost[1:]), g=g, A=rows[:, 1:], B=B, b=bounds)
+        return jaxpd.solve(problem, linear_solver=linear_solver, max_steps=30_000)
+
+    for offset in (1, 1e11, 3e11):
+        *data, least = deviations_as_lp(offset)
+        solution = solve(*data)
+        assert solution.converged or offset > 1
+        assert not solution.converged or solution.objective == pytest.approx(least, rel=1e-5)

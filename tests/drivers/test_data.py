@@ -84,6 +84,7 @@ def test_dependent_columns_give_the_optimal_objective():
     assert quantile_fit(matrix, target).objective == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "origin"),
     [
@@ -135,6 +136,7 @@ def test_integers_and_lists_become_floats(convert):
     np.testing.assert_allclose(jaxpd.solve(problem).x, [199.5, 10.5], rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [">f8", ">f4", ">i4", np.longdouble])
 def test_arrays_of_any_byte_order_or_length_are_read(dtype):
     problem = jaxpd.composite(fn.SquaredError(np.array([200, 10], dtype)), fn.L1(0.5), [[-1, 1]])
@@ -155,6 +157,7 @@ def test_float32_data_stay_float32_beside_a_float64_scalar():
     assert {leaf.dtype.name for leaf in jax.tree.leaves(solution)} == {"float32", "int32"}
 
 
+@pytest.mark.slow
 def test_without_x64_float64_data_are_solved_in_float32():
     data = regression_data()
     with jax.enable_x64(False):
@@ -195,6 +198,7 @@ def test_new_data_of_one_shape_compile_nothing_and_keep_nothing(wrap, compilatio
     assert not compilations
 
 
+@pytest.mark.slow
 def test_a_callable_that_closes_over_a_traced_value_leaves_nothing_in_a_cache(compilations):
     def slope(centre):
         def fit(centre):

@@ -180,6 +180,7 @@ def test_implicit_derivatives_match_long_unrolled_ones():
     np.testing.assert_allclose(implicit, unrolled, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_float32_derivatives_match_float64_ones():
     def gradient(dtype):
         matrix, target = regression_data(dtype)
@@ -204,6 +205,7 @@ def least_squares_jacobian(target, matrix):
     return jaxpd.solve(jaxpd.composite(fn.Zero(), fn.SquaredError(target), matrix)).x
 
 
+@pytest.mark.slow
 def test_a_ridge_fit_has_the_gradient_of_its_formula_at_every_penalty():
     matrix, target = regression_data(shape=(8, 3))
 

@@ -26,6 +26,7 @@ def least_squares(matrix, target):
     return jaxpd.composite(fn.Zero(), fn.SquaredError(target), matrix)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(5))
 def test_badly_scaled_least_squares_gives_the_pseudoinverse_solution(seed):
     matrix, target = regression_data(shape=(6, 15), seed=seed)
@@ -36,6 +37,7 @@ def test_badly_scaled_least_squares_gives_the_pseudoinverse_solution(seed):
     assert np.linalg.norm(jaxpd.solve(problem).x) > 2 * np.linalg.norm(expected)
 
 
+@pytest.mark.slow
 def test_its_derivative_is_the_pseudoinverse():
     matrix, target = regression_data(shape=(6, 15))
     fit = jax.jacrev(lambda t: jaxpd.solve(least_squares(matrix, t), minimum_norm=True).x)

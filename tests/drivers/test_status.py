@@ -88,6 +88,7 @@ def test_a_bound_of_1e20_does_not_loosen_the_tolerance():
     np.testing.assert_allclose(solution.x, [0, 0.5], atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fill", ["nan", "zero"])
 def test_failed_problems_leave_the_rest_of_a_batch_alone(fill):
     def fit(lower):
@@ -119,6 +120,7 @@ def test_each_problem_of_a_batch_has_its_own_status():
         np.testing.assert_allclose(batch.x[i], alone.x, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_float32_refuses_a_tolerance_below_its_rounding_and_keeps_its_best():
     matrix, target = regression_data(np.float32)
     solution = failed(lad_lasso(0.5, matrix, target), "jax_enable_x64", tol=1e-12)
@@ -201,6 +203,7 @@ def test_a_maximum_is_not_converged_under_minimum_norm_either():
     assert jax.jit(status)(-np.eye(2)) == Status.INVALID
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cost", [1.0, -1.0])
 def test_in_float32_a_large_variable_hides_no_contradiction_elsewhere(cost):
     parts = [cost, 0], [[1, 0], [0, 1], [0, 1]], [1e6, 1, -INF], [INF, INF, 0]

@@ -24,6 +24,7 @@ def make(penalty):
     return lad_lasso(penalty, MATRIX, TARGET)
 
 
+@pytest.mark.slow
 def test_nested_batches_over_penalties_and_matrices_match_highs():
     matrices = np.stack([MATRIX, MATRIX[::-1]])
     over_penalties = jax.vmap(lambda p, M: jaxpd.solve(lad_lasso(p, M, TARGET)), (0, None))
@@ -34,6 +35,7 @@ def test_nested_batches_over_penalties_and_matrices_match_highs():
     assert "14 CONVERGED in a batch of shape (2, 7)" in repr(grid)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fill", ["nan", "zero"])
 @pytest.mark.parametrize("shape", [(70, 300), (300, 70)])
 def test_a_matrix_that_a_batch_shares_is_never_batched(shape, fill):

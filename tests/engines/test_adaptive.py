@@ -163,6 +163,7 @@ def test_init_and_step_in_a_loop_are_run():
 SCALES = np.array([0, 0.01, 1, -5] * 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "A, B",
     [(MATRIX, None), (np.eye(12), MATRIX), (MATRIX, MATRIX[:, ::-2]), (MATRIX, np.diag(SCALES))],
@@ -197,6 +198,7 @@ def test_solve_takes_it_as_a_method_but_the_papers_theorems_do_not():
         jaxpd.schedules.check(ADAPTIVE, problem, 10)
 
 
+@pytest.mark.slow
 def test_a_value_that_an_operator_closes_over_has_its_derivative():
     def total(scale):
         edges = op.FromFunction(lambda x: scale * jnp.diff(x), (2,))

@@ -54,6 +54,7 @@ def best_projection(M, target):
     return x.value
 
 
+@pytest.mark.slow
 def test_cones_of_several_sizes_are_solved_and_the_interior_steps_alone_come_near():
     problem = projection(*chain())
     assert "interior steps" in str(jaxpd.explain(problem))

@@ -109,6 +109,7 @@ def test_a_trend_filter_has_exactly_zero_second_differences():
     assert 0 < np.count_nonzero(solution.y) < 100
 
 
+@pytest.mark.slow
 def test_fixed_effects_are_fitted_with_no_dense_copy():
     problem, dual, _ = structured.fixed_effects(4000)
     assert "sparse LDLᵀ" in str(jaxpd.explain(problem()))

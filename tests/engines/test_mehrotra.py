@@ -41,6 +41,7 @@ def test_the_steps_alone_reach_exact_bounds_and_take_fewer_from_a_warm_start(no_
     assert warm.converged.all() and warm.steps.max() <= 3 < cold.steps.min()
 
 
+@pytest.mark.slow
 def test_the_steps_alone_solve_entropy_models_whose_entries_span_many_digits(no_engine):
     scores = np.random.default_rng(0).normal(size=(4, 7)) * np.array([[0.1], [1], [3], [8]])
 

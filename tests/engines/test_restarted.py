@@ -34,6 +34,7 @@ def test_denoising_stops_soon_after_its_true_gap_is_within_tol_and_not_before(we
     assert solution.steps <= 100 or gap(solution) > tol / 10
 
 
+@pytest.mark.slow
 def test_without_strong_convexity_a_residual_is_not_excused():
     matrix, target = regression_data(shape=(25, 61))
     problem = jaxpd.composite(fn.ElasticNet(0.5, 0.0), fn.L2(0.5).shift(10 * target), matrix)
@@ -56,6 +57,7 @@ def test_steps_that_store_their_arrays_have_the_right_values_and_derivatives():
     np.testing.assert_allclose([values, slopes], [[0.05, 0.15], [0.5, 0.5]], atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxpd.ConvergenceWarning")
 @pytest.mark.parametrize(
     ("loss", "method"),

@@ -35,6 +35,7 @@ def derivative(t, state):
     return np.concatenate([dx, dy, beta(t) * ahead, ddx, ddy])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [jaxpd.Joint, jaxpd.Splitting, jaxpd.Linearized])
 def test_the_distance_from_an_ode_solvers_trajectory_falls_in_proportion_to_alpha(kind):
     problem = jaxpd.Problem(fn.Logistic(LABELS), fn.SquaredError(TARGET, weight=MU), A, B, RHS)

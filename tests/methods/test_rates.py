@@ -100,6 +100,7 @@ def test_errors_fall_as_one_over_k_on_the_convex_schedule(method):
     assert_only_the_first_keeps_within(one_over_k, method, pair, 0.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_errors_fall_as_one_over_k_squared_on_the_strongly_convex_schedule(method):
     pair = schedules.strongly_convex(MU, NORM), power_schedule(1.0)
