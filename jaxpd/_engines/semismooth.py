@@ -149,7 +149,7 @@ class _Stepper(NamedTuple):
             # Such a block needs no proximal term, and without one its weights stay as they are.
             now, before = rho <= ample, last.primal_weight <= ample * last.beta
             rhos[i] = jnp.where(now, eps(rho) ** 0.5 * ample, rho)
-            rise = jnp.where(now | before, now & before & (rise > 0), rise)
+            rise = jnp.where(now & before, jnp.sign(rise), jnp.where(now | before, 0, rise))
         blocks = zip(functions, operators, positions, rhos, metric.blocks, strict=True)
         parts = tuple(Part(f, A, x, own * w, jnp.zeros_like(x)) for f, A, x, own, w in blocks)
         sub = Subproblem(parts, multiplier, problem.residual(positions), theta * metric.rows)

@@ -21,11 +21,12 @@ from jaxpd._linalg.elimination import Elimination
 from jaxpd._linalg.host import Qdldl
 from jaxpd._linalg.iterative import preconditioned
 from jaxpd._linalg.protocol import Factor, System, Weight
+from jaxpd.functions import SMALL_RANK
 from jaxpd.operators import Operator
 
 IDLE = 0.75
 """A row of no weight gets this power of the least float, which leaves room to divide by it."""
-LOW_RANK_STEPS = 6 * MAX_LOW_RANK_BLOCKS
+LOW_RANK_STEPS = (SMALL_RANK + 4) * MAX_LOW_RANK_BLOCKS
 """But for rounding, conjugate gradients would need one step more than the rank left out."""
 Labels: TypeAlias = Sequence[np.ndarray | None]
 """For each K, which block of W each row is in, or `None` if W is diagonal."""

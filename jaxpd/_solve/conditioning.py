@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpd._core.arrays import cast, common_dtype, is_concrete, matmul, when, with_value
+from jaxpd._core.arrays import cast, common_dtype, divide, is_concrete, matmul, when, with_value
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import build, holds_code, walk
 from jaxpd._core.sharding import mesh_of
@@ -23,11 +23,12 @@ from jaxpd._scaling.whitening import (
     least_share,
     whiten,
 )
+from jaxpd._solve.derivatives import Root
 from jaxpd._solve.pipeline import Answer, Details
 from jaxpd._solve.request import Options, Start
 from jaxpd._termination.gap import CLAIM
-from jaxpd.functions import Function, structured
-from jaxpd.operators import Operator
+from jaxpd.functions import Function, Structured, structured
+from jaxpd.operators import Dense, Operator
 
 MAX_WORK = 2e10
 """The most multiplications for making the free columns orthogonal."""
@@ -67,6 +68,8 @@ class Conditioning(NamedTuple):
         with jax.ensure_compile_time_eval():
             dense = M.to_dense(common_dtype(problem))
             matrix, change = _in_new_variables(dense, free, partial(_row_weights, problem))
+        if not _has_finite_loss(problem):  # which rows count is not known, so neither is κ
+            return cls.given(problem, build(Dense, M=matrix.M), change)
         return cls.given(problem, matrix, change)
 
     @classmethod
@@ -110,9 +113,11 @@ def may_condition(problem: Problem, options: Options) -> bool:
 
 def is_regression(problem: Problem, options: Options) -> bool:
     """Whether it is a finite loss of a matrix times a vector, whose variable may be changed."""
-    if problem.g is None or not _may_change_variable(problem, options):
-        return False
-    return structured(problem.g, problem.A.target).traits.finite
+    return _may_change_variable(problem, options) and _has_finite_loss(problem)
+
+
+def _has_finite_loss(problem: Problem) -> bool:
+    return problem.g is not None and structured(problem.g, problem.A.target).traits.finite
 
 
 def _may_change_variable(problem: Problem, options: Options) -> bool:
@@ -236,10 +241,20 @@ def _restored(
     x, exact = when(changed, lambda _: change.rounded(held, squares, tol), (held, held))
     if loss.traits.finite:
         cost = jnp.sum(loss.value_terms(M.apply(exact)) - loss.value_terms(M.apply(held)))
+        error = cost / details.root.gap_scale
     else:
-        cost = jnp.sum(jnp.abs(jax.lax.stop_gradient(multiplier) * M.apply(exact - held)))
+        error = _constraint_error(loss, details.root, M.apply(exact - held))
     direction, y_direction, ray = details.certificate
-    details = details.refuted_by(cost / details.root.gap_scale / CLAIM, tol)._replace(
+    details = details.refuted_by(error / CLAIM, tol)._replace(
         certificate=(change.applied(direction), y_direction, ray)
     )
     return answer._replace(point=(with_value(change.applied(z), x), y, multiplier)), details
+
+
+def _constraint_error(g: Structured, root: Root, move: Array) -> Array:
+    """What a move of Mx is worth to the objective, or its worst relative violation if more."""
+    ((_, y), multiplier), scales = root.point, jnp.sqrt(root.metric.rows)
+    outside = y + move - g.prox_in_metric(y + move, jnp.zeros((), y.dtype))
+    sizes = jnp.maximum(jnp.abs(y), jnp.sqrt(jnp.mean((scales * y) ** 2)) / scales)
+    violation = jnp.max(divide(jnp.abs(outside), sizes))
+    return jnp.maximum(jnp.sum(jnp.abs(multiplier * move)) / root.gap_scale, violation)

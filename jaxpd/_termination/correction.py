@@ -30,6 +30,8 @@ from jaxpd.functions import Structured
 from jaxpd.operators import Operator, hstack
 
 MAX_ITERATIONS = 100
+FAR = 100
+"""A bound that is this many times the point's size away limits nothing."""
 ROUNDINGS, LEAST_IMAGE = 4, 1e-12
 """Unit columns that cancel to so few roundings, or to this, count as dependent."""
 
@@ -86,29 +88,39 @@ def find_doubt(problem: Packed, metric: Metric, now: Assessment, tol: Array) -> 
             slopes = _slopes(loss, y, now.primal_size, metric.blocks[j]) / rows
             most, inverse_least = totals(maxima=[slopes, 1 / slopes])
             rows, condition = rows * slopes, condition * (most * inverse_least) ** 2
-    loose = _joined([_is_loose(problem, i, residuals[i], now, tol) for i in blocks])
+    elif len(blocks) < len(positions):  # a row that is far from its bounds takes no multiplier
+        j = 1 - blocks[0]
+        is_idle = _is_linear(problem, metric, j, now) & (problem.operators[j].diagonal() != 0)
+        rows = jnp.where(is_idle, 0, rows)
+    loose = _joined([_is_loose(problem, metric, i, residuals[i], now, tol) for i in blocks])
     residual = jnp.where(loose, _joined([residuals[i] for i in blocks]), 0)
     size = CLAIM * max(problem.b.size, 1) * now.dual_size**2 / sharpness(problem, tol)
     worst = total(jnp.fmin(condition, _least_image(tol) ** -2) * residual**2 / weights) / size
     return Doubt(multiplier, rows, loose, residual, size, worst)
 
 
-def _is_loose(problem: Packed, i: int, d: Array, now: Assessment, tol: Array) -> Array:
+def _is_loose(
+    problem: Packed, metric: Metric, i: int, d: Array, now: Assessment, tol: Array
+) -> Array:
     """Where f is linear. Under a loss, also where it limits an entry too little for this d."""
-    f, x = problem.functions[i], now.point.positions[i]
+    x, linear = now.point.positions[i], _is_linear(problem, metric, i, now)
     if not is_always_feasible(problem):
-        return _is_linear(f, x)
+        return linear
     exact, share = entry_bounds(problem, i, x, d)
-    loose = jnp.minimum(x.size * jnp.abs(exact) / now.gap_scale, share) > jnp.sqrt(tol)
-    return loose | _is_linear(f, x)
+    return linear | (jnp.minimum(x.size * jnp.abs(exact) / now.gap_scale, share) > jnp.sqrt(tol))
 
 
-def _is_linear(f: Structured, x: Array) -> Array:
+def _is_linear(problem: Packed, metric: Metric, i: int, now: Assessment) -> Array:
+    """The entries in which block i's function is linear far around the point."""
+    f, x = problem.functions[i], now.point.positions[i]
     if (p := f.pieces(x)) is None:
         return (f.hessian_diagonal(x) == 0) & (f.constant_hessian(x) is not None)
     linear = jnp.zeros_like(x) == (0 if p.curvature is None else p.curvature)
     linear &= True if p.right is None else p.left == p.right
-    return linear if p.lower is None else linear & jnp.isinf(p.upper) & jnp.isinf(p.lower)
+    if p.lower is None:
+        return linear
+    room = jnp.minimum(x - p.lower, p.upper - x) * jnp.sqrt(metric.blocks[i])
+    return linear & (room > FAR * now.primal_size)
 
 
 def _columns(problem: Packed, metric: Metric) -> tuple[Operator, Array]:

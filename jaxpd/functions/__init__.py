@@ -33,6 +33,7 @@ from jaxpd.functions._piecewise import Piecewise as Piecewise
 from jaxpd.functions._piecewise import Tabulated as Tabulated
 from jaxpd.functions._separable import Concatenated as Concatenated
 from jaxpd.functions._structure import SMALL_BLOCK as SMALL_BLOCK
+from jaxpd.functions._structure import SMALL_RANK as SMALL_RANK
 from jaxpd.functions._structure import Foreign as Foreign
 from jaxpd.functions._structure import Structured as Structured
 from jaxpd.functions._structure import structured as structured

@@ -322,3 +322,45 @@ def test_an_lp_whose_columns_stay_nearly_dependent_is_right_or_not_converged(
         solution = solve(*data)
         assert solution.converged or offset > 1
         assert not solution.converged or solution.objective == pytest.approx(least, rel=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("bound", [1e15, np.inf])
+def test_bounds_that_are_far_away_do_not_hide_nearly_dependent_columns(bound):
+    for offset in (1, 1e10, 1e11, 3e11):
+        cost, rows, upper, least = deviations_as_lp(offset)
+        # These rows are as long as the columns, so they make the matrix look well conditioned.
+        rows = np.r_[rows, np.eye(3, len(cost)) * np.array([[1], [offset], [1]])]
+        lower, upper = np.r_[upper - np.inf, [-bound] * 3], np.r_[upper, [bound] * 3]
+        with warnings.catch_warnings(action="ignore"):
+            solution = jaxpd.solve(jaxpd.qp(None, cost, rows, lower, upper))
+        assert solution.converged or offset > 1
+        assert not solution.converged or solution.objective == pytest.approx(least, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_a_feasible_point_that_float32_cannot_hold_is_not_converged():
+    for origin in (100, 500):
+        years = origin + np.linspace(0, 20, 30)
+        matrix = np.vander(years, 4).astype(np.float32)
+        exact, curve = np.float64(matrix), (years - origin - 10.37) ** 3 / 73
+        wanted = exact @ (np.linalg.lstsq(exact / exact[0], curve)[0] / exact[0])
+        lower, upper = np.float32(wanted - 0.02), np.float32(wanted + 0.02)
+        with warnings.catch_warnings(action="ignore"):
+            solution = jaxpd.solve(jaxpd.qp(None, np.zeros(4, np.float32), matrix, lower, upper))
+        fit = exact @ np.float64(solution.x)
+        assert solution.converged or origin == 500
+        assert not solution.converged or np.max(np.maximum(lower - fit, fit - upper)) < 0.01
+
+
+@pytest.mark.slow
+def test_a_wide_elastic_net_has_clarabel_s_objective_under_strict_promotion():
+    rng, x = np.random.default_rng(0), cp.Variable(300)
+    matrix, target = rng.normal(size=(60, 300)), rng.normal(size=60)
+    cost = cp.norm1(x) + cp.sum_squares(x) + cp.norm1(matrix @ x - target)
+    with jax.numpy_dtype_promotion("strict"):
+        solution = jaxpd.solve(
+            jaxpd.composite(fn.ElasticNet(1.0, 2.0), fn.AbsoluteError(target), matrix)
+        )
+    best = cp.Problem(cp.Minimize(cost)).solve(cp.CLARABEL)
+    assert solution.objective == pytest.approx(best, rel=1e-5)
