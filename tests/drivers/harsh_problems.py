@@ -10,7 +10,6 @@ answers are evaluated in extended precision, so an inexact judge can only be too
 import sys
 import warnings
 from collections import Counter
-from dataclasses import replace
 from functools import cache
 
 import cvxpy as cp
@@ -129,8 +128,7 @@ def solver(route, loss, penalty):
         (m, n), eye = matrix.shape, jnp.eye(len(matrix), dtype=matrix.dtype)
         cost, target = (np.arange(n + m) >= n).astype(matrix.dtype), target + shift
         rows, bounds = jnp.block([[matrix, -eye], [-matrix, -eye]]), jnp.r_[target, -target]
-        solution = jaxpd.solve(jaxpd.qp(None, cost, rows, None, bounds))
-        return replace(solution, x=solution.x[:n])
+        return jaxpd.solve(jaxpd.qp(None, cost, rows, None, bounds))
 
     def in_batch(weight, matrix, target):
         factors = [0, 1, 2, 3] if route == "batch of LPs" else [1, 3, 10, 30]
@@ -180,7 +178,11 @@ def verdict(structure, dtype, seed):
     if status > jaxpd.Status.STALLED:
         fault = "the problem has a solution"
     elif solution.converged and best is not None:
-        found, optimum = objective(np.asarray(solution.x)), objective(best)
+        x, bounds = np.split(np.longdouble(solution.x), [n])
+        found, optimum = objective(x), objective(best)
+        if len(bounds):  # an LP claims its own objective, and each constraint to within tol
+            violation = np.max(np.abs(matrix @ x - target) - bounds) / np.abs(target).max()
+            found = bounds.sum() if violation <= 10 * TOL[dtype] else np.inf
         # An optimum that is zero to working precision is met relative to the fit of x = 0.
         rounding = LOSSES[loss][2](1000 * precision.eps * np.abs(np.float64(matrix)) @ np.abs(best))
         is_zero = optimum <= min(rounding, TOL[dtype] * objective(0 * best))
