@@ -81,13 +81,14 @@ ROUTES = {
     "updated matrix": ((40, 100), {}),
     "batch of LPs": ((24, 6), {}),
 }
+AS_ROWS = ("small rows", "light rows")
 MODELS = [("squares", "none"), ("absolute", "l1"), ("squares", "l1"), ("absolute", "none")]
 MODELS += [("squares", "ridge")]
 STRUCTURES = [
     *((route, *model) for route in list(ROUTES)[:6] for model in MODELS),
     ("set of columns", "squares", "l1"),
     ("set of rows", "absolute", "none"),
-    *((route, *model) for route in list(ROUTES)[8:10] for model in (MODELS[1], MODELS[-1])),
+    *((route, *model) for route in AS_ROWS for model in (MODELS[1], MODELS[-1])),
     ("updated matrix", "absolute", "ridge"),
     ("batch of LPs", "absolute", "none"),
 ]
@@ -149,7 +150,7 @@ def solver(route, loss, penalty):
 
     batched = jax.jit(jax.vmap(as_lp if route == "batch of LPs" else fit, (0, None, None)))
     ways = {"batch": in_batch, "qdldl": sparse, "elimination": sparse}
-    ways |= {"small rows": stacked, "light rows": stacked, "batch of LPs": in_batch}
+    ways |= dict.fromkeys(AS_ROWS, stacked) | {"batch of LPs": in_batch}
     return ways.get(route, fit)
 
 
