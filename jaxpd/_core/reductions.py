@@ -16,6 +16,8 @@ from jaxpd._core.arrays import PyTree
 
 BUNDLE = 8
 """XLA fuses no more than this many operands into a concatenation."""
+WORTH_SHARING = 2**17
+"""From this many entries on, rows are reduced first, since threads can share those."""
 
 
 def reduced(
@@ -41,6 +43,8 @@ def reduced(
 def _reduce(operands: list[Array], adds: tuple[bool, ...], axis: int | None) -> Sequence[Array]:
     if len(operands) == 1:  # XLA would treat it as a plain sum, and drops a twin that is unused
         return [jnp.maximum(*_reduce(2 * operands, 2 * adds, axis))]
+    if axis is None and operands[0].ndim > 1 and operands[0].size >= WORTH_SHARING:
+        operands = list(_reduce(operands, adds, operands[0].ndim - 1))
     zeros = [np.zeros((), operand.dtype) for operand in operands]
     axes = range(operands[0].ndim) if axis is None else [axis]
     return jax.lax.reduce(operands, zeros, _combiner(adds), tuple(axes))

@@ -10,6 +10,8 @@ and is not carried. Without such a block h is zero, and x stands for both blocks
 """
 
 from collections.abc import Callable
+from functools import partial
+from itertools import starmap
 from typing import NamedTuple
 
 import jax
@@ -23,7 +25,7 @@ from jaxpd._core.reductions import peak
 from jaxpd._problem import Metric, Packed, Point
 from jaxpd._scaling.magnitudes import subgradient_of
 from jaxpd.functions import Structured
-from jaxpd.operators import Operator, spectral_norm_bound
+from jaxpd.operators import Identity, Operator, spectral_norm_bound
 
 STEP_MARGIN = 1.002
 """L over the operator's norm. At 1, a step need not converge."""
@@ -47,6 +49,13 @@ class Constants(NamedTuple):
     primal_modulus: Array
     dual_modulus: Array
     primal_weight: Array
+
+
+class Banded(NamedTuple):
+    """A point whose multiplier is cut into the rows of `Saddle.bands`."""
+
+    positions: tuple[Array, ...]
+    multipliers: list[Array]
 
 
 class Saddle(NamedTuple):
@@ -84,26 +93,57 @@ class Saddle(NamedTuple):
         direction = descent / self.constants.metric.blocks[i]
         return divide(dot(descent, direction), dot(curvature, A.apply(direction) ** 2)) * direction
 
+    def bands(self) -> list["Saddle"]:
+        """The problem of each operator in a stack, if the other block's function splits alike."""
+        (functions, operators, b), i = self.problem, eliminated(self.problem)
+        if i is None or (factor := operators[i].diagonal()) is None or factor.ndim:
+            return [self]
+        terms, shapes = zip(*functions[i].summands(b), strict=True)
+        blocks, metric = operators[1 - i].row_blocks(), self.constants.metric
+        if len(blocks) == 1 or shapes != tuple(A.target.packed_shape for A in blocks):
+            return [self]
+
+        def band(g: Structured, A: Operator, b: Array, rows: Array) -> Saddle:
+            problem = Packed((functions[1 - i], g), (A, like(factor, b) * Identity(b.shape)), b)
+            own = Metric((metric.blocks[1 - i], rows), rows)
+            return Saddle(problem, self.constants._replace(metric=own))
+
+        rows = jnp.broadcast_to(metric.rows, b.shape)
+        return list(map(band, terms, blocks, split(b, shapes), split(rows, shapes)))
+
     def step(self, z: Point, weight: Array) -> tuple[Point, Array]:
         """(x⁺, λ⁺), and the argument of λ⁺'s prox."""
-        blocks = zip(_carried(self.problem), z.positions, strict=True)
-        positions, reflected = zip(
-            *(self._descend(i, x, z.multiplier, weight) for i, x in blocks), strict=True
-        )
-        ahead = Point(reflected, z.multiplier)
-        ascended = self._stored(lambda: self.ascend(ahead, weight), z.multiplier)
-        return Point(positions, self._dual_prox(ascended, weight)), ascended
+        new, (ascended,) = self.step_in_bands([self], Banded(z.positions, [z.multiplier]), weight)
+        return Point(new.positions, *new.multipliers), ascended
 
-    def _descend(self, i: int, x: Array, multiplier: Array, weight: Array) -> tuple[Array, Array]:
-        """Block i's x⁺ and 2x⁺ − x."""
-        f, A = self.problem.functions[i], self.problem.operators[i]
+    def step_in_bands(
+        self, bands: list["Saddle"], z: Banded, weight: Array
+    ) -> tuple[Banded, list[Array]]:
+        """The same with a multiplier for each band, which spares joining and splitting them."""
+        pairs = list(zip(bands, z.multipliers, strict=True))
 
-        def prox() -> Array:
-            tau = self._tau(i, weight)
-            return f.prox_in_metric(x - tau * A.apply_adjoint(multiplier), tau)
+        def descend(k: int, i: int) -> tuple[Array, Array]:
+            """Block i's x⁺ and 2x⁺ − x."""
+            f, x = self.problem.functions[i], z.positions[k]
 
-        new = self._stored(prox, x)
-        return new, stored(lambda: 2 * new - x, x)
+            def prox() -> Array:
+                first, *rest = (band._operators[k].apply_adjoint(u) for band, u in pairs)
+                tau = self._tau(i, weight)
+                return f.prox_in_metric(x - tau * sum(rest, first), tau)
+
+            new = self._stored(prox, x)
+            return new, stored(lambda: 2 * new - x, x)
+
+        positions, reflected = zip(*starmap(descend, enumerate(_carried(self.problem))), strict=True)
+        ascended = [
+            band._stored(partial(band.ascend, Point(reflected, u), weight), u) for band, u in pairs
+        ]
+        multipliers = [band._dual_prox(v, weight) for band, v in zip(bands, ascended, strict=True)]
+        return Banded(positions, multipliers), ascended
+
+    @property
+    def _operators(self) -> list[Operator]:
+        return [self.problem.operators[i] for i in _carried(self.problem)]
 
     def _stored(self, compute: Callable[[], Array], like: Array) -> Array:
         # An operator's work on its own data, such as a kernel's transform, must leave the loop.
@@ -112,8 +152,7 @@ class Saddle(NamedTuple):
 
     def ascend(self, z: Point, weight: Array) -> Array:
         """λ + σ(Ax − b)."""
-        operators = (self.problem.operators[i] for i in _carried(self.problem))
-        images = (A.apply(x) for A, x in zip(operators, z.positions, strict=True))
+        images = (A.apply(x) for A, x in zip(self._operators, z.positions, strict=True))
         return z.multiplier + self._sigma(weight) * sum(images, -self.problem.b)
 
     def completed(

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import divide, select
+from jaxpd._core.layout import concatenate, split
 from jaxpd._core.node import Node, static
-from jaxpd._engines.pdhg import Saddle, find_constants
+from jaxpd._engines.pdhg import Banded, Saddle, find_constants
 from jaxpd._engines.protocol import Limits, StepSizes
 from jaxpd._engines.rounds import ROUND, Progress, accelerated, begin_round, relaxed
 from jaxpd._problem import Packed, Point
@@ -30,7 +31,8 @@ class Restarted(Node):
 
     def prepare(self, problem: Packed, scaling: Scaling) -> "_Stepper":
         constants = find_constants(problem, scaling.metric, scaling.primal_weight)
-        return _Stepper(Saddle(problem, constants))
+        saddle = Saddle(problem, constants)
+        return _Stepper(saddle, saddle.bands())
 
 
 class _State(NamedTuple):
@@ -40,6 +42,7 @@ class _State(NamedTuple):
 
 class _Stepper(NamedTuple):
     saddle: Saddle
+    bands: list[Saddle]
 
     def start(self, point: Point, step_sizes: StepSizes) -> _State:
         known = step_sizes.primal_weight
@@ -57,20 +60,25 @@ class _Stepper(NamedTuple):
 
         def one_round(done: Array, progress: Progress) -> Progress:
             progress = begin_round(self.saddle, progress, imbalance)
-            length, control = jnp.minimum(count - done * ROUND, ROUND), progress.control
-
-            def step(k: Array, carry: tuple[Point, Array]) -> tuple[Point, Array]:
-                z, weight = carry
-                z = relaxed(z, self.saddle.step(z, weight)[0], k == length - 1)
-                return z, accelerated(self.saddle.constants, weight, control.aim)
-
-            zero = jnp.zeros_like(length)
-            z, weight = jax.lax.fori_loop(zero, length, step, (progress.iterate, control.weight))
-            return progress._replace(iterate=z, control=control._replace(weight=weight))
+            return self._stepped(progress, jnp.minimum(count - done * ROUND, ROUND))
 
         rounds = -(-count // ROUND)
         progress = jax.lax.fori_loop(jnp.zeros_like(rounds), rounds, one_round, state.progress)
         return state._replace(progress=progress)
+
+    def _stepped(self, progress: Progress, length: Array) -> Progress:
+        (positions, multiplier), control = progress.iterate, progress.control
+
+        def step(k: Array, carry: tuple[Banded, Array]) -> tuple[Banded, Array]:
+            z, weight = carry
+            z = relaxed(z, self.saddle.step_in_bands(self.bands, z, weight)[0], k == length - 1)
+            return z, accelerated(self.saddle.constants, weight, control.aim)
+
+        shapes, zero = [band.problem.b.shape for band in self.bands], jnp.zeros_like(length)
+        z = Banded(positions, split(multiplier, shapes) if shapes[1:] else [multiplier])
+        (positions, parts), weight = jax.lax.fori_loop(zero, length, step, (z, control.weight))
+        iterate = Point(positions, concatenate(parts) if parts[1:] else parts[0])
+        return progress._replace(iterate=iterate, control=control._replace(weight=weight))
 
     def point(self, state: _State) -> Point:
         z, control = state.progress.iterate, state.progress.control

@@ -9,7 +9,7 @@ the primal weight are PDLP's (Applegate and others, 2021).
 Every choice is discrete, so the iterates have exact derivatives with the choices held.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +17,11 @@ from jax import Array
 
 from jaxpd._core.arrays import divide, eps, select
 from jaxpd._core.reductions import totals
-from jaxpd._engines.pdhg import Constants, Saddle
+from jaxpd._engines.pdhg import Banded, Constants, Saddle
 from jaxpd._problem import Point
 from jaxpd._termination.certificates import is_solvable
+
+Z = TypeVar("Z", Point, Banded)
 
 ROUND = 10
 """Steps in a round. With twice as many, linear programs take twice the steps."""
@@ -85,9 +87,9 @@ def on_grid(values: Array, per_octave: int) -> Array:
     return jnp.exp2(jnp.round(jnp.log2(values) * per_octave) / per_octave)
 
 
-def relaxed(z: Point, new: Point, ends_round: Array) -> Point:
+def relaxed(z: Z, new: Z, ends_round: Array) -> Z:
     """Where the next step starts. A round ends on the proxes' own results."""
-    beyond = jnp.where(ends_round, 0, RELAXATION - 1).astype(z.multiplier.dtype)
+    beyond = jnp.where(ends_round, 0, RELAXATION - 1).astype(z.positions[0].dtype)
     return jax.tree.map(lambda old, new: new + beyond * (new - old), z, new)
 
 

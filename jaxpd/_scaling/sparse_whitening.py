@@ -4,6 +4,7 @@ A column that is far from zero for its spread has an entry in nearly every row, 
 intercept. So only the full columns are changed, and the matrix stays as sparse as it was.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -19,7 +20,7 @@ MAX_COLUMNS = 200
 
 
 def whiten_full_columns(
-    M: Operator, free: np.ndarray, weights: Any, dtype: Any
+    M: Operator, find_free: Callable[[], np.ndarray], find_weights: Callable[[], Any], dtype: Any
 ) -> tuple[Operator, Change] | None:
     """W and T, or `None` if the full columns need no change."""
     import scipy.sparse
@@ -29,8 +30,10 @@ def whiten_full_columns(
     shape, stored = (M.target.size, M.source.size), sparsity.rows >= 0
     rows, columns = sparsity.rows[stored], sparsity.columns[stored]
     full = np.flatnonzero(np.bincount(columns, minlength=shape[1]) >= FULL * shape[0])
-    among_full = np.flatnonzero(np.isin(full, free)).astype(np.int32)
-    if not (0 < len(among_full) <= shape[0] and 1 < len(full) <= MAX_COLUMNS):
+    if not 1 < len(full) <= MAX_COLUMNS:
+        return None
+    among_full = np.flatnonzero(np.isin(full, find_free())).astype(np.int32)
+    if not 0 < len(among_full) <= shape[0]:
         return None
     values = np.asarray(M.stored_values(sparsity.recipe, dtype))[stored]
     matrix = scipy.sparse.csc_array((values, (rows, columns)), shape=shape)
@@ -38,7 +41,7 @@ def whiten_full_columns(
     if not is_ill_conditioned(np.asarray(known_least_share(block, among_full))):
         return None
 
-    whitened, change = whiten(block, among_full, weights)
+    whitened, change = whiten(block, among_full, find_weights())
     others = np.setdiff1d(np.arange(shape[1]), full)
     joined = scipy.sparse.hstack([scipy.sparse.csc_array(np.asarray(whitened)), matrix[:, others]])
     spread = np.zeros((len(among_full), shape[1]), dtype)

@@ -8,15 +8,19 @@ from jax import Array
 
 from jaxpd._core.arrays import divide, eps
 from jaxpd._core.reductions import reduced
-from jaxpd._problem import Packed, Point
+from jaxpd._problem import Metric, Packed, Point
 from jaxpd._scaling.equilibration import is_always_feasible
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._termination.residuals import largest_of
+from jaxpd.functions import Structured
+from jaxpd.operators import Operator
 
 DATA_REACH, DATA_REACH_IN_ROUNDINGS, ITERATE_REACH = 1e8, 0.004, 3e4
 """A certificate must exclude points up to these multiples of the data's and the iterate's size."""
 MARGIN_ROUNDINGS, RATE_ROUNDINGS = 8, 64
 """How many roundings of their terms a ray's margin and a direction's rate must exceed."""
+NEARLY_A_RAY = 0.03
+"""The most by which a drift that tends to a ray breaks the constraint, over its length."""
 
 
 def is_solvable(problem: Packed) -> bool:
@@ -69,14 +73,14 @@ def _unboundedness(
     problem: Packed, scaling: Scaling, now: Point, origin: Point
 ) -> tuple[Array, tuple[Array, ...]]:
     """Whether the objective falls for ever along the variables' drift, which keeps Ax + By."""
-    drifts = zip(problem.functions, now.positions, origin.positions, strict=True)
-    rates, directions = zip(*(f.recession(x - earlier) for f, x, earlier in drifts), strict=True)
+    drifts = list(map(jnp.subtract, now.positions, origin.positions))
+    rates, directions = zip(*_recessions(problem, scaling.metric, drifts), strict=True)
     size = _reach(now.multiplier, scaling.dual * jnp.sqrt(scaling.metric.rows))
     costs, bends, distances = [jnp.abs(sum(problem.products(directions))) * size], [], []
     blocks = problem.functions, directions, scaling.subgradients, scaling.metric.blocks
     for f, direction, subgradients, weight in zip(*blocks, strict=True):
         costs.append(RATE_ROUNDINGS * eps(size) * subgradients * jnp.abs(direction))
-        if (hessian := f.constant_hessian(direction)) is not None and not f.entrywise:
+        if (hessian := _coupling_hessian(f, direction)) is not None:
             # A curvature that passed for zero would turn the objective up again further out.
             reach = _reach(jnp.zeros_like(direction), scaling.primal / jnp.sqrt(weight))
             bends.append(direction * hessian.apply(direction))
@@ -89,3 +93,25 @@ def _unboundedness(
     return jnp.asarray(-sum(rates) > doubt), tuple(
         divide(direction, length) for direction in directions
     )
+
+
+def _recessions(problem: Packed, metric: Metric, drifts: list[Array]) -> list[tuple[Array, Array]]:
+    """Each function's `recession`.
+
+    That of a quadratic may decompose its matrix. So it sees the entries that have curvature only
+    if the drift nearly keeps the constraint, once the other function has had its say.
+    """
+    blocks = list(zip(problem.functions, drifts, strict=True))
+    cheap = [f.recession(d) if _coupling_hessian(f, d) is None else None for f, d in blocks]
+    rough = tuple(d if found is None else found[1] for d, found in zip(drifts, cheap, strict=True))
+    lengths = [weight * d**2 for weight, d in zip(metric.blocks, rough, strict=True)]
+    (broken, lengths), _ = reduced((metric.rows * sum(problem.products(rough)) ** 2, lengths))
+    may_be_ray = broken <= NEARLY_A_RAY**2 * sum(lengths)
+    return [
+        found or f.recession(jnp.where(may_be_ray | (f.hessian_diagonal(d) == 0), d, 0))
+        for (f, d), found in zip(blocks, cheap, strict=True)
+    ]
+
+
+def _coupling_hessian(f: Structured, x: Array) -> Operator | None:
+    return None if f.entrywise else f.constant_hessian(x)

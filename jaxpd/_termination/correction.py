@@ -96,6 +96,9 @@ def find_doubt(problem: Packed, metric: Metric, now: Assessment, tol: Array) -> 
     residual = jnp.where(loose, _joined([residuals[i] for i in blocks]), 0)
     size = CLAIM * max(problem.b.size, 1) * now.dual_size**2 / sharpness(problem, tol)
     worst = total(jnp.fmin(condition, _least_image(tol) ** -2) * residual**2 / weights) / size
+    if is_always_feasible(problem):  # weak duality may settle it, whatever the columns are
+        exact = total(jnp.abs(entry_bounds(problem, i, positions[i], residual)[0]))
+        worst = jnp.where(exact <= CLAIM * tol * now.gap_scale, 0, worst)
     return Doubt(multiplier, rows, loose, residual, size, worst)
 
 

@@ -156,6 +156,9 @@ class Concatenated(Separable):
     def value_terms(self, x: Array) -> Array:
         return self._joined("value_terms", x)
 
+    def summands(self, x: Array) -> list[tuple[Structured, tuple[int, ...]]]:
+        return [term for own in self._each(lambda f, part: f.summands(part), x) for term in own]
+
     def block_labels(self, x: Array) -> np.ndarray:
         parts = self._each(lambda f, part: f.block_labels(part).ravel(), x)
         offsets = np.cumsum([0] + [labels.size for labels in parts[:-1]])

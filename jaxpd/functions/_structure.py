@@ -125,6 +125,10 @@ class Structured(Function, Checked, SecondOrder, Asymptotic, Facial):
         """Terms in the shape of x that sum to `value_on_domain`: each entry's own, if known."""
         return jnp.zeros_like(x) + like(self.value_on_domain(x), x) / max(x.size, 1)
 
+    def summands(self, x: Array) -> list[tuple["Structured", tuple[int, ...]]]:
+        """The functions of consecutive pieces of x whose sum this is, each with its shape."""
+        return [(self, x.shape)]
+
     def block_labels(self, x: Array) -> np.ndarray:
         """Labels from 0 for the entries, such that the prox couples only those of one label."""
         return np.arange(x.size).reshape(x.shape) * self.entrywise
