@@ -59,10 +59,15 @@ class Banded(NamedTuple):
 
 
 class Saddle(NamedTuple):
-    """A problem as min over x, max over λ. Its points hold only the blocks that are carried."""
+    """A problem as min over x, max over λ. Its points hold only the blocks that are carried.
+
+    Attributes:
+        level: The value of b, if that is one number. A step then reads no array for it.
+    """
 
     problem: Packed
     constants: Constants
+    level: Array | None = None
 
     def carried(self, point: Point) -> Point:
         return Point(tuple(point.positions[i] for i in _carried(self.problem)), point.multiplier)
@@ -106,7 +111,7 @@ class Saddle(NamedTuple):
         def band(g: Structured, A: Operator, b: Array, rows: Array) -> Saddle:
             problem = Packed((functions[1 - i], g), (A, like(factor, b) * Identity(b.shape)), b)
             own = Metric((metric.blocks[1 - i], rows), rows)
-            return Saddle(problem, self.constants._replace(metric=own))
+            return Saddle(problem, self.constants._replace(metric=own), self.level)
 
         rows = jnp.broadcast_to(metric.rows, b.shape)
         return list(map(band, terms, blocks, split(b, shapes), split(rows, shapes)))
@@ -134,7 +139,9 @@ class Saddle(NamedTuple):
             new = self._stored(prox, x)
             return new, stored(lambda: 2 * new - x, x)
 
-        positions, reflected = zip(*starmap(descend, enumerate(_carried(self.problem))), strict=True)
+        positions, reflected = zip(
+            *starmap(descend, enumerate(_carried(self.problem))), strict=True
+        )
         ascended = [
             band._stored(partial(band.ascend, Point(reflected, u), weight), u) for band, u in pairs
         ]
@@ -153,7 +160,8 @@ class Saddle(NamedTuple):
     def ascend(self, z: Point, weight: Array) -> Array:
         """λ + σ(Ax − b)."""
         images = (A.apply(x) for A, x in zip(self._operators, z.positions, strict=True))
-        return z.multiplier + self._sigma(weight) * sum(images, -self.problem.b)
+        b = self.problem.b if self.level is None else self.level
+        return z.multiplier + self._sigma(weight) * sum(images, -b)
 
     def completed(
         self, z: Point, ascended: Array, weight: Array, before: Point, rounds: Array | float

@@ -24,6 +24,7 @@ class Restarted(Node):
     """With a smooth loss the steps end at a steady linear rate, so more digits cost little."""
 
     has_smooth_loss: bool = static(default=False)
+    has_scalar_b: bool = static(default=False)
 
     @property
     def limits(self) -> Limits:
@@ -31,7 +32,9 @@ class Restarted(Node):
 
     def prepare(self, problem: Packed, scaling: Scaling) -> "_Stepper":
         constants = find_constants(problem, scaling.metric, scaling.primal_weight)
-        saddle = Saddle(problem, constants)
+        b = problem.b
+        level = b[(0,) * b.ndim] if self.has_scalar_b and b.size else None
+        saddle = Saddle(problem, constants, level)
         return _Stepper(saddle, saddle.bands())
 
 

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxpd._core.layout import Layout
 from jaxpd._core.node import Node, static, walk
 from jaxpd._engines.conic import ConeSteps, cone_heads
 from jaxpd._engines.interior import InteriorPoint
@@ -67,11 +68,13 @@ class Context(NamedTuple):
             exported, sharded or cached, so it must not call back to the host.
         linear_solver: The user's choice, if any.
         patterns: A key for the sparse patterns. Only `make_plan` gives it.
+        has_scalar_b: Whether b was one number before the problem was packed. Likewise.
     """
 
     transformed: bool = True
     linear_solver: str | None = None
     patterns: tuple | None = None
+    has_scalar_b: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -130,7 +133,8 @@ def _plan_for_structure(structure: Any, types: tuple, context: Context) -> Plan:
     plans: list[Plan] = []  # as a result, a plan's index arrays would become shapes
 
     def decide(problem: Problem) -> None:
-        plan = choose(packed := pack(problem), context)
+        is_scalar = Layout.of(problem.b) == Layout.from_shape(())
+        plan = choose(packed := pack(problem), context._replace(has_scalar_b=is_scalar))
         suits = is_composite(problem) and context.linear_solver is None
         shortcuts = choose_shortcuts(packed, suits, plan.engine, plan.notes.numbers, plan.shortcuts)
         in_batch = shortcuts.in_batch if context.transformed else ()
@@ -287,7 +291,8 @@ def _first_order(survey: _Survey) -> Plan:
         0,
         "each digit costs more than the one before, so ask for no tighter tol than you need",
     )
-    engine = Restarted(any(loss.traits.smooth for loss in losses(survey.problem)))
+    has_smooth_loss = any(loss.traits.smooth for loss in losses(survey.problem))
+    engine = Restarted(has_smooth_loss, survey.context.has_scalar_b)
     return Plan(engine, survey.space.block, ConjugateGradients(), notes)
 
 

@@ -10,6 +10,10 @@ import jaxpd
 from jaxpd import ConvergenceWarning, Status
 from jaxpd import functions as fn
 from jaxpd import operators as op
+from jaxpd._problem import Point, pack
+from jaxpd._scaling.magnitudes import find_scaling
+from jaxpd._termination.certificates import find_certificate
+from jaxpd.functions import _quadratic
 from tests.drivers.models import lad_lasso, lad_lasso_optimum, regression_data
 
 INF = np.inf
@@ -63,6 +67,24 @@ def test_a_quadratic_is_unbounded_along_its_null_space():
     P, q = np.array([[1.0, -1], [-1, 1]]), np.array([-1.0, 0])
     solution = failed(jaxpd.qp(P, q, np.eye(2), 0.0, INF), "unbounded")
     np.testing.assert_allclose(solution.certificate.x, [1, 1], rtol=1e-6)
+
+
+@pytest.mark.parametrize("upper", [1.0, INF])
+def test_a_flat_quadratic_is_decomposed_only_for_a_drift_that_may_be_a_ray(upper, monkeypatch):
+    decompositions = []
+
+    def counted(matrix, decompose=_quadratic.equilibrated_eigh):
+        jax.debug.callback(decompositions.append, matrix[0, 0])
+        return decompose(matrix)
+
+    monkeypatch.setattr(_quadratic, "equilibrated_eigh", counted)
+    differences, ones = np.diff(np.eye(6), axis=0), jnp.ones(6)
+    problem = pack(jaxpd.qp(differences.T @ differences, -ones, np.eye(6), 0.0, upper))
+    now, origin = Point((ones, ones), 0 * ones), Point(problem.zeros(), 0 * ones)
+    found = jax.jit(lambda: find_certificate(problem, find_scaling(problem), now, origin, True))()
+    is_unbounded = bool(found[1])
+    jax.effects_barrier()
+    assert is_unbounded == bool(decompositions) == (upper == INF)
 
 
 def test_a_cone_that_misses_a_ball_is_infeasible():

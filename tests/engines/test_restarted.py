@@ -1,5 +1,6 @@
 """The first-order engine's stop on a true duality gap, and its steps on large arrays."""
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -83,3 +84,42 @@ def test_cheap_steps_are_not_converged_while_a_nearly_repeated_column_hides_a_be
     assert fit(1.0).converged
     for solution in map(fit, [1e-7, 1e-9]):
         assert not solution.converged or solution.objective <= attainable * (1 + 1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("b", [0.3, np.linspace(-1, 1, 30)], ids=["one b", "many"])
+@pytest.mark.parametrize("swapped", [False, True])
+def test_a_stack_that_is_stepped_in_bands_gives_the_optimum(b, swapped):
+    matrix, target = regression_data(shape=(20, 10))
+    stack = op.vstack((matrix, 3 * op.Identity(10)))
+    terms = fn.Separable((fn.AbsoluteError(target), fn.L2(0.7)))
+    blocks = [(fn.Box(-1.0, 1.0), stack), (terms, -2 * op.Identity(((20,), (10,))))]
+    (f, A), (g, B) = blocks[::-1] if swapped else blocks
+    right = b if np.isscalar(b) else (b[:20], b[20:])
+    solution = jaxpd.solve(jaxpd.Problem(f, g, A, B, right), linear_solver="iterative")
+
+    x = cp.Variable(10, bounds=[-1, 1])
+    y = (cp.hstack([matrix @ x, 3 * x]) - b) / 2
+    optimum = cp.Problem(cp.Minimize(cp.norm1(y[:20] - target) + 0.7 * cp.norm2(y[20:])))
+    assert solution.converged
+    assert solution.objective == pytest.approx(optimum.solve(cp.CLARABEL), rel=1e-5)
+
+
+@pytest.mark.slow
+def test_bounds_excuse_nearly_repeated_columns_only_while_they_hide_little():
+    first, second, hidden, noise = np.random.default_rng(0).normal(size=(4, 200))
+    matrix = np.c_[first, first + 1e-7 * hidden, second]
+    target = first + second + hidden + 0.3 * noise
+
+    @jax.jit
+    def fit(bound):
+        problem = jaxpd.composite(fn.Box(-bound, bound), fn.AbsoluteError(target), matrix)
+        return jaxpd.solve(problem, linear_solver="iterative", max_steps=20_000)
+
+    assert fit(2.0).converged
+    for bound in 2.0, 1e2, 1e4, 1e6:
+        z, solution = cp.Variable(3), fit(bound)
+        x = cp.hstack([z[0] - 1e7 * z[1], 1e7 * z[1]])
+        loss = cp.norm1(np.c_[first, hidden, second] @ z - target)
+        best = cp.Problem(cp.Minimize(loss), [cp.abs(x) / bound <= 1]).solve(cp.HIGHS)
+        assert not solution.converged or solution.objective <= best * (1 + 1e-5)
