@@ -145,11 +145,8 @@ class _Stepper(NamedTuple):
         problem, metric = unhoisted((self.problem, self.metric), count)
         (functions, operators, _), (positions, multiplier) = problem, state.point
         rhos = [rho] * len(functions)
-        for i, ample in self._ample_curvatures().items() if state.workspace else ():
-            # Such a block needs no proximal term, and without one its weights stay as they are.
-            now, before = rho <= ample, last.primal_weight <= ample * last.beta
-            rhos[i] = jnp.where(now, eps(rho) ** 0.5 * ample, rho)
-            rise = jnp.where(now & before, jnp.sign(rise), jnp.where(now | before, 0, rise))
+        if state.workspace:
+            rhos, rise = self._without_needless_terms(rho, rise, last)
         blocks = zip(functions, operators, positions, rhos, metric.blocks, strict=True)
         parts = tuple(Part(f, A, x, own * w, jnp.zeros_like(x)) for f, A, x, own, w in blocks)
         sub = Subproblem(parts, multiplier, problem.residual(positions), theta * metric.rows)
@@ -162,14 +159,24 @@ class _Stepper(NamedTuple):
         control = _Control(beta, weight, growth, error, jnp.minimum(last.least_error, error))
         return _State(point, together(control), None if workspace is None else search.workspace)
 
-    def _ample_curvatures(self) -> dict[int, Array]:
-        """For each block in Newton's matrix, the ρ that its own strong convexity matches."""
-        blocks = enumerate(zip(*self.problem[:2], self.metric.blocks, strict=True))
-        return {
-            i: like(f.strong_convexity, weights) / peak(weights)
-            for i, (f, A, weights) in blocks
-            if A.diagonal() is None and isinstance(f.strong_convexity, Array)
-        }
+    def _without_needless_terms(
+        self, rho: Array, rise: Array, last: _Control
+    ) -> tuple[list[Array], Array]:
+        """Each block's ρ, and the rise of the workspace.
+
+        A block whose own strong convexity matches ρ needs no proximal term, and without one its
+        weights in Newton's matrix stay as they are.
+        """
+        rhos = [rho] * len(self.problem.functions)
+        for i, (f, A, weights) in enumerate(
+            zip(*self.problem[:2], self.metric.blocks, strict=True)
+        ):
+            if A.diagonal() is None and isinstance(f.strong_convexity, Array):
+                ample = like(f.strong_convexity, weights) / peak(weights)
+                now, before = rho <= ample, last.primal_weight <= ample * last.beta
+                rhos[i] = jnp.where(now, eps(rho) ** 0.5 * ample, rho)
+                rise = jnp.where(now & before, jnp.sign(rise), jnp.where(now | before, 0, rise))
+        return rhos, rise
 
     def point(self, state: _State) -> Point:
         return self.consensus.lower(state.point)

@@ -249,7 +249,7 @@ class Affine(ConvexSet):
         return self.precomputed(v)._project(v)
 
     def prox_diagonal(self, v: Array, image: Array, step: Array) -> Array | None:
-        return self.precomputed(v).prox_diagonal(v, image, step)
+        return jnp.ones_like(v) if self.A.target.size <= SMALL_RANK else None
 
     def _contains(self, x: Array) -> Array:
         return self.precomputed(x)._contains(x)
