@@ -128,7 +128,7 @@ class Saddle(NamedTuple):
         pairs = list(zip(bands, z.multipliers, strict=True))
 
         def descend(k: int, i: int) -> tuple[Array, Array]:
-            """Block i's x⁺ and 2x⁺ − x."""
+            """x⁺ and 2x⁺ − x of the problem's block i, which is the k-th that is carried."""
             f, x = self.problem.functions[i], z.positions[k]
 
             def prox() -> Array:

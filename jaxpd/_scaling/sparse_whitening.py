@@ -20,7 +20,7 @@ MAX_COLUMNS = 200
 
 
 def whiten_full_columns(
-    M: Operator, find_free: Callable[[], np.ndarray], find_weights: Callable[[], Any], dtype: Any
+    M: Operator, free: np.ndarray, find_weights: Callable[[], Any], dtype: Any
 ) -> tuple[Operator, Change] | None:
     """W and T, or `None` if the full columns need no change."""
     import scipy.sparse
@@ -32,7 +32,7 @@ def whiten_full_columns(
     full = np.flatnonzero(np.bincount(columns, minlength=shape[1]) >= FULL * shape[0])
     if not 1 < len(full) <= MAX_COLUMNS:
         return None
-    among_full = np.flatnonzero(np.isin(full, find_free())).astype(np.int32)
+    among_full = np.flatnonzero(np.isin(full, free)).astype(np.int32)
     if not 0 < len(among_full) <= shape[0]:
         return None
     values = np.asarray(M.stored_values(sparsity.recipe, dtype))[stored]

@@ -49,11 +49,13 @@ class Conditioning(NamedTuple):
         M, dtype = problem.A, common_dtype(problem)
         if not (M.traits.dense or is_concrete(M)):
             return None
-        find_free = partial(free_entries, problem.f, M.source, dtype)
+        free = free_entries(problem.f, M.source, dtype)
         if M.traits.dense:
-            return cls.with_free(problem, find_free())
+            return cls.with_free(problem, free)
+        if not len(free):
+            return None
         with jax.core.eval_context():
-            changed = whiten_full_columns(M, find_free, partial(_row_weights, problem), dtype)
+            changed = whiten_full_columns(M, free, partial(_row_weights, problem), dtype)
         return None if changed is None else cls.given(problem, *changed)
 
     @classmethod

@@ -98,19 +98,24 @@ def _unboundedness(
 def _recessions(problem: Packed, metric: Metric, drifts: list[Array]) -> list[tuple[Array, Array]]:
     """Each function's `recession`.
 
-    That of a quadratic may decompose its matrix. So it sees the entries that have curvature only
-    if the drift nearly keeps the constraint, once the other function has had its say.
+    That of a block which is one quadratic may decompose its matrix. So it goes last, and sees its
+    entries that have curvature only if the drift then still nearly keeps the constraint.
     """
-    blocks = list(zip(problem.functions, drifts, strict=True))
-    cheap = [f.recession(d) if _coupling_hessian(f, d) is None else None for f, d in blocks]
-    rough = tuple(d if found is None else found[1] for d, found in zip(drifts, cheap, strict=True))
-    lengths = [weight * d**2 for weight, d in zip(metric.blocks, rough, strict=True)]
-    (broken, lengths), _ = reduced((metric.rows * sum(problem.products(rough)) ** 2, lengths))
-    may_be_ray = broken <= NEARLY_A_RAY**2 * sum(lengths)
-    return [
-        found or f.recession(jnp.where(may_be_ray | (f.hessian_diagonal(d) == 0), d, 0))
-        for (f, d), found in zip(blocks, cheap, strict=True)
-    ]
+    functions, blocks = problem.functions, range(len(drifts))
+    quadratics = [i for i in blocks if _coupling_hessian(functions[i], drifts[i]) is not None]
+    found = {i: functions[i].recession(drifts[i]) for i in blocks if i not in quadratics}
+    for i in quadratics:
+        directions = tuple(found[j][1] if j in found else drifts[j] for j in blocks)
+        kept = _may_be_ray(problem, metric, directions)
+        kept |= functions[i].hessian_diagonal(drifts[i]) == 0
+        found[i] = functions[i].recession(jnp.where(kept, drifts[i], 0))
+    return [found[i] for i in blocks]
+
+
+def _may_be_ray(problem: Packed, metric: Metric, directions: tuple[Array, ...]) -> Array:
+    squares = [weight * d**2 for weight, d in zip(metric.blocks, directions, strict=True)]
+    (broken, lengths), _ = reduced((metric.rows * sum(problem.products(directions)) ** 2, squares))
+    return broken <= NEARLY_A_RAY**2 * sum(lengths)
 
 
 def _coupling_hessian(f: Structured, x: Array) -> Operator | None:

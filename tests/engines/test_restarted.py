@@ -11,6 +11,14 @@ from benchmarks.speed import references, tasks
 from jaxpd import functions as fn
 from jaxpd import operators as op
 from jaxpd._core import fusion
+from jaxpd._core.layout import concatenate
+from jaxpd._core.reductions import WORTH_SHARING, reduced
+from jaxpd._engines.pdhg import Banded
+from jaxpd._problem import Point, pack
+from jaxpd._scaling.magnitudes import find_scaling
+from jaxpd._solve.plan import Context, make_plan
+from jaxpd._termination.correction import find_doubt
+from jaxpd._termination.optimality import assess
 from tests.drivers.models import regression_data
 
 
@@ -123,3 +131,46 @@ def test_bounds_excuse_nearly_repeated_columns_only_while_they_hide_little():
         loss = cp.norm1(np.c_[first, hidden, second] @ z - target)
         best = cp.Problem(cp.Minimize(loss), [cp.abs(x) / bound <= 1]).solve(cp.HIGHS)
         assert not solution.converged or solution.objective <= best * (1 + 1e-5)
+
+
+@pytest.mark.parametrize("b", [0.3, (np.ones(20), np.arange(10.0))], ids=["one b", "many"])
+def test_a_step_in_bands_is_the_step_on_the_whole_stack(b):
+    matrix, target = regression_data(shape=(20, 10))
+    terms = fn.Separable((fn.AbsoluteError(target), fn.L2(0.7)))
+    stack, B = op.vstack((matrix, op.Identity(10))), -op.Identity(((20,), (10,)))
+    problem = jaxpd.Problem(fn.L1(0.1), terms, stack, B, b)
+    engine = make_plan(problem, Context(linear_solver="iterative")).engine
+
+    @jax.jit
+    def both_steps(x, parts):
+        saddle, bands = engine.prepare(packed := pack(problem), find_scaling(packed))
+        assert len(bands) == 2 and (saddle.level is not None) == np.isscalar(b)
+        (new_x,), multipliers = saddle.step_in_bands(bands, Banded((x,), parts), 1.0)[0]
+        whole = saddle._replace(level=None).step(Point((x,), concatenate(parts)), 1.0)[0]
+        return concatenate([new_x, *multipliers]), concatenate(jax.tree.leaves(whole))
+
+    np.testing.assert_allclose(*both_steps(matrix[0], [target, matrix[1]]), rtol=1e-12)
+
+
+def test_a_residual_is_in_doubt_only_if_the_bounds_leave_room_to_gain_from_it():
+    size, tol = 5, jnp.asarray(1e-4)
+    # One entry of x has a gradient of 1e-3, and the objective is about 500.
+    target, matrix = np.r_[1e-3, np.zeros(size - 1), 1e3**0.5], op.Dense(np.eye(size + 1, size))
+
+    @jax.jit
+    def doubt(bound):
+        problem = pack(jaxpd.composite(fn.Box(-bound, bound), fn.SquaredError(target), matrix))
+        scaling, x = find_scaling(problem), jnp.zeros(size)
+        now = assess(problem, scaling, Point((x, 0 * target), -target), tol, conditioning=True)
+        return find_doubt(problem, scaling.metric, now, tol)
+
+    near, far = doubt(10.0), doubt(1e4)  # it could gain 2e-5 and 2e-2 of the objective
+    assert near.loose[0] and far.loose[0]
+    assert near.worst == 0 and far.worst > tol
+
+
+def test_a_large_array_is_reduced_by_rows_to_the_same_result():
+    values = np.random.default_rng(0).uniform(size=(2, 300, 300))
+    assert values.size >= WORTH_SHARING
+    results = jax.jit(lambda values: reduced(values, values))(values)
+    np.testing.assert_allclose(results, [values.sum(), values.max()], rtol=1e-12)
