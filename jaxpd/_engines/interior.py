@@ -100,7 +100,7 @@ class _Stepper(NamedTuple):
         shown = Snapped.of(self.interior, iterate, prox_length)
 
         flips = zip(shown.sets, old_shown.sets, strict=True)
-        changes = sum(total((s.active != last.active).astype(dual.dtype)) for s, last in flips)
+        changes = sum(total(s.differs(last).astype(dual.dtype)) for s, last in flips)
         move, sizes = sizes_of(*self, step.direction, (*positions, multiplier))
         controls, taken = c.after(
             Progress(step.inexactness, jnp.minimum(primal, dual), move, sizes, jnp.asarray(changes))

@@ -42,8 +42,10 @@ class Snapped(NamedTuple):
         subgradients = interior.subgradients(force, multiplier)
         sets = tuple(map(Entrywise.identify, blocks, positions, subgradients, [prox_length] * 2))
         if B is not None:
-            slope = sets[1].slope + blocks[1].curved_slope(sets[1].position)
-            multiplier = jnp.where(sets[1].active, multiplier, divide(-slope, B, multiplier))
+            (_, held, _, bend), slope = sets[1], blocks[1].slope_on(sets[1])
+            if bend is not None:  # on a narrow kink the slope would magnify the position's rounding
+                held |= bend > 0
+            multiplier = jnp.where(held, multiplier, divide(-slope, B, multiplier))
         return cls(sets, multiplier)
 
     def point(self, interior: Interior) -> Point:

@@ -101,7 +101,7 @@ def _attempt(
         )
         return number + 1, inside, on_set
 
-    sets = tuple(ActiveSet(z, z != z, z) for z in given.positions)
+    sets = tuple(map(Entrywise.unsorted, stepper.interior.blocks, given.positions))
     untried = _OnSet(Snapped(sets, given.multiplier), jnp.asarray(False), jnp.int32(0))
     _, inside, on_set = jax.lax.while_loop(
         lambda carry: (carry[0] < len(gaps)) & ~carry[2].settled,
@@ -154,7 +154,7 @@ class _Stepper(NamedTuple):
         interior, floors = self.interior.expanded(positions)
         blocks, scale = interior.blocks, jnp.sqrt(primal_size * dual_size)
         models = tuple(
-            block.quadratic(z, own, True, ActiveSet(z, block.fixed, z), 0.0)
+            block.quadratic(z, own, True, block.unsorted(z), 0.0)
             for block, z, own in zip(blocks, positions, s.pairs, strict=True)
         )
         factorised = _factorised(interior, models, dual_size / primal_size)
@@ -224,4 +224,4 @@ def _changes(old: ActiveSet, new: ActiveSet, floor: Numeric) -> Array:
     if floor is not None:
         reach = eps(old.position) ** EXPANSION_DIGITS * (old.position - floor)
         differs = jnp.where(jnp.isinf(floor), differs, jnp.abs(new.position - old.position) > reach)
-    return total((differs | (new.active != old.active)).astype(old.position.dtype))
+    return total((differs | new.differs(old)).astype(old.position.dtype))

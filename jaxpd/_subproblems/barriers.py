@@ -3,6 +3,7 @@
 Bounds and kinks are one thing seen from two sides. Either keeps some ω in an interval, with slacks
 t and their multipliers a, and yields v = a₁ − a₀. For bounds, ω is the argument z and v is a share
 of the subgradient. For a kink, ω is a share of the subgradient and v is z − kink.
+A kink of softness s, as in Huber's loss, has v = z − kink − s(ω − middle).
 """
 
 from typing import NamedTuple, TypeAlias
@@ -84,11 +85,21 @@ def _end(values: Array, which: int) -> Array:
 
 
 class ActiveSet(NamedTuple):
-    """A position, which of its entries sit on a bound or kink, and the others' linear slopes."""
+    """A position, which of its entries sit on a bound or kink, and the others' linear slopes.
+
+    Attributes:
+        bend: If the function has rounded kinks, the curvature of the entries that are on one.
+    """
 
     position: Array
     active: Array
     slope: Array
+    bend: Array | None
+
+    def differs(self, other: "ActiveSet") -> Array:
+        """For each entry, whether it is on a bound or kink in one set and not in the other."""
+        differs = self.active != other.active
+        return differs if self.bend is None else differs | (self.bend != other.bend)
 
 
 class Quadratic(NamedTuple):
@@ -146,35 +157,71 @@ class Entrywise(NamedTuple):
     def curved_slope(self, z: Array) -> Array:
         return self.curvature * (z - self.pieces.kink)
 
+    @property
+    def _plain_slope(self) -> Array:
+        """That of an entry with no kink. It is finite in all entries."""
+        return self.pieces.left if self.pieces.softness is None else self.pieces.middle
+
+    def _has_kink(self, kink: Interval) -> Array:
+        if self.pieces.softness is None:
+            return _end(kink.present, 0)
+        return (self.pieces.left < self.pieces.right) & ~self.fixed
+
+    def _give(self, omega: Array) -> Array | float:
+        """How far from the kink its rounded part has the slope ω."""
+        p = self.pieces
+        return 0.0 if p.softness is None else p.softness * (omega - p.middle)
+
+    def unsorted(self, z: Array) -> ActiveSet:
+        """A set in which only the fixed entries are active."""
+        bend = None if self.pieces.softness is None else jnp.zeros_like(z)
+        return ActiveSet(z, self.fixed, jnp.zeros_like(z) + self._plain_slope, bend)
+
+    def slope_on(self, on: ActiveSet) -> Array:
+        """The slope at the set's position, for the entries that are not active."""
+        slope = on.slope + self.curved_slope(on.position)
+        return slope if on.bend is None else slope + on.bend * (on.position - self.pieces.kink)
+
     def feasible(self, z: Array) -> Array:
         return z if self.pieces.lower is None else clip(z, self.pieces.lower, self.pieces.upper)
 
     def anchored(self, stiffness: Array) -> tuple[ActiveSet, Array]:
         """The model for a cold start, with its extra curvature: each bound or kink is a spring."""
         p, springs = self.pieces, jnp.zeros_like(self.metric)
-        position, slope = self.feasible(springs + p.kink), springs + p.left
+        anchors = self.unsorted(self.feasible(springs + p.kink))
         for interval in self.intervals:
             springs = jnp.where(interval.present[0] | interval.present[1], stiffness, springs)
         if p.right is not None:
-            slope = (slope + p.right) / 2
-        return ActiveSet(position, self.fixed, slope), springs * self.metric
+            slope = jnp.zeros_like(springs) + (p.left + p.right) / 2
+            if p.softness is not None:  # a rounded kink is a second spring, in series
+                is_soft = p.softness > 0
+                slope = jnp.where(is_soft, p.middle, slope)
+                in_series = stiffness / (1 + p.softness * stiffness * self.metric)
+                springs = jnp.where(is_soft, in_series, springs)
+            anchors = anchors._replace(slope=slope)
+        return anchors, springs * self.metric
 
     def identify(self, z: Array, subgradient: Array, length: Array) -> ActiveSet:
         """The active set that a prox step of this equilibrated length points to."""
         p, step = self.pieces, length * self.per_metric
         near, active = p.prox(z + step * subgradient, step), self.fixed
-        slope = jnp.zeros_like(z) + p.left
+        slope, bend = jnp.zeros_like(z) + p.left, None
         if p.lower is not None:
             active = active | (near == p.lower) | (near == p.upper)
         if p.right is not None:
-            active = active | ((near == p.kink) & (p.left < p.right))
-            slope = jnp.where(near > p.kink, p.right, slope)
-        return ActiveSet(jnp.where(active, near, z), active, slope)
+            e = near - p.kink
+            on_kink = (self._give(p.left) <= e) & (e <= self._give(p.right)) & (p.left < p.right)
+            slope = jnp.where(e > 0, p.right, slope)
+            if p.softness is not None:
+                bend = jnp.where(on_kink, divide(1, p.softness), 0)
+                slope, on_kink = jnp.where(on_kink, p.middle, slope), on_kink & (bend == 0)
+            active = active | on_kink
+        return ActiveSet(jnp.where(active, near, z), active, slope, bend)
 
     def _omega_and_v(self, interval: Interval, z: Array, subgradient: Array) -> tuple[Array, Array]:
         p, rest = self.pieces, subgradient - self.curved_slope(z)
         slope = p.left if p.right is None else clip(rest, p.left, p.right)
-        return (slope, z - p.kink) if interval.is_kink else (z, rest - slope)
+        return (slope, z - p.kink - self._give(slope)) if interval.is_kink else (z, rest - slope)
 
     def spreads(self, z: Array, subgradient: Array) -> Array:
         """How many ends there are, and the sums of squares that a start must be shifted by: of
@@ -211,10 +258,10 @@ class Entrywise(NamedTuple):
 
     def subgradient(self, z: Array, pairs: tuple[Pairs, ...]) -> Array:
         """The one that the pairs stand for."""
-        linear, rest = self.pieces.left, self.curved_slope(z)
+        linear, rest = self._plain_slope, self.curved_slope(z)
         for interval, (omega, _, a) in zip(self.intervals, pairs, strict=True):
             if interval.is_kink:
-                linear = jnp.where(_end(interval.present, 0), omega, linear)
+                linear = jnp.where(self._has_kink(interval), omega, linear)
             else:
                 rest += _end(a, 1) - _end(a, 0)
         return linear + rest
@@ -229,7 +276,7 @@ class Entrywise(NamedTuple):
     ) -> Quadratic:
         """The model of the barriers at z, or else that of `other` with the curvature `springs`."""
         z, zeros = jnp.where(has_barriers, z, other.position), jnp.zeros_like(z)
-        linear = jnp.where(has_barriers, self.pieces.left, other.slope)
+        linear = jnp.where(has_barriers, self._plain_slope, other.slope)
         slope, curvature, per_ts, rate, shift = (
             self.curved_slope(z),
             springs + self.curvature,
@@ -237,10 +284,16 @@ class Entrywise(NamedTuple):
             None,
             None,
         )
+        if other.bend is not None:
+            bend = jnp.where(has_barriers, 0, other.bend)
+            slope, curvature = slope + bend * (z - self.pieces.kink), curvature + bend
         for interval, own in zip(self.intervals, pairs, strict=True):
             per_ts.append(jnp.where(interval.present & has_barriers, 1 / own.t, 0))
             G, H = interval.linearised(own, per_ts[-1], 0)
             if interval.is_kink:
+                if self.pieces.softness is not None:
+                    H += jnp.where(has_barriers & self._has_kink(interval), self.pieces.softness, 0)
+                    G += self._give(own.omega)
                 H = rate = divide(1, H)
                 shift = (z - self.pieces.kink - G) * rate
                 linear = jnp.where(rate > 0, own.omega + shift, linear)
@@ -252,9 +305,8 @@ class Entrywise(NamedTuple):
 
     def on_set(self, on: ActiveSet) -> Quadratic:
         """The function itself on an active set."""
-        z = on.position
-        curvature = jnp.zeros_like(z) + self.curvature
-        return Quadratic(z, on.slope + self.curved_slope(z), curvature, on.active, (), None, None)
+        curvature = (jnp.zeros_like(on.position) if on.bend is None else on.bend) + self.curvature
+        return Quadratic(on.position, self.slope_on(on), curvature, on.active, (), None, None)
 
     def tilt(self, model: Quadratic, targets: tuple[Array, ...]) -> Array:
         """What aiming at these products t·a, and not at zero, adds to the model's slope."""

@@ -14,7 +14,7 @@ from jaxpd.operators import Operator, Zero, hstack, vstack
 
 def is_piecewise_quadratic(problem: Packed) -> bool:
     blocks = zip(problem.functions, problem.zeros(), strict=True)
-    return all(f.pieces(x) is not None or f.constant_hessian(x) is not None for f, x in blocks)
+    return has_expansions(problem) and all(_described(*block)[0].floor is None for block in blocks)
 
 
 def has_expansions(problem: Packed) -> bool:

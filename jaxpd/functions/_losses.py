@@ -8,7 +8,7 @@ from jax import Array
 from jaxpd._core.arrays import Numeric, clip, divide, dot, like
 from jaxpd._core.node import build
 from jaxpd.functions._array_function import ArrayFunction
-from jaxpd.functions._pieces import Pieces
+from jaxpd.functions._pieces import Expansion, Pieces
 from jaxpd.functions._piecewise import Interval, Piecewise, finite_part
 from jaxpd.functions._structure import Structured, Traits
 
@@ -116,6 +116,11 @@ class SquaredHinge(ArrayFunction):
     def hessian_diagonal(self, x: Array) -> Array:
         return jnp.zeros_like(x) + 2 * like(self.weight, x)
 
+    def expansion(self, x: Array) -> Expansion:
+        labels, curvature = like(self.labels, x), self.hessian_diagonal(x)
+        steepest = jnp.where(curvature > 0, -labels * jnp.inf, 0)
+        return _rounded_kink(labels, jnp.minimum(steepest, 0), jnp.maximum(steepest, 0), curvature)
+
     def recession(self, d: Array) -> tuple[Array, Array]:
         is_free = (like(self.labels, d) * d >= 0) | (like(self.weight, d) == 0)
         return jnp.zeros((), d.dtype), jnp.where(is_free, d, 0)
@@ -182,6 +187,10 @@ class Huber(ArrayFunction):
     def hessian_diagonal(self, x: Array) -> Array:
         return jnp.zeros_like(x) + like(self.weight, x)
 
+    def expansion(self, x: Array) -> Expansion:
+        (target, _, weight), steepest = self._parameters(x), self._steepest(x)
+        return _rounded_kink(target, -steepest, steepest, weight)
+
     def recession(self, d: Array) -> tuple[Array, Array]:
         steepest = self._steepest(d)
         e = jnp.where(jnp.isinf(steepest), 0, d)
@@ -204,3 +213,8 @@ class Huber(ArrayFunction):
     def conjugate_value(self, y: Array) -> Array:
         target, _, weight = self._parameters(y)
         return dot(y, target + divide(y, 2 * weight))
+
+
+def _rounded_kink(kink: Array, left: Array, right: Array, curvature: Array) -> Expansion:
+    zero = jnp.zeros((), kink.dtype)
+    return Expansion(Pieces(kink, left, right, softness=divide(1, curvature), middle=zero))

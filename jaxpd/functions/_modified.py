@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpd._core.arrays import Numeric, PyTree, dot, eps, largest, like
+from jaxpd._core.arrays import Numeric, PyTree, divide, dot, eps, largest, like
 from jaxpd._core.layout import Layout
 from jaxpd.functions._faces import Either, everything, pinned
 from jaxpd.functions._fields import check, fits
@@ -115,13 +115,21 @@ class Modified(Structured):
         scale, offset, linear, curvature = self._terms(x)
         kink = inner.kink + offset
         tilt = linear + curvature * kink
+
+        def tilted(slope: Array | None) -> Array | None:
+            if slope is not None and inner.softness is not None:  # it may be infinite
+                slope = jnp.where(scale == 0, 0, slope)
+            return None if slope is None else scale * slope + tilt
+
         return Pieces(
             kink,
-            scale * inner.left + tilt,
-            None if inner.right is None else scale * inner.right + tilt,
+            tilted(inner.left),
+            tilted(inner.right),
             scale * inner.filled().curvature + curvature,
             None if inner.lower is None else inner.lower + offset,
             None if inner.lower is None else inner.upper + offset,
+            None if inner.softness is None else divide(inner.softness, scale),
+            tilted(inner.middle),
         )
 
     def value_on_domain(self, x: Array) -> Array:

@@ -13,6 +13,8 @@ class Pieces(NamedTuple):
     """With e = x − kink: max(left·e, right·e) + curvature/2 e², for lower ≤ x ≤ upper.
 
     A part that is `None` is absent and costs nothing. Without `right`, both slopes are `left`.
+    In an `Expansion` the kink may be rounded off, as Huber's is. Where `softness` is not zero, its
+    slope is middle + e/softness, clipped to `left` and `right`, which may then be infinite.
     """
 
     kink: Numeric = 0.0
@@ -21,6 +23,8 @@ class Pieces(NamedTuple):
     curvature: Numeric = None
     lower: Numeric = None
     upper: Numeric = None
+    softness: Numeric = None
+    middle: Numeric = None
 
     def prox(self, v: Array, step: Array) -> Array:
         def stationary(slope: Array) -> Array:
@@ -33,8 +37,12 @@ class Pieces(NamedTuple):
             low, high = stationary(self.right), x
             # Written so that NaN passes through, and a kink with no width has no flat part.
             has_width = (self.left < self.right) & (step > 0)
-            at_kink = (low <= self.kink) & (self.kink <= high) & has_width
-            x = jnp.where(at_kink, self.kink, jnp.where(low > self.kink, low, high))
+            kink = self.kink
+            if self.softness is not None:
+                yielding = self.softness * (1 + step * self.filled().curvature)
+                kink = kink + divide(yielding, yielding + step) * (stationary(self.middle) - kink)
+            at_kink = (low <= kink) & (kink <= high) & has_width
+            x = jnp.where(at_kink, kink, jnp.where(low > kink, low, high))
         return x if self.lower is None else clip(x, self.lower, self.upper)
 
     def around(self, x: Array, subgradient: Array) -> "Pieces":
@@ -64,7 +72,7 @@ class Pieces(NamedTuple):
         return slope if self.curvature is None else slope + jnp.sqrt(self.curvature)
 
     def filled(self) -> "Pieces":
-        absent = (self.kink, self.left, self.left, 0.0, -jnp.inf, jnp.inf)
+        absent = (self.kink, self.left, self.left, 0.0, -jnp.inf, jnp.inf, 0.0, self.left)
         return Pieces(*(a if p is None else p for p, a in zip(self, absent, strict=True)))
 
 

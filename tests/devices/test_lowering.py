@@ -95,6 +95,27 @@ def test_solve_stays_on_the_device_at_full_precision(make_problem, shapes, facto
     assert not faults(text)
 
 
+def dense_qp(matrix, cost):
+    return jaxpd.qp(jnp.eye(len(cost)), cost, matrix, None, 1.0)
+
+
+def sparse_trend(weights, series):
+    differences = op.Diagonal(weights) @ op.Gradient(series.shape)
+    return jaxpd.composite(fn.Huber(series), fn.L1(), differences)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("make_problem", "shapes", "algebra"),
+    [(dense_qp, [(12, 6), (6,)], "dense Cholesky"), (sparse_trend, [(1, 3000), (3000,)], "sparse")],
+)
+def test_interior_steps_stay_on_the_device_at_full_precision(make_problem, shapes, algebra):
+    plan = str(jaxpd.explain(make_problem(*map(jnp.ones, shapes))))
+    assert "interior" in plan and algebra in plan
+    total = with_derivatives(lambda *data: jaxpd.solve(make_problem(*data)).x.sum())
+    assert not faults(lowered(total, *[(4, *shape) for shape in shapes]))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "make_problem", "shape"),
