@@ -41,6 +41,7 @@ nav:
       - from-other-tools.md
   - Background:
       - method.md
+      - stopping.md
       - paper.md
       - benchmarks.md
       - architecture.md

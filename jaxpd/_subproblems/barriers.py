@@ -230,7 +230,10 @@ class Entrywise(NamedTuple):
         sums = jnp.zeros(3, z.dtype)
         for interval in self.intervals:
             omega, v = self._omega_and_v(interval, z, subgradient)
-            slacks = interval.slacks(omega)
+            slacks, p = interval.slacks(omega), self.pieces
+            if interval.is_kink and p.softness is not None:  # its ends may be far beyond any slope
+                is_soft = jnp.broadcast_to(p.softness > 0, slacks.shape)
+                slacks = jnp.where(is_soft, (omega - p.middle)[None], slacks)
             primal, dual = (
                 (v[None], slacks) if interval.is_kink else (jnp.minimum(slacks, 0), v[None])
             )

@@ -1,4 +1,4 @@
-"""How near a point is to optimal. docs/statuses.md gives the formulas."""
+"""How near a point is to optimal. docs/stopping.md gives the formulas."""
 
 import jax
 import jax.numpy as jnp

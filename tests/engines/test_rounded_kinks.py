@@ -69,6 +69,31 @@ def test_every_width_of_the_kink_is_solved_by_interior_steps(model, linear_solve
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("delta", [1e6, 1e18, 1e30])
+def test_a_kink_that_is_never_left_gives_least_squares_in_float32(delta):
+    matrix, target = M[:, :10] + M[:, 10:20] + M[:, 20:30], draw(0)[0]
+    loss, x = fn.Huber(np.float32(target), delta), cp.Variable(10)
+    problem = jaxpd.composite(fn.L1(0.1), loss, matrix.astype(np.float32))
+    solution = jaxpd.solve(problem, linear_solver="qdldl")
+    best = optimum(cp.norm1(x) / 10 + cp.sum_squares(matrix @ x - target) / 2)
+    assert solution.objective == pytest.approx(best, rel=1e-4) and solution.steps <= 12
+
+
+@pytest.mark.slow
+def test_mixed_kinks_in_two_coupled_blocks():
+    (target, weights), B = draw(1), band(SIZE, 1)
+    f = fn.Separable((fn.Huber(target[:20], 0.5, weights[:20]), fn.L1(0.3), fn.Box(-1.0, 1.0)))
+    A = op.hstack((M[:, :20], M[:, 20:26], M[:, 26:]))
+    g = fn.SquaredHinge(np.ones(SIZE + 2)) + fn.SquaredL2(0.1)
+    solution = jaxpd.solve(jaxpd.Problem(f, g, A, B, target), linear_solver="qdldl")
+    x, y = cp.Variable(SIZE + 2), cp.Variable(SIZE + 2)
+    value = huber(x[:20] - target[:20], 0.5, weights[:20]) + 0.3 * cp.norm1(x[20:26])
+    value += cp.sum_squares(cp.pos(1 - y)) + cp.sum_squares(y) / 20
+    best = optimum(value, cp.abs(x[26:]) <= 1, M @ x + B @ y == target)
+    assert solution.objective == pytest.approx(best, rel=1e-6)
+
+
+@pytest.mark.slow
 def test_a_batch_under_hard_constraints_has_the_derivative_of_the_optimum():
     (target, weights), sums = draw(0), np.random.default_rng(1).normal(size=(5, SIZE))
 
