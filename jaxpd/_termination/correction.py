@@ -92,25 +92,26 @@ def find_doubt(problem: Packed, metric: Metric, now: Assessment, tol: Array) -> 
         j = 1 - blocks[0]
         is_idle = _is_linear(problem, metric, j, now) & (problem.operators[j].diagonal() != 0)
         rows = jnp.where(is_idle, 0, rows)
-    loose = _joined([_is_loose(problem, metric, i, residuals[i], now, tol) for i in blocks])
+    loose = _joined([_is_linear(problem, metric, i, now) for i in blocks])
+    if is_always_feasible(problem):
+        loose = _loose_under_a_loss(problem, i, residuals[i], loose, now, tol)
     residual = jnp.where(loose, _joined([residuals[i] for i in blocks]), 0)
     size = CLAIM * max(problem.b.size, 1) * now.dual_size**2 / sharpness(problem, tol)
     worst = total(jnp.fmin(condition, _least_image(tol) ** -2) * residual**2 / weights) / size
-    if is_always_feasible(problem):  # weak duality may settle it, whatever the columns are
-        exact = total(jnp.abs(entry_bounds(problem, i, positions[i], residual)[0]))
-        worst = jnp.where(exact <= CLAIM * tol * now.gap_scale, 0, worst)
     return Doubt(multiplier, rows, loose, residual, size, worst)
 
 
-def _is_loose(
-    problem: Packed, metric: Metric, i: int, d: Array, now: Assessment, tol: Array
+def _loose_under_a_loss(
+    problem: Packed, i: int, d: Array, linear: Array, now: Assessment, tol: Array
 ) -> Array:
-    """Where f is linear. Under a loss, also where it limits an entry too little for this d."""
-    x, linear = now.point.positions[i], _is_linear(problem, metric, i, now)
-    if not is_always_feasible(problem):
-        return linear
-    exact, share = entry_bounds(problem, i, x, d)
-    return linear | (jnp.minimum(x.size * jnp.abs(exact) / now.gap_scale, share) > jnp.sqrt(tol))
+    """Where f is linear, or limits an entry too little for this d.
+
+    None is loose if weak duality bounds what they hide in all, whatever the columns are.
+    """
+    exact, share = entry_bounds(problem, i, now.point.positions[i], d)
+    exact = jnp.abs(exact) / now.gap_scale
+    loose = linear | (jnp.minimum(d.size * exact, share) > jnp.sqrt(tol))
+    return loose & ~(total(jax.lax.select(loose, exact, jnp.zeros_like(d))) <= CLAIM * tol)
 
 
 def _is_linear(problem: Packed, metric: Metric, i: int, now: Assessment) -> Array:

@@ -165,7 +165,7 @@ def test_a_residual_is_in_doubt_only_if_the_bounds_leave_room_to_gain_from_it():
         return find_doubt(problem, scaling.metric, now, tol)
 
     near, far = doubt(10.0), doubt(1e4)  # it could gain 2e-5 and 2e-2 of the objective
-    assert near.loose[0] and far.loose[0]
+    assert far.loose[0] and not near.loose[0]
     assert near.worst == 0 and far.worst > tol
 
 
