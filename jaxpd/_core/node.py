@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Iterator
 from functools import cache, partial
-from typing import Any, Self, TypeVar, dataclass_transform
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
@@ -43,6 +43,9 @@ class Node:
 
 class Checked:
     """A node whose parameters have rules, such as that a weight is not negative."""
+
+    may_be_infinite: ClassVar[tuple[str, ...]] = ()
+    """The parameters for which infinity means that there is no limit."""
 
     def broken_rules(self) -> dict[str, Any]:
         """Each rule on this node's own parameters, with where it is broken. NaN breaks none."""

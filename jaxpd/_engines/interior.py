@@ -28,8 +28,9 @@ from jaxpd._engines.protocol import Limits, StepSizes
 from jaxpd._linalg.augmented import AugmentedSolver
 from jaxpd._problem import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
-from jaxpd._subproblems.barriers import ActiveSet, Entrywise, Pairs, Quadratic
+from jaxpd._subproblems.barriers import ActiveSet, Entrywise, Quadratic
 from jaxpd._subproblems.interior import Interior, Sizes, Step
+from jaxpd._subproblems.intervals import Pairs
 from jaxpd._termination.assessment import Assessment
 
 

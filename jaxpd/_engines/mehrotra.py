@@ -21,9 +21,10 @@ from jaxpd._engines.shortcut import Attempt
 from jaxpd._linalg.augmented import AugmentedSolver
 from jaxpd._problem import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
-from jaxpd._subproblems.barriers import ActiveSet, AllPairs, Entrywise, Pairs, Quadratic
+from jaxpd._subproblems.barriers import ActiveSet, Entrywise, Quadratic
 from jaxpd._subproblems.corrector import look_ahead
 from jaxpd._subproblems.interior import Factorised, Interior
+from jaxpd._subproblems.intervals import AllPairs, Pairs
 
 MAX_BARRIER_STEPS, MAX_SET_STEPS = 30, 6
 FIRST_GAP, LAST_DIGITS = 1e-4, 0.6

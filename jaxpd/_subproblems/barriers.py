@@ -1,87 +1,14 @@
-"""An entrywise piecewise-quadratic function as Newton's method sees it, with barriers or without.
+"""An entrywise piecewise-quadratic function in Newton's method, with barriers or without."""
 
-Bounds and kinks are one thing seen from two sides. Either keeps some ω in an interval, with slacks
-t and their multipliers a, and yields v = a₁ − a₀. For bounds, ω is the argument z and v is a share
-of the subgradient. For a kink, ω is a share of the subgradient and v is z − kink.
-A kink of softness s, as in Huber's loss, has v = z − kink − s(ω − middle).
-"""
+from typing import NamedTuple
 
-from typing import NamedTuple, TypeAlias
-
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxpd._core.arrays import Numeric, clip, divide
-from jaxpd._core.node import Node, static
 from jaxpd._core.reductions import totals
+from jaxpd._subproblems.intervals import Interval, Pairs, at_end
 from jaxpd.functions import Pieces
-
-FAR = 1e19
-"""A bound of this size usually stands for infinity, so it gets no barrier."""
-
-
-class Pairs(NamedTuple):
-    """ω with the slack t and multiplier a of both ends, on the first axis. An absent end has
-    t = 1 and a = 0. The same record holds a direction.
-    """
-
-    omega: Array
-    t: Array
-    a: Array
-
-
-AllPairs: TypeAlias = tuple[tuple[Pairs, ...], ...]
-"""Those of each interval of each block."""
-
-
-class Interval(Node):
-    """The ends of ω, which of them are present, and whether ω is a subgradient."""
-
-    ends: Array
-    present: Array
-    is_kink: bool = static()
-
-    @classmethod
-    def of(cls, lower: Array, upper: Array, is_kink: bool) -> "Interval":
-        ends = jnp.stack([lower, upper])
-        present = (jnp.abs(ends) < FAR) & (lower < upper)[None]
-        return cls(jnp.where(present, ends, 0), present, is_kink)
-
-    def slacks(self, omega: Array) -> Array:
-        return _inward(omega[None] - self.ends)
-
-    def centred(self, omega: Array, v: Array, t_unit: Array, a_unit: Array) -> Pairs:
-        """Pairs near (ω, v) whose every product t·a is `t_unit·a_unit`."""
-        multipliers = jnp.maximum(-_inward(v[None]), 0)
-        excess = self.slacks(omega) / t_unit[None] - multipliers / a_unit[None]
-        larger = (jnp.abs(excess) + jnp.hypot(excess, 2)) / 2
-        t = jnp.where(excess > 0, larger, 1 / larger)
-        a = jnp.where(self.present, a_unit[None] / t, 0)
-        return Pairs(omega, jnp.where(self.present, t_unit[None] * t, 1), a)
-
-    def linearised(self, pairs: Pairs, per_t: Array, target: Numeric) -> tuple[Array, Array]:
-        """G and H in v + dv = G + H dω, for a step that aims at t·a = `target`.
-
-        `per_t` is 1/t, or zero at an end that has no barrier.
-        """
-        omega, t, a = pairs
-        pull, rate = (target - a * (self.slacks(omega) - t)) * per_t, a * per_t
-        return _end(pull, 1) - _end(pull, 0), _end(rate, 0) + _end(rate, 1)
-
-    def direction(self, pairs: Pairs, per_t: Array, target: Array, change: Array) -> Pairs:
-        omega, t, a = pairs
-        dt = jnp.where(per_t > 0, _inward(change[None]) + (self.slacks(omega) - t), 0)
-        return Pairs(change, dt, (target - a * (t + dt)) * per_t)
-
-
-def _inward(values: Array) -> Array:
-    return np.array([[1], [-1]], values.dtype) * values
-
-
-def _end(values: Array, which: int) -> Array:
-    return jax.lax.index_in_dim(values, which, keepdims=False)
 
 
 class ActiveSet(NamedTuple):
@@ -164,13 +91,8 @@ class Entrywise(NamedTuple):
 
     def _has_kink(self, kink: Interval) -> Array:
         if self.pieces.softness is None:
-            return _end(kink.present, 0)
+            return at_end(kink.present, 0)
         return (self.pieces.left < self.pieces.right) & ~self.fixed
-
-    def _give(self, omega: Array) -> Array | float:
-        """How far from the kink its rounded part has the slope ω."""
-        p = self.pieces
-        return 0.0 if p.softness is None else p.softness * (omega - p.middle)
 
     def unsorted(self, z: Array) -> ActiveSet:
         """A set in which only the fixed entries are active."""
@@ -210,7 +132,7 @@ class Entrywise(NamedTuple):
             active = active | (near == p.lower) | (near == p.upper)
         if p.right is not None:
             e = near - p.kink
-            on_kink = (self._give(p.left) <= e) & (e <= self._give(p.right)) & (p.left < p.right)
+            on_kink = (p.give(p.left) <= e) & (e <= p.give(p.right)) & (p.left < p.right)
             slope = jnp.where(e > 0, p.right, slope)
             if p.softness is not None:
                 bend = jnp.where(on_kink, divide(1, p.softness), 0)
@@ -221,7 +143,7 @@ class Entrywise(NamedTuple):
     def _omega_and_v(self, interval: Interval, z: Array, subgradient: Array) -> tuple[Array, Array]:
         p, rest = self.pieces, subgradient - self.curved_slope(z)
         slope = p.left if p.right is None else clip(rest, p.left, p.right)
-        return (slope, z - p.kink - self._give(slope)) if interval.is_kink else (z, rest - slope)
+        return (slope, z - p.kink - p.give(slope)) if interval.is_kink else (z, rest - slope)
 
     def spreads(self, z: Array, subgradient: Array) -> Array:
         """How many ends there are, and the sums of squares that a start must be shifted by: of
@@ -266,7 +188,7 @@ class Entrywise(NamedTuple):
             if interval.is_kink:
                 linear = jnp.where(self._has_kink(interval), omega, linear)
             else:
-                rest += _end(a, 1) - _end(a, 0)
+                rest += at_end(a, 1) - at_end(a, 0)
         return linear + rest
 
     def quadratic(
@@ -296,7 +218,7 @@ class Entrywise(NamedTuple):
             if interval.is_kink:
                 if self.pieces.softness is not None:
                     H += jnp.where(has_barriers & self._has_kink(interval), self.pieces.softness, 0)
-                    G += self._give(own.omega)
+                    G += self.pieces.give(own.omega)
                 H = rate = divide(1, H)
                 shift = (z - self.pieces.kink - G) * rate
                 linear = jnp.where(rate > 0, own.omega + shift, linear)
@@ -318,7 +240,7 @@ class Entrywise(NamedTuple):
 
     def _tilt(self, model: Quadratic, i: int, target: Array) -> Array:
         pull = target * model.per_t[i]
-        G = _end(pull, 1) - _end(pull, 0)
+        G = at_end(pull, 1) - at_end(pull, 0)
         return -G * model.kink_rate if self.intervals[i].is_kink else G
 
     def directions(

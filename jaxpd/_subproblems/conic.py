@@ -18,8 +18,8 @@ from jaxpd._core.arrays import LinearMap, divide, eps, like, select
 from jaxpd._core.reductions import peak, total, totals
 from jaxpd._linalg.protocol import LinearSolver
 from jaxpd._problem import Packed, Point
-from jaxpd._subproblems.barriers import FAR
 from jaxpd._subproblems.cone_scaling import ConeScaling, jordan_product, on_axis, radius
+from jaxpd._subproblems.intervals import FAR
 from jaxpd._subproblems.semismooth import Semismooth
 from jaxpd.functions import Pieces
 

@@ -8,7 +8,8 @@ from jax import Array
 
 from jaxpd._core.arrays import divide, eps
 from jaxpd._core.reductions import totals
-from jaxpd._subproblems.barriers import AllPairs, Entrywise, Pairs, Quadratic
+from jaxpd._subproblems.barriers import Entrywise, Quadratic
+from jaxpd._subproblems.intervals import AllPairs, Pairs
 
 SHORT_STEP = 0.1
 """After a shorter predictor, its second-order term would swamp the corrector and is damped."""

@@ -22,7 +22,7 @@ from jaxpd._core.reductions import total
 from jaxpd._linalg.augmented import AugmentedAnalysis, AugmentedInverse, AugmentedSolver
 from jaxpd._linalg.protocol import System
 from jaxpd._problem import Metric, Packed, Point
-from jaxpd._subproblems.barriers import AllPairs, Entrywise, Interval, Pairs, Quadratic
+from jaxpd._subproblems.barriers import Entrywise, Quadratic
 from jaxpd._subproblems.corrector import Aim, look_ahead
 from jaxpd._subproblems.flattening import (
     augmented_system,
@@ -31,6 +31,7 @@ from jaxpd._subproblems.flattening import (
     flat_expansions,
     kept_blocks,
 )
+from jaxpd._subproblems.intervals import AllPairs, Interval, Pairs
 
 MAX_PASSES = 4
 """Of the solves with one factor: the predictor, the corrector, and then refinement."""

@@ -11,13 +11,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import Numeric, divide, eps
+from jaxpd._core.arrays import Numeric, eps
 from jaxpd._problem import Packed
 from jaxpd._scaling.equilibration import losses
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._scaling.whitening import Conditioned
 from jaxpd._termination.gap import CLAIM, cancelling_part, least_curvature
-from jaxpd.functions import Pieces
 
 RESOLVED = 0.25
 """κ² times eps."""
@@ -53,17 +52,8 @@ def entry_bounds(problem: Packed, i: int, x: Array, d: Array) -> tuple[Array, Ar
             slope = jnp.minimum(-p.left, p.right)
             share = jnp.where(slope > 0, jnp.abs(d) / slope, share)
     elif (found := f.expansion(x)) is not None and found.pieces.softness is not None:
-        exact = jnp.minimum(exact, jnp.abs(d) * _reach_on_rounded_kink(found.pieces, x, d))
+        exact = jnp.minimum(exact, jnp.abs(d) * found.pieces.reach(x, d))
     return jnp.where(d**2 == 0, 0, exact), share
-
-
-def _reach_on_rounded_kink(p: Pieces, x: Array, d: Array) -> Array:
-    """How far an entry moves at most before its slope has fallen by d. Infinite if it cannot."""
-    e = x - p.kink
-    rounded = jnp.clip(e, p.softness * (p.left - p.middle), p.softness * (p.right - p.middle))
-    slope = jnp.clip(p.middle + divide(e, p.softness), p.left, p.right) - d
-    exists = (p.softness > 0) & (p.left < slope) & (slope < p.right)
-    return jnp.where(exists, jnp.abs(e - rounded + p.softness * d), jnp.inf)
 
 
 def hidden_terms(

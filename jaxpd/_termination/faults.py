@@ -11,7 +11,6 @@ from jaxpd._core.node import Checked, Node, children, is_built_in, walk
 from jaxpd._core.reductions import reduced
 from jaxpd._problem import Problem, is_composite
 from jaxpd._termination.status import RUNNING, Status
-from jaxpd.functions import Halfspace
 
 _MATRIX = "the matrix (M or A)"
 
@@ -41,9 +40,7 @@ def non_finite_parameters(node: Node, path: str = "") -> Iterator[tuple[str, Arr
             elif jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
                 label = f"the {name} of {type(node).__name__}, in {path}," if path else name
                 label = path if path == _MATRIX else label
-                # Infinity is a fair bound or radius, and a user's function may have its own uses.
-                is_bound = name in ("lower", "upper", "radius") or (
-                    isinstance(node, Halfspace) and name == "offset"
-                )
-                strict = is_built_in(node) and not is_bound
+                is_limit = isinstance(node, Checked) and name in node.may_be_infinite
+                # A user's function may have its own uses for infinity.
+                strict = is_built_in(node) and not is_limit
                 yield label, ~jnp.isfinite(leaf) if strict else jnp.isnan(leaf)

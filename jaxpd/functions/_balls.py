@@ -22,6 +22,7 @@ class _Ball(ConvexSet):
 
     _scalars = ("radius",)
     _nonnegative = ("radius",)
+    may_be_infinite = ("radius",)
     jacobian = "low_rank"
 
     def _dual_norm(self, x: Array) -> Structured:

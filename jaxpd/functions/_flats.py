@@ -115,6 +115,8 @@ class Hyperplane(_Plane):
 class Halfspace(_Plane):
     """The set ⟨normal, x⟩ ≤ offset."""
 
+    may_be_infinite = ("offset",)
+
     def broken_rules(self) -> dict[str, Any]:
         return {
             "a zero normal needs offset >= 0": jnp.all(self.normal == 0) & (self.offset < 0),

@@ -149,6 +149,7 @@ class Huber(ArrayFunction):
 
     _per_entry = ("target", "delta", "weight")
     _nonnegative = ("weight",)
+    may_be_infinite = ("delta",)
     jacobian = "diagonal"
     traits = Traits(finite=True, bounded_below=True, smooth=True)
 

@@ -63,6 +63,21 @@ class Pieces(NamedTuple):
         curvature = None if self.curvature is None else self.curvature * inverse * inverse
         return Pieces(self.kink * factor, self.left * inverse, right, curvature)
 
+    def give(self, slope: Array) -> Array | float:
+        """How far from the kink its rounded part has this slope."""
+        return 0.0 if self.softness is None else self.softness * (slope - self.middle)
+
+    def reach(self, x: Array, fall: Array) -> Array:
+        """How far x moves at most before its slope on a rounded kink has fallen by so much.
+
+        It is infinite if the slope cannot.
+        """
+        e = x - self.kink
+        rounded = jnp.clip(e, self.give(self.left), self.give(self.right))
+        slope = jnp.clip(self.middle + divide(e, self.softness), self.left, self.right) - fall
+        exists = (self.softness > 0) & (self.left < slope) & (slope < self.right)
+        return jnp.where(exists, jnp.abs(e - rounded + self.softness * fall), jnp.inf)
+
     @property
     def steepness(self) -> Numeric:
         """How much the function makes of each entry, in proportion to a change of its unit."""

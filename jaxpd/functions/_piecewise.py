@@ -125,7 +125,7 @@ class Interval(Piecewise):
     lower: Numeric = -jnp.inf
     upper: Numeric = jnp.inf
 
-    _per_entry = ("lower", "upper")
+    _per_entry = may_be_infinite = ("lower", "upper")
 
     def _describe(self) -> Pieces:
         return Pieces(lower=self.lower, upper=self.upper)

@@ -26,6 +26,7 @@ class BoxSection(ConvexSet):
 
     _per_entry = ("lower", "upper", "normal")
     _scalars = ("offset",)
+    may_be_infinite = ("lower", "upper")
     jacobian = "low_rank"
 
     @property

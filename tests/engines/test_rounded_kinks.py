@@ -80,6 +80,23 @@ def test_a_kink_that_is_never_left_gives_least_squares_in_float32(delta):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("linear_solver", [None, "qdldl", "iterative"])
+def test_an_infinite_width_gives_an_entry_its_square(linear_solver):
+    matrix, target = (M[:, :10] + M[:, 10:20] + M[:, 20:30]).toarray(), draw(0)[0]
+    loss, x = fn.Huber(target, np.r_[np.full(20, np.inf), np.ones(10)]), cp.Variable(10)
+
+    def least(penalty):
+        problem = jaxpd.composite(fn.L1(penalty), loss, matrix)
+        return jaxpd.solve(problem, linear_solver=linear_solver).objective
+
+    error = matrix @ x - target
+    best = optimum(cp.norm1(x) + cp.sum_squares(error[:20]) / 2 + huber(error[20:], 1, np.ones(10)))
+    value, slope = jax.value_and_grad(least)(1.0)
+    assert value == pytest.approx(best, rel=1e-6)
+    assert slope == pytest.approx(np.abs(x.value).sum(), rel=1e-3)
+
+
+@pytest.mark.slow
 def test_mixed_kinks_in_two_coupled_blocks():
     (target, weights), B = draw(1), band(SIZE, 1)
     f = fn.Separable((fn.Huber(target[:20], 0.5, weights[:20]), fn.L1(0.3), fn.Box(-1.0, 1.0)))
