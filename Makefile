@@ -43,5 +43,5 @@ $(ENVS)/%$(SUFFIX)/ready: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxpd needs Python 3.11 or later: make PYTHON=python3.12 ...")'
 	@echo "Installing jaxpd[$*$(CUDA)] in $(@D) (once)"
 	@$(PYTHON) -m venv $(@D)
-	@$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --editable ".[$*$(CUDA)]"
+	@$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --no-compile --editable ".[$*$(CUDA)]"
 	@touch $@

@@ -4,9 +4,14 @@ from importlib.metadata import version
 
 # The tests run one process a core, and BLAS threads would spin against each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# The older code generator, which later versions drop, compiles twice as fast.
+# The older code generator, which later versions drop, compiles twice as fast. Tidying the loops
+# takes another tenth of its time.
 if version("jaxlib").startswith("0.10."):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    os.environ.setdefault(
+        "XLA_FLAGS",
+        "--xla_cpu_use_fusion_emitters=false "
+        "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops",
+    )
 
 import jax
 import pytest
@@ -29,11 +34,16 @@ def pytest_sessionstart():
 @pytest.fixture(autouse=True, scope="module")
 def release_compiled_programs():
     """Each program maps memory of its own, and the operating system limits the maps."""
-    # Otherwise tracing and JAX's leak checker spend their time walking objects that stay.
-    gc.collect()
-    gc.freeze()
     yield
     jax.clear_caches()
+    gc.unfreeze()
+    gc.collect()
+
+
+@pytest.fixture(autouse=True)
+def freeze_older_objects():
+    """Otherwise tracing and JAX's leak checker spend their time walking objects that stay."""
+    gc.freeze()
 
 
 @pytest.fixture

@@ -129,12 +129,14 @@ class TestFirstOrderPath:
         assert solution.steps > 100
         assert solution.objective == pytest.approx(lad_lasso_optimum(1.0, *data), rel=tol)
 
+    @pytest.mark.slow
     def test_the_constraint_may_scale_y_and_have_a_right_hand_side(self):
         matrix, target = regression_data(shape=(25, 61))
         B = 2.5 * op.Identity(25)
         solution = first_order(jaxpd.Problem(fn.L1(1.0), fn.L1(2.5), matrix, B, target))
         assert solution.objective == pytest.approx(lad_lasso_optimum(1.0, matrix, target), rel=1e-5)
 
+    @pytest.mark.slow
     def test_a_block_that_the_constraint_leaves_out_is_minimised_alone(self):
         matrix, target = regression_data(shape=(25, 61))
         B = 0.0 * op.Identity(25)

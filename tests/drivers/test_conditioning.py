@@ -134,6 +134,7 @@ def test_a_penalised_timestamp_is_centred_beside_a_free_intercept_of_a_pytree():
         np.testing.assert_allclose(correlations[x != 0], penalty * np.sign(x[x != 0]), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_derivatives_in_float32_are_those_of_the_normal_equations():
     matrix, target = np.float32([ONES, YEARS, 1e3 * OTHER, 100 + THIRD]).T, np.float32(U + NOISE)
 
@@ -148,6 +149,7 @@ def test_derivatives_in_float32_are_those_of_the_normal_equations():
         assert np.all(np.linalg.norm(found - true, axis=0) <= 2e-3 * np.linalg.norm(true, axis=0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_portfolio_whose_least_variance_is_zero_converges(seed):
     returns = 0.01 * np.random.default_rng(seed).normal(size=(60, 100))
@@ -214,6 +216,7 @@ def test_a_constant_target_is_fitted_exactly():
     np.testing.assert_allclose(matrix @ np.asarray(solution.x), target, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_penalised_fit_that_stalls_is_solved_again_and_keeps_its_zeros():
     matrix = np.array([ONES, 1e10 + UNIFORM, 1e8 + OTHER, 1e-9 * THIRD]).T
     target, weight = 3 * UNIFORM + NOISE, 1e-4
@@ -293,6 +296,7 @@ def deviations_as_lp(offset, m=24):
     return cost, rows, np.r_[target, -target], least
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "form", [np.asarray, pytest.param(scipy.sparse.csr_array, marks=pytest.mark.slow)]
 )

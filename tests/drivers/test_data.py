@@ -103,6 +103,7 @@ def test_a_column_of_timestamps_is_fitted(dtype, origin):
     assert solution.objective == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("origin", [1e4, 1e5, 3e5, 1e6])
 def test_in_float32_the_origin_of_the_target_does_not_pass_for_an_exact_fit(origin):
     matrix, target = tall_data()
@@ -115,6 +116,7 @@ def test_in_float32_the_origin_of_the_target_does_not_pass_for_an_exact_fit(orig
     assert np.maximum(0.3 * r, -0.7 * r).sum() == pytest.approx(expected, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_polynomial_basis_gives_the_optimal_objective():
     grid, (_, target) = np.linspace(20, 21, TALL[0]), tall_data()
     expected = quantile_optimum(0, 0.3, np.vander(grid - 20.5, TALL[1]), target)

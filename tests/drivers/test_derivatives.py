@@ -42,11 +42,13 @@ def test_shrinkage_has_its_first_and_second_derivatives_also_from_a_warm_start()
         assert second == pytest.approx(1, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_the_simplex_projection_has_the_centring_matrix_as_its_jacobian():
     jacobian = jax.jacfwd(lambda c: nearest(c, fn.Simplex(1.0)).x)(jnp.array([0.5, 0.4, 0.3]))
     np.testing.assert_allclose(jacobian, np.eye(3) - 1 / 3, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_vertex_does_not_move_with_the_cost_and_a_tie_stays_finite():
     @jax.jit
     @jax.jacrev
@@ -62,6 +64,7 @@ def test_a_vertex_does_not_move_with_the_cost_and_a_tie_stays_finite():
     assert of_objective.sum() == pytest.approx(3, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_denoising_a_constant_image_passes_its_mean_on():
     def total(image):
         problem = jaxpd.composite(fn.SquaredError(image), fn.L21(0.1, 0), op.Gradient(image.shape))
@@ -142,9 +145,9 @@ def assert_derivatives_match_differences(problem, **options):
     "make",
     [
         lambda: lad_lasso(1.3, *regression_data()),
-        quadratic_program,
+        pytest.param(quadratic_program, marks=pytest.mark.slow),
         penalised_quantiles,
-        general_problem,
+        pytest.param(general_problem, marks=pytest.mark.slow),
     ],
     ids=["multiplier space", "variable space", "copied variable", "general"],
 )
@@ -164,6 +167,7 @@ def test_matrix_free_derivatives_match_finite_differences():
     assert_derivatives_match_differences(problem, linear_solver="iterative")
 
 
+@pytest.mark.slow
 def test_implicit_derivatives_match_long_unrolled_ones():
     matrix, target = regression_data(shape=(6, 9))
     method = jaxpd.Linearized(jaxpd.Schedule(alpha=0.5, beta=0.5))
@@ -190,6 +194,7 @@ def test_float32_derivatives_match_float64_ones():
     np.testing.assert_allclose(gradient(np.float32), expected, atol=2e-3 * np.abs(expected).max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("apart", "settles"), [(1e-1, True), (2e-2, True), (4e-3, False)])
 def test_a_float32_derivative_with_collinear_columns_is_right_or_nan(apart, settles):
     matrix, target = regression_data(np.float32, (40, 3))
@@ -237,6 +242,7 @@ def test_a_failed_member_adds_zero_to_the_derivative_in_what_a_batch_shares(mode
     assert found == pytest.approx(3 / (2 * 2.0**2), rel=1e-5)  # three entries of t − 1/(2w)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spread", [1e-2, 1e-4, 1e-5, 1e-6])
 def test_nearly_collinear_columns_give_the_right_derivative_or_nan(spread):
     matrix, target = regression_data(shape=(30, 6))
@@ -250,6 +256,7 @@ def test_nearly_collinear_columns_give_the_right_derivative_or_nan(spread):
         np.testing.assert_allclose(found, expected, atol=1e-4 * np.abs(expected).max())
 
 
+@pytest.mark.slow
 def test_in_float32_a_vertex_on_unscaled_data_has_the_inverse_of_its_basis_in_reverse_mode():
     @jax.jit
     def jacobian(target, matrix):

@@ -63,6 +63,7 @@ def test_a_falling_ray_with_no_feasible_point_is_infeasible():
     assert failed(problem, "infeasible").status == Status.INFEASIBLE
 
 
+@pytest.mark.slow
 def test_a_quadratic_is_unbounded_along_its_null_space():
     P, q = np.array([[1.0, -1], [-1, 1]]), np.array([-1.0, 0])
     solution = failed(jaxpd.qp(P, q, np.eye(2), 0.0, INF), "unbounded")
@@ -87,6 +88,7 @@ def test_a_flat_quadratic_is_decomposed_only_for_a_drift_that_may_be_a_ray(upper
     assert is_unbounded == bool(decompositions) == (upper == INF)
 
 
+@pytest.mark.slow
 def test_a_cone_that_misses_a_ball_is_infeasible():
     centre = np.array([-3.0, 1.0, 0.0])
     problem = jaxpd.composite(fn.SecondOrderCone(), fn.L2Ball(1.0).shift(centre), np.eye(3))
@@ -129,6 +131,7 @@ def test_failed_problems_leave_the_rest_of_a_batch_alone(fill):
         assert np.isnan(gradients[1:3]).any(axis=1).all()
 
 
+@pytest.mark.slow
 def test_each_problem_of_a_batch_has_its_own_status():
     def make(lower, cost):
         return lp([cost, 1], [[1, 0], [1, 0], [0, 1]], [lower, -INF, 0], [INF, 1, INF])
@@ -233,6 +236,7 @@ def test_in_float32_a_large_variable_hides_no_contradiction_elsewhere(cost):
     assert solution.status in (Status.INFEASIBLE, Status.STALLED)
 
 
+@pytest.mark.slow
 def test_in_float32_a_nearly_flat_quadratic_is_not_unbounded():
     @jax.jit
     def status(P, q):

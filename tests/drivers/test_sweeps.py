@@ -65,6 +65,7 @@ def test_a_stalled_solve_is_a_start_only_if_it_came_near(gap, is_used):
     assert jaxpd.solve(make(1.0), start=stalled).steps == (0 if is_used else cold.steps)
 
 
+@pytest.mark.slow
 def test_a_sweep_in_uneven_batches_keeps_its_order_and_shows_progress(capsys):
     solutions = jaxpd.sweep(lambda v: make(v["p"]), {"p": PENALTIES}, batch_size=3, progress=True)
     np.testing.assert_allclose(solutions.objective, OPTIMA, rtol=1e-5)
@@ -88,6 +89,7 @@ def test_new_data_in_a_new_closure_compile_nothing(driver, compilations):
     np.testing.assert_allclose(solutions.objective, 2 * np.array(OPTIMA), rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("driver", [jaxpd.path, pytest.param(jaxpd.sweep, marks=pytest.mark.slow)])
 def test_columns_that_no_member_penalises_are_fitted_as_well_as_centred_ones(driver):
     rng = np.random.default_rng(0)
@@ -103,6 +105,7 @@ def test_columns_that_no_member_penalises_are_fitted_as_well_as_centred_ones(dri
         np.testing.assert_allclose(loss, least, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_jitted_path_has_the_derivatives_of_the_envelope_theorem():
     def total(penalties):
         solutions = jaxpd.path(make, penalties)
@@ -142,6 +145,7 @@ def test_history_and_progress_follow_a_jitted_solve(capsys):
     assert len(lines) == checks and lines[-1].endswith("CONVERGED")
 
 
+@pytest.mark.slow
 def test_a_path_that_keeps_its_newton_matrix_is_right_also_after_a_faulty_member():
     (M, b), penalties = lad_data(100, 400), np.array([0.5, 0.45, np.nan, 0.4, 0.35])
 

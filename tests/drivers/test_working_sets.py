@@ -80,6 +80,7 @@ def test_a_column_outside_the_set_may_not_hold_nan():
     assert solution.status == jaxpd.Status.NON_FINITE
 
 
+@pytest.mark.slow
 def test_a_logistic_group_lasso_keeps_or_drops_whole_groups():
     labels, groups = np.sign(RESPONSE), np.arange(1200) % 300
     problem = jaxpd.composite(fn.GroupL2(7.0, groups), fn.Logistic(labels), WIDE)
@@ -94,6 +95,7 @@ def test_a_logistic_group_lasso_keeps_or_drops_whole_groups():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty", [0.2, 8.0])
 def test_a_very_wide_fit_with_a_kinked_loss_has_the_least_objective(penalty):
     matrix, target = regression_data(shape=(20, 2500))

@@ -44,6 +44,7 @@ def position(state):
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 @pytest.mark.parametrize("l2", [0.0, 0.2], ids=["case I", "case II"])
 def test_it_is_as_near_the_optimum_as_the_best_chambolle_pock_on_the_papers_cases(l2):
     M, b = data.lad_data(300, 3000)
@@ -75,6 +76,7 @@ def test_it_is_as_near_the_optimum_as_the_best_chambolle_pock_on_denoising():
     assert np.all(after_50_and_300_steps(problem, objective) <= rival)
 
 
+@pytest.mark.slow
 def test_300_steps_give_the_hypergradient_of_a_badly_scaled_lasso_at_every_penalty():
     rng, scales = np.random.default_rng(0), np.geomspace(0.1, 100, 40)
     train, held_out = rng.standard_normal((2, 100, 40)) * scales

@@ -103,6 +103,7 @@ def test_an_exported_batch_has_derivatives_in_the_matrix_and_the_state():
         assert 2 * in_scale + in_start.sum() == pytest.approx((ends[0] - ends[1]) / 2e-4, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_trend_filter_has_exactly_zero_second_differences():
     solution = jaxpd.solve(structured.trend_filter(5000).problem())
     assert solution.objective == pytest.approx(6.1679595, rel=1e-6)
@@ -135,6 +136,7 @@ def test_two_coupled_blocks_with_kinks_bounds_and_a_full_quadratic():
     assert {0.0, -0.2} <= set(solution.x.tolist())
 
 
+@pytest.mark.slow
 def test_many_small_cones_are_factorised_sparsely():
     M, target = band(3000), np.random.default_rng(1).normal(size=3002)
     problem = jaxpd.composite(fn.SquaredError(target), fn.SecondOrderCone(sizes=[3] * 1000), M)

@@ -22,6 +22,7 @@ def test_a_prox_couples_only_entries_of_one_label(f, shape, blocks):
     assert len(set(labels)) == blocks
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "f",
     [

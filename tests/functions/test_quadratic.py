@@ -87,6 +87,7 @@ def covariance(decimals):
     return np.cov(returns.T).round(decimals)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("decimals", [12, 8])
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array, BCOO.fromdense, "traced"])
 def test_a_rounded_covariance_becomes_the_semidefinite_matrix_beside_it(decimals, form):

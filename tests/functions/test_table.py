@@ -242,6 +242,7 @@ def test_the_increment_with_tied_steps_is_the_prox_in_their_metric(name):
         assert_allclose(h.tied, h.weights)
 
 
+@pytest.mark.slow
 @each
 def test_values_gradients_and_scales_are_finite_and_a_smooth_gradient_is_the_slope(name):
     for h in (hooks(name, seed) for seed in SEEDS):

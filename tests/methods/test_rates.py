@@ -107,6 +107,7 @@ def test_errors_fall_as_one_over_k_squared_on_the_strongly_convex_schedule(metho
     assert_only_the_first_keeps_within(one_over_k_squared, method, pair, MU)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_the_squared_distance_of_a_strongly_convex_block_falls_as_one_over_beta(method):
     pair = schedules.strongly_convex(MU, NORM), power_schedule(0.5)
