@@ -112,23 +112,16 @@ def solve_with_clarabel(problem):
     return problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11)
 
 
+RARER = (
+    transport, infinite_bounds, portfolio, no_constraints, only_equalities, only_equalities_linear,
+    quadratic_in_a_ball, entropy, every_cone,
+)  # fmt: skip
+
+
 @pytest.mark.parametrize(
     "make",
-    [
-        linear_program,
-        pytest.param(transport, marks=pytest.mark.slow),
-        infinite_bounds,
-        pytest.param(portfolio, marks=pytest.mark.slow),
-        lasso,
-        pytest.param(no_constraints, marks=pytest.mark.slow),
-        only_equalities,
-        pytest.param(only_equalities_linear, marks=pytest.mark.slow),
-        cones,
-        pytest.param(quadratic_in_a_ball, marks=pytest.mark.slow),
-        pytest.param(entropy, marks=pytest.mark.slow),
-        pytest.param(every_cone, marks=pytest.mark.slow),
-        large_and_sparse,
-    ],
+    [linear_program, lasso, cones, large_and_sparse]
+    + [pytest.param(make, marks=pytest.mark.slow) for make in RARER],
 )
 def test_values_and_duals_match_clarabel_although_jax_is_in_float32(make):
     ours, theirs = make(), make()
@@ -199,6 +192,7 @@ def test_a_parameter_may_move_through_infeasible_values():
         assert_allclose(problem.solve(solver=JaxPD()), expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_verbose_prints_the_steps_and_the_stats_describe_the_solve(capsys):
     problem = linear_program()
     problem.solve(solver=JaxPD(), verbose=True)

@@ -84,16 +84,18 @@ def by_clarabel(model, values):
     return problem.solve(solver="CLARABEL", **tight), [variable.value for variable in variables]
 
 
-def slow(*models):
-    return [pytest.param(model, marks=pytest.mark.slow) for model in models]
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
         entropies_and_squares,
-        *slow(linear, quadratic, second_order, exponential, power, semidefinite, sparse),
+        linear,
+        quadratic,
+        second_order,
+        exponential,
+        power,
+        semidefinite,
+        sparse,
     ],
 )
 def test_a_jitted_batch_has_clarabels_values_and_the_derivatives_of_differences(model):

@@ -95,6 +95,7 @@ def test_an_entry_lands_on_its_bound_whenever_some_update_can_put_it_there():
     np.testing.assert_array_equal(result == 0.1, reachable)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16])
 @pytest.mark.parametrize(
     "function",

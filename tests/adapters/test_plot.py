@@ -149,6 +149,7 @@ def test_a_missing_matplotlib_names_the_install_command(monkeypatch):
         importlib.import_module("jaxpd.plot")
 
 
+@pytest.mark.slow
 def test_importing_jaxpd_imports_no_library_of_an_adapter():
     code = "import sys, jaxpd; print({'matplotlib', 'sklearn', 'cvxpy'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -195,6 +195,7 @@ def test_metadata_routing_passes_groups_to_the_splitter():
         model.fit(X, Y, blocks=groups)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [QuantileRegressor(), QuantileRegressorCV(alphas=4, cv=2)])
 def test_a_fit_waits_for_its_solve_with_blas_on_one_thread(model, monkeypatch):
     seen, wait = [], jax.block_until_ready
@@ -232,6 +233,7 @@ def test_a_failed_solve_gives_the_warning_of_scikit_learn(model):
     assert np.isfinite(model.predict(X)).all()
 
 
+@pytest.mark.slow
 def test_cross_validation_agrees_with_a_grid_search_over_scikit_learn():
     alphas, groups = [0.003, 3.0, 0.03, 0.3], np.arange(250) % 3
     model = QuantileRegressorCV(quantile=0.87, alphas=alphas, cv=GroupKFold(3))

@@ -33,6 +33,7 @@ def after(method, mu, steps):
     return jax.lax.fori_loop(0, steps, lambda _, s: method.step(problem, s), method.init(problem))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "mu", "tolerance"),
     [

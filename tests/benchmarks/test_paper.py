@@ -59,6 +59,7 @@ def test_the_page_reports_the_rates_and_the_leaders_of_known_curves(tmp_path):
     assert copy.read_text("utf-8") == page
 
 
+@pytest.mark.slow
 def test_a_figure_is_a_png(tmp_path):
     figures.draw_regression([[made_up("I")]], tmp_path / "figure.png")
     assert (tmp_path / "figure.png").read_bytes().startswith(b"\x89PNG")

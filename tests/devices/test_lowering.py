@@ -83,7 +83,7 @@ def test_progress_is_a_callback_that_the_inspection_finds():
     ("make_problem", "shapes", "factorises"),
     [
         (quantile_fit, [(2, 80, 6), (2, 80)], True),
-        (deblurring, [(2, 3, 3), (2, 64, 64)], False),
+        pytest.param(deblurring, [(2, 3, 3), (2, 64, 64)], False, marks=pytest.mark.slow),
     ],
 )
 def test_solve_stays_on_the_device_at_full_precision(make_problem, shapes, factorises):

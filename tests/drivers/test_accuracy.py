@@ -145,6 +145,7 @@ class TestFirstOrderPath:
         assert solution.objective == pytest.approx(expected.fun, rel=1e-5)
         np.testing.assert_allclose(solution.y, 1.0)
 
+    @pytest.mark.slow
     def test_an_lp_is_solved_or_refuted(self):
         A, q = regression_data(shape=(21, 7))[0], np.ones(7)
         expected = scipy.optimize.linprog(q, A, np.ones(21), bounds=(None, None)).fun

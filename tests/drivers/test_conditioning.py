@@ -297,9 +297,7 @@ def deviations_as_lp(offset, m=24):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "form", [np.asarray, pytest.param(scipy.sparse.csr_array, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
 def test_an_lp_s_free_columns_are_conditioned_too(form):
     cost, rows, bounds, least = deviations_as_lp(1e9)
     solution = jaxpd.solve(jaxpd.qp(None, cost, form(rows), None, bounds))

@@ -25,6 +25,7 @@ def tall_data():
     return matrix, target
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("zeroed", ["matrix", "target", "both", "column", "rows"])
 def test_zeros_in_the_data_give_the_solution(zeroed, dtype):
@@ -39,11 +40,13 @@ def test_zeros_in_the_data_give_the_solution(zeroed, dtype):
     assert solution.objective == pytest.approx(lad_lasso_optimum(0.5, matrix, target), rel=tol)
 
 
+@pytest.mark.slow
 def test_one_sample_is_fitted_by_its_largest_feature():
     solution = jaxpd.solve(lad_lasso(0.5, [[1.0, 2.0, 0.5]], [4.0]))
     np.testing.assert_allclose(solution.x, [0, 2, 0], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_qp_with_no_constraint_rows_is_a_linear_solve():
     solution = jaxpd.solve(jaxpd.qp(np.diag([2.0, 4.0]), [-2, 8], np.zeros((0, 2)), [], []))
     np.testing.assert_allclose(solution.x, [1, -2], rtol=1e-5)
@@ -124,6 +127,7 @@ def test_a_polynomial_basis_gives_the_optimal_objective():
     assert solution.converged and solution.objective == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_nonnegative_least_squares_is_exactly_nonnegative():
     matrix, target = (1e4 * part for part in regression_data(shape=TALL))
     solution = jaxpd.solve(jaxpd.composite(fn.NonNegative(), fn.SquaredError(target), matrix))
@@ -170,12 +174,14 @@ def test_without_x64_float64_data_are_solved_in_float32():
     assert solution.objective == pytest.approx(lad_lasso_optimum(0.5, *data), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_million_rows_need_no_square_array():
     shapes = jax.ShapeDtypeStruct((10**6, 5), float), jax.ShapeDtypeStruct((10**6,), float)
     program = jax.jit(quantile_fit).lower(*shapes).as_text()
     assert "1000000x5x" in program and "1000000x1000000" not in program
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "factorises"),
     [((2500, 5000), True), ((3000, 6000), False), ((3000, 20_000), True), ((4001, 20_000), False)],
@@ -217,6 +223,7 @@ def test_a_callable_that_closes_over_a_traced_value_leaves_nothing_in_a_cache(co
     assert not compilations
 
 
+@pytest.mark.slow
 def test_a_users_function_may_have_fields_named_as_the_solvers_own_methods():
     class Pull(fn.Function):
         traits: float

@@ -16,6 +16,7 @@ def nearest(c, constraint, **options):
     return jaxpd.solve(problem, **options)
 
 
+@pytest.mark.slow
 def test_an_infinite_bound_has_a_finite_derivative():
     def project(c):
         return (nearest(c, fn.Box(0.0, jnp.inf)).x,) * 2
@@ -146,7 +147,7 @@ def assert_derivatives_match_differences(problem, **options):
     [
         lambda: lad_lasso(1.3, *regression_data()),
         pytest.param(quadratic_program, marks=pytest.mark.slow),
-        penalised_quantiles,
+        pytest.param(penalised_quantiles, marks=pytest.mark.slow),
         pytest.param(general_problem, marks=pytest.mark.slow),
     ],
     ids=["multiplier space", "variable space", "copied variable", "general"],

@@ -101,19 +101,21 @@ def least(objective, constraints=()):
     return problem.solution.opt_val
 
 
-def slow(*models):
-    return [pytest.param(model, marks=pytest.mark.slow) for model in models]
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
         multinomial_regression,
         split_sums,
-        *slow(nonnegative_lasso, sparse_group_lasso, multi_task_lasso, graphical_lasso, slope),
-        *slow(entropic_transport, worst_rows_near_a_prior, squared_hinge_machine),
-        *slow(split_sum_under_equations),
+        nonnegative_lasso,
+        sparse_group_lasso,
+        multi_task_lasso,
+        graphical_lasso,
+        slope,
+        entropic_transport,
+        worst_rows_near_a_prior,
+        squared_hinge_machine,
+        split_sum_under_equations,
     ],
 )
 def test_a_model_has_clarabels_solution(model):
@@ -124,6 +126,7 @@ def test_a_model_has_clarabels_solution(model):
     assert jax.tree.structure(solution.multiplier) == problem.A.target.structure
 
 
+@pytest.mark.slow
 def test_a_split_solution_is_in_the_users_variables_and_is_a_start():
     problem = split_sums()[0]
     solution = jaxpd.solve(problem, tol=1e-9)
@@ -216,6 +219,7 @@ def test_traced_labels_need_the_number_of_classes():
         jax.eval_shape(shape, LABELS)
 
 
+@pytest.mark.slow
 def test_a_qp_without_a_matrix_is_unconstrained_or_bounds_x_itself():
     P, q = M.T @ M, -M.T @ TARGET
     for problem in (jaxpd.qp(P, q), jaxpd.qp(P, q, None)):

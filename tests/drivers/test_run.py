@@ -96,6 +96,7 @@ def test_a_run_split_by_a_file_ends_bit_for_bit_as_the_whole(kind, tmp_path, opt
     chex.assert_trees_all_equal(resumed, whole)
 
 
+@pytest.mark.slow
 def test_a_run_large_enough_to_store_its_arrays_has_the_same_values_and_derivatives(optimised):
     def loss(penalty, copies):
         """The mean over independent copies of one problem."""
@@ -128,6 +129,7 @@ def test_the_trace_has_one_entry_for_each_step(num_steps):
     np.testing.assert_array_equal(trace["k"], np.arange(2, num_steps + 2))
 
 
+@pytest.mark.slow
 def test_reverse_mode_stores_the_square_root_of_the_steps():
     matrix, target = regression_data(shape=(70, 200))
 

@@ -75,12 +75,8 @@ def central_derivatives(model, mu):
     return -np.linalg.solve(hessian, mixed)[:3], of_value
 
 
-def slow(*models):
-    return [pytest.param(model, marks=pytest.mark.slow) for model in models]
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize("model", [linear, *slow(quadratic, lasso, second_order)])
+@pytest.mark.parametrize("model", [linear, quadratic, lasso, second_order])
 def test_the_jacobian_is_the_barrier_problems_and_tends_to_the_exact_one(model):
     @jax.jit
     def solved(theta, mu):

@@ -70,6 +70,7 @@ def test_a_quadratic_is_unbounded_along_its_null_space():
     np.testing.assert_allclose(solution.certificate.x, [1, 1], rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("upper", [1.0, INF])
 def test_a_flat_quadratic_is_decomposed_only_for_a_drift_that_may_be_a_ray(upper, monkeypatch):
     decompositions = []
@@ -250,6 +251,7 @@ def test_in_float32_a_nearly_flat_quadratic_is_not_unbounded():
         assert not status(np.float32(matrix.T @ matrix), np.float32(-target @ matrix))
 
 
+@pytest.mark.slow
 def test_a_wide_qp_is_refused_by_its_number_of_variables():
     edges, total = op.Gradient((50, 100)), op.FromFunction(lambda x: x.sum()[None], (50, 100))
     problem = jaxpd.qp(edges.T @ edges, 1.0, total, 0.0, 1.0)

@@ -58,6 +58,7 @@ def test_a_path_takes_fewer_steps_than_cold_starts_for_the_same_answers():
     assert not jaxpd.path(make, np.ones(7)).steps[1:].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("gap", "is_used"), [(1e-5, True), (1.0, False), (np.nan, False)])
 def test_a_stalled_solve_is_a_start_only_if_it_came_near(gap, is_used):
     cold = jaxpd.solve(make(1.0))
@@ -90,7 +91,7 @@ def test_new_data_in_a_new_closure_compile_nothing(driver, compilations):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("driver", [jaxpd.path, pytest.param(jaxpd.sweep, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("driver", [jaxpd.path, jaxpd.sweep])
 def test_columns_that_no_member_penalises_are_fitted_as_well_as_centred_ones(driver):
     rng = np.random.default_rng(0)
     year, other = rng.integers(1990, 2021, 250), rng.normal(size=250)
@@ -115,6 +116,7 @@ def test_a_jitted_path_has_the_derivatives_of_the_envelope_theorem():
     np.testing.assert_allclose(gradient, np.abs(x).sum(axis=1), rtol=1e-5, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_callable_may_close_over_the_swept_value():
     def pulled_to(centre):
         pull = fn.Smooth(lambda x: jnp.sum((x - centre) ** 2) / 2)

@@ -59,6 +59,7 @@ def test_a_wide_lasso_on_the_mean_squared_error_needs_no_engine_either():
     assert_optimal_for_l1(solution.x, (WIDE @ solution.x - RESPONSE) @ WIDE, penalty, 1e-5)
 
 
+@pytest.mark.slow
 def test_the_engine_is_compiled_only_when_a_working_set_gives_up(compilations):
     jaxpd.solve(lasso(TOP / 2))
     compilations.clear()

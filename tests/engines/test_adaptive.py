@@ -44,7 +44,6 @@ def position(state):
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 @pytest.mark.parametrize("l2", [0.0, 0.2], ids=["case I", "case II"])
 def test_it_is_as_near_the_optimum_as_the_best_chambolle_pock_on_the_papers_cases(l2):
     M, b = data.lad_data(300, 3000)
@@ -61,6 +60,7 @@ def test_it_is_as_near_the_optimum_as_the_best_chambolle_pock_on_the_papers_case
     assert np.all(after_50_and_300_steps(problem, objective) <= rival)
 
 
+@pytest.mark.slow
 def test_it_is_as_near_the_optimum_as_the_best_chambolle_pock_on_denoising():
     image = data.noisy_photograph(48)
 
@@ -190,6 +190,7 @@ def test_every_form_of_the_constraint_reaches_clarabels_solution(A, B):
         np.testing.assert_allclose(state.y, y.value, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_solve_takes_it_as_a_method_but_the_papers_theorems_do_not():
     problem = lad_lasso(0.3, MATRIX, TARGET)
     solution = jaxpd.solve(problem, ADAPTIVE)

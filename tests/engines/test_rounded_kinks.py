@@ -49,13 +49,10 @@ def draw(seed):
     return 3 * rng.standard_t(2, SIZE), weights
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "linear_solver"),
-    [
-        (robust_trend, "qdldl"),
-        pytest.param(bounded_fit, "elimination", marks=pytest.mark.slow),
-        pytest.param(margin_beside_bounds, "qdldl", marks=pytest.mark.slow),
-    ],
+    [(robust_trend, "qdldl"), (bounded_fit, "elimination"), (margin_beside_bounds, "qdldl")],
 )
 def test_every_width_of_the_kink_is_solved_by_interior_steps(model, linear_solver):
     for seed, delta in enumerate([1e-3, 0.1, 1.0, 1e3]):
@@ -130,6 +127,7 @@ def test_a_batch_under_hard_constraints_has_the_derivative_of_the_optimum():
     np.testing.assert_allclose(slopes, (ends[:, 1] - ends[:, 2]) / (2e-3 * deltas), rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "f",
     [

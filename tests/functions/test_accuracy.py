@@ -168,6 +168,7 @@ def in_power_cone(x, y, z, alpha):
     return np.max([-x, -y, np.abs(z) - mean], axis=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("alpha", [None, 0.01, 0.5, 0.8])
 def test_a_three_dimensional_projection_meets_moreaus_conditions_from_1e_8_to_1e8(alpha, dtype):
@@ -187,6 +188,7 @@ def test_a_three_dimensional_projection_meets_moreaus_conditions_from_1e_8_to_1e
     assert max(error.max() for error in errors) < 30 * np.finfo(dtype).eps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cone", [fn.ExponentialCone(), fn.PowerCone(0.3)], ids=repr)
 def test_a_three_dimensional_projection_has_a_jacobian_everywhere(cone):
     axis = [-1e8, -1, -1e-8, 0, 1e-8, 1, 1e8]

@@ -34,6 +34,7 @@ def test_singular_and_badly_scaled_matrices_pass_and_indefinite_ones_do_not(dtyp
             fn.Quadratic(P)
 
 
+@pytest.mark.slow
 def test_a_large_sparse_matrix_is_checked_and_solved_without_being_made_dense(monkeypatch):
     monkeypatch.setattr(operators.Sparse, "to_dense", None)
     with pytest.raises(ValueError, match=r"semidefinite.*from -0.0[45]\d* to 3.9"):
@@ -105,6 +106,7 @@ def test_a_diagonal_entry_that_is_negative_by_rounding_becomes_zero(form):
     assert fn.Quadratic(form(np.diag([1, 1, -1e-12])))(np.array([0, 0, 1e6])) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array, BCOO.fromdense])
 def test_a_refusal_gives_the_least_and_the_largest_eigenvalue(form):
     with pytest.raises(ValueError, match="eigenvalues run from -1 to 7"):

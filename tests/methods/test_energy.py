@@ -124,6 +124,7 @@ def test_energy_does_grow_under_a_schedule_that_check_refuses(name):
         schedules.check(method, problem, STEPS)
 
 
+@pytest.mark.slow
 def test_energy_is_an_observer_for_run_and_falls_under_the_geometric_schedule():
     problem, _, _, (optimum, multiplier), start = instance(0, 0.9)
     method = jaxpd.Joint(schedules.geometric(1.0))

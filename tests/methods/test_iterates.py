@@ -166,6 +166,7 @@ def test_each_method_follows_its_formulas_by_hand_and_by_run(method, blocks):
     assert state.k == STEPS + 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [jaxpd.Splitting, jaxpd.Linearized])
 @pytest.mark.parametrize("blocks", [TREE, GENERAL[1:]], ids=["pytree", "one block"])
 def test_splitting_methods_follow_their_formulas_on_other_variables(method, blocks):

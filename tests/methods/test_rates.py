@@ -123,6 +123,7 @@ def test_errors_fall_geometrically_on_the_geometric_schedule(mu):
     assert_only_the_first_keeps_within(doubling, jaxpd.Joint, pair, mu, num_steps=25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_the_tikhonov_term_leads_to_the_solution_of_least_norm(method):
     """Any y ≥ 0 with y₁ + y₂ = 2 and y₃ = 1 is a solution. The start is near one of them."""

@@ -194,7 +194,7 @@ def assert_close(actual, expected, dtype):
     np.testing.assert_allclose(actual, np.ravel(expected), rtol=0, atol=tolerance)
 
 
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("dtype", ["float64", pytest.param("float32", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", CASES)
 class TestEveryOperator:
     def test_products_are_those_of_the_matrix(self, name, dtype):

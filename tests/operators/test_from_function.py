@@ -122,6 +122,7 @@ def test_constants_inside_an_inner_jit_are_never_mistaken_for_others():
         np.testing.assert_allclose(apply(A), factor * matrix @ x)
 
 
+@pytest.mark.slow
 def test_a_closed_over_tracer_gets_its_derivative_through_an_implicit_solve():
     @jax.custom_jvp
     def solve(A):

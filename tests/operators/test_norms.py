@@ -94,6 +94,7 @@ def test_a_stack_of_huge_blocks_does_not_overflow_in_float32():
     assert op.vstack([block, block]).norm_bound == pytest.approx(2**0.5 * 1e20)
 
 
+@pytest.mark.slow
 def test_lanczos_finds_one_value_just_above_a_hundred_thousand_others():
     values = np.sqrt(np.linspace(0, 1 / 1.021**2, 100_000, dtype=np.float32))
     values[12_345] = 1
