@@ -122,6 +122,12 @@ def is_concrete(tree: PyTree) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def signature(tree: PyTree) -> tuple[Any, tuple[tuple[Any, ...], ...]]:
+    """Its structure, and each leaf's shape, dtype and weakness."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple((t.shape, t.dtype, t.weak_type) for t in map(jax.typeof, leaves))
+
+
 def is_transformed() -> bool:
     """Whether this code runs under `jit`, `vmap`, `grad` or any other JAX transformation."""
     now = get_opaque_trace_state()

@@ -1,7 +1,7 @@
 """Differentiating the root of an equation instead of the iterations that found it."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxpd._core.arrays import LinearMap, Numeric, PyTree, eps
-from jaxpd._core.reductions import totals
+from jaxpd._core.reductions import together, totals
 
 T = TypeVar("T")
 
@@ -60,6 +60,14 @@ def as_root(
     return unravel(jax.lax.custom_root(flat(equation), vector, lambda _, z: z, tangent_solve))
 
 
+class _Tally(NamedTuple):
+    goes_on: Array
+    corrections: Array
+    last_change: Array
+    early_step: Array
+    repeats: Array
+
+
 def _refine(
     matvec: LinearMap, rough_inverse: LinearMap, rhs: Array, weight: Array, precision: Numeric
 ) -> Array:
@@ -70,12 +78,12 @@ def _refine(
     If the corrections neither vanish nor settle, the answer is NaN.
     """
 
-    def correct(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        solution, previous, (count, last_change, early_step, *_) = carry
+    def correct(carry: tuple[Array, Array, _Tally]) -> tuple[Array, Array, _Tally]:
+        solution, previous, (_, count, last_change, early_step, _) = carry
         correction = rough_inverse(rhs - matvec(solution))
-        solution += correction
+        solution, correction = together((solution + correction, correction))
         vectors = solution, correction, correction - previous
-        size, step, change = jnp.sqrt(jnp.stack(totals([weight * v * v for v in vectors])))
+        size, step, change = map(jnp.sqrt, totals([weight * v * v for v in vectors]))
         count += 1
         early_step = jnp.where(count == MAX_REFINEMENTS // 2, step, early_step)
         spent, large = count == MAX_REFINEMENTS, count * step > size / 10
@@ -86,10 +94,9 @@ def _refine(
         at_rounding = ~large & (count > 3) & (change >= last_change)
         goes_on = (step > precision * size) & ~(at_rounding | drifts | spent)
         repeats = jnp.where(drifts, count, jnp.where(spent & large, jnp.nan, 0))
-        tally = [count, change, early_step, repeats, goes_on.astype(rhs.dtype)]
-        return solution, correction, jnp.stack(tally)
+        return solution, correction, together(_Tally(goes_on, count, change, early_step, repeats))
 
-    zeros = jnp.zeros_like(rhs)
-    start = zeros, zeros, jnp.array([0, 0, 0, 0, 1], rhs.dtype)
-    solution, last, (*_, repeats, _) = jax.lax.while_loop(lambda c: c[2][-1] > 0, correct, start)
-    return solution - repeats * last
+    zeros, zero = jnp.zeros_like(rhs), jnp.zeros((), rhs.dtype)
+    start = zeros, zeros, _Tally(jnp.asarray(True), zero, zero, zero, zero)
+    solution, last, tally = jax.lax.while_loop(lambda carry: carry[2].goes_on, correct, start)
+    return solution - tally.repeats * last

@@ -6,6 +6,7 @@ On the CPU each kernel takes some 12 ms to compile, whatever it does. XLA makes 
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +15,10 @@ from jax import Array
 
 from jaxpd._core.arrays import PyTree
 
-BUNDLE = 8
-"""XLA fuses no more than this many operands into a concatenation."""
+T = TypeVar("T")
+
+SHORT = 512
+"""Up to this many entries, a kernel takes longer to start than to run."""
 WORTH_SHARING = 2**17
 """From this many entries on, rows are reduced first, since threads can share those."""
 
@@ -29,9 +32,8 @@ def reduced(
     """
     leaves, structure = jax.tree.flatten((sums, maxima))
     count, results = len(jax.tree.leaves(sums)), list(leaves)
-    for shape in dict.fromkeys(map(jnp.shape, leaves)):
-        group = [i for i, leaf in enumerate(leaves) if jnp.shape(leaf) == shape]
-        if shape:
+    for group in _by_shape(leaves):
+        if jnp.ndim(leaves[group[0]]):
             adds = tuple(i < count for i in group)
             for i, result in zip(
                 group, _reduce([leaves[i] for i in group], adds, axis), strict=True
@@ -84,20 +86,35 @@ def highest(scores: Array, count: int) -> Array:
     return jax.lax.optimization_barrier(jax.lax.top_k(scores.astype(jnp.float32), count))[1]
 
 
-def together(scalars: PyTree) -> PyTree:
-    """The same scalars, of one dtype, computed by one kernel for each eight of them."""
-    leaves, structure = jax.tree.flatten(scalars)
-    results: list[Array] = []
-    for i in range(0, len(leaves), BUNDLE):
-        bundle = [jax.lax.expand_dims(leaf, [0]) for leaf in leaves[i : i + BUNDLE]]
-        # One length for all, so that the kernels which unpack them are compiled once.
-        spare = [np.zeros(BUNDLE - len(bundle), bundle[0].dtype)] * (len(bundle) < BUNDLE)
-        stacked = jax.lax.optimization_barrier(jax.lax.concatenate([*bundle, *spare], 0))
-        results += [jax.lax.index_in_dim(stacked, j, keepdims=False) for j in range(len(bundle))]
-    return jax.tree.unflatten(structure, results)
+def together(tree: T) -> T:
+    """The same tree, with one kernel for all its short arrays of a shape, whatever their dtypes.
+
+    Only a reduction has several results, so each is summed with a zero. Under `vmap`, those of one
+    shape are all batched if one of them is.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    for group in _by_shape(leaves):
+        if len(group) > 1 and leaves[group[0]].size <= SHORT:
+            adds = tuple(leaves[i].dtype != bool for i in group)
+            results = _reduce([_above_zeros(leaves[i]) for i in group], adds, 0)
+            for i, result in zip(group, results, strict=True):
+                leaves[i] = result
+    return jax.tree.unflatten(structure, leaves)
 
 
-def unhoisted(tree: PyTree, varying: Array) -> PyTree:
+def _above_zeros(array: Array) -> Array:
+    widths = [(0, 1, 0)] + [(0, 0, 0)] * array.ndim
+    return jax.lax.pad(jax.lax.expand_dims(array, [0]), np.zeros((), array.dtype), widths)
+
+
+def _by_shape(arrays: list[Array]) -> list[list[int]]:
+    groups: dict[tuple[int, ...], list[int]] = {}
+    for i, array in enumerate(arrays):
+        groups.setdefault(jnp.shape(array), []).append(i)
+    return list(groups.values())
+
+
+def unhoisted(tree: PyTree, varying: Array | None = None) -> PyTree:
     """The same tree, whose vectors and scalars seem to vary as a loop's `varying` does.
 
     XLA then fuses the cheap arithmetic on them, which it would hoist into kernels of its own.

@@ -17,7 +17,7 @@ from jaxpd._drivers.solution import Solution
 from jaxpd._drivers.solve import as_solution
 from jaxpd._engines.protocol import Keeping
 from jaxpd._problem import Problem, pack
-from jaxpd._solve.batches import applicable, set_up
+from jaxpd._solve.batches import applicable, prepare, scale
 from jaxpd._solve.closures import hoist_closures
 from jaxpd._solve.conditioning import Conditioning, free_entries, is_free_entry, may_condition
 from jaxpd._solve.pipeline import solve_planned
@@ -31,7 +31,7 @@ class Members(Node):
 
     Attributes:
         basis: The matrix and the change of variables of their common `Conditioning`, if any.
-        known: The shared parts of `set_up`, once `with_set_up` has found them.
+        known: The shared parts of the set-up, once `with_set_up` has found them.
         kept: The Newton matrix that the next solve goes on with, if the engine is `Keeping`.
         gain_together: Whether they share a matrix, and a batch has a shortcut that uses that.
     """
@@ -60,7 +60,8 @@ class Members(Node):
             if problem.A.source.size * problem.A.target.size < LEAST_ENTRIES:
                 return []
             shortcuts = applicable(plan.shortcuts, problem, self.options)
-            scaling, prepared = set_up(pack(jax.lax.stop_gradient(problem)), shortcuts)
+            scaling = scale(packed := pack(jax.lax.stop_gradient(problem)), shortcuts.known)
+            prepared = prepare(packed, scaling, shortcuts)
             return [jax.tree.leaves(scaling.metric), jax.tree.leaves(prepared)]
 
         if not (first := parts(_first(values))):

@@ -16,7 +16,8 @@ from jaxpd._methods.methods import Method
 from jaxpd._problem import Problem, check_problem
 from jaxpd._solve.closures import hoist_closures
 from jaxpd._solve.conditioning import Conditioning
-from jaxpd._solve.pipeline import Answer, Details, solve_plainly, solve_planned
+from jaxpd._solve.forward import Answer, Details
+from jaxpd._solve.pipeline import solve_plainly, solve_planned
 from jaxpd._solve.plan import Context, Plan, make_plan
 from jaxpd._solve.request import DEFAULT, Options, Start
 from jaxpd._solve.shortcuts import Shortcuts

@@ -19,7 +19,6 @@ from jaxpd._engines.shortcut import Attempt
 from jaxpd._problem import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._termination.conditioning import CLAIM, RESOLVED
-from jaxpd.functions import Structured
 
 MARGIN = 3e-2
 """The share of `tol` to aim for, since the gap may be some times larger than the residual."""
@@ -107,10 +106,6 @@ def descend(
     return Descent(end.x, end.curvature, end.iterations, end.least_excess <= 1)
 
 
-def loss_gradient(loss: Structured, y: Array) -> Array:
-    return jax.grad(lambda y: like(loss.value_on_domain(y), y))(y)
-
-
 def multiplier_size(multiplier: Array, scaling: Scaling) -> Array:
     """What a dual residual is relative to, in the equilibrated metric."""
     return jnp.sqrt(total(multiplier**2 / scaling.metric.rows) / multiplier.size)
@@ -153,7 +148,7 @@ class Aim(NamedTuple):
 def point_at(problem: Packed, x: Array) -> Point:
     """x, with the y and the multiplier that a smooth loss gives it."""
     y = problem.operators[0].apply(x)
-    return Point((x, y), loss_gradient(problem.functions[1], y))
+    return Point((x, y), problem.functions[1].gradient_on_domain(y))
 
 
 def concluded(problem: Packed, start: Point, descent: Descent) -> Attempt:

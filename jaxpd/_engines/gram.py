@@ -7,7 +7,7 @@ from jaxpd._core.arrays import PyTree, divide, eps, like, matmul
 from jaxpd._core.batching import in_groups
 from jaxpd._core.node import Node, build, static
 from jaxpd._core.reductions import total
-from jaxpd._engines.accelerated import Aim, concluded, descend, loss_gradient
+from jaxpd._engines.accelerated import Aim, concluded, descend
 from jaxpd._engines.shortcut import Attempt
 from jaxpd._linalg.gram import add_gram
 from jaxpd._problem import Packed, Point
@@ -49,7 +49,7 @@ class GramSteps(Node):
         max_steps: Array,
     ) -> Attempt:
         (penalty, loss), x = problem.functions, start.positions[0]
-        (factor, rows), first = _factored_curvature(problem), loss_gradient(loss, problem.b)
+        (factor, rows), first = _factored_curvature(problem), loss.gradient_on_domain(problem.b)
         at_zero = problem.operators[0].apply_adjoint(first)
         squares = total(divide(first**2, factor if rows is None else factor * rows))
         diagonal = factor * jnp.diagonal(prepared)

@@ -27,7 +27,6 @@ GROWTH, EASY_GROWTH, RETREAT = 2.0, 4.0, 1 / 3
 """How β changes after a subproblem that was solved, one that was easy, and one that failed."""
 EASY = 3
 """The most Newton steps of an easy subproblem."""
-MAX_NEWTON_STEPS = 200
 ROUGH, SAFE, TIGHT = 2.0, 0.9, 9e-4
 """Newton's error over the step's length. Only below 1 is a step sure to gain, so the first holds
 just while the error keeps falling."""
@@ -62,11 +61,14 @@ class AugmentedLagrangian(Node):
 
     def prepare(self, problem: Packed, scaling: Scaling) -> "_Stepper":
         consensus = Consensus(problem, self.block)
-        lifted = consensus.problem
+        lifted, metric = consensus.problem, consensus.metric(scaling.metric)
+        if consensus.copies:
+            joined, signs, b, metric = together(
+                (lifted.functions[1], lifted.operators[1], lifted.b, metric)
+            )
+            lifted = Packed((lifted.functions[0], joined), (lifted.operators[0], signs), b)
         newton = Semismooth.of(lifted, consensus.lifted_block, self.linear_solver)
-        return _Stepper(
-            consensus, lifted, consensus.metric(scaling.metric), newton, scaling, self.kept
-        )
+        return _Stepper(consensus, lifted, metric, newton, scaling, self.kept)
 
     def nothing_kept(self, problem: Packed) -> PyTree:
         # Active columns stay so from step to step. Active rows change as θ grows.
@@ -84,13 +86,14 @@ class AugmentedLagrangian(Node):
 
 
 class _Control(NamedTuple):
-    """`growth` is the factor for the next β, and zero at the start."""
+    """What the last subproblem was and how it went. No Newton step was taken before the first."""
 
     beta: Array
     primal_weight: Array
-    growth: Array
     last_error: Array
     least_error: Array
+    solved: Array
+    newton_steps: Array
 
 
 class _State(NamedTuple):
@@ -112,52 +115,47 @@ class _Stepper(NamedTuple):
     def start(self, point: Point, step_sizes: StepSizes) -> _State:
         (beta, weight), in_multiplier = step_sizes, self.consensus.block is None
         cold, ease = beta == 0, COLD_IN_MULTIPLIER if in_multiplier else 1.0
-        weight, zero = (
-            jnp.where(cold, ease * self.scaling.primal_weight, weight),
-            jnp.zeros_like(beta),
-        )
-        control = _Control(
-            jnp.where(cold, ease, beta), weight, zero, zero + jnp.inf, zero + jnp.inf
-        )
+        weight = jnp.where(cold, ease * self.scaling.primal_weight, weight)
+        beta, weight = together((jnp.where(cold, ease, beta), weight))
+        unknown = like(jnp.inf, beta)
+        control = _Control(beta, weight, unknown, unknown, jnp.asarray(True), like(0, beta))
         workspace = self.newton.analysis.workspace() if in_multiplier else None
         if self.inherited is not None:
             per_rho = control.beta / control.primal_weight
             workspace = jax.tree.map(lambda leaf: per_rho * leaf, self.inherited)
-        return _State(self.consensus.lift(point), together(control), workspace)
+        return _State(together(self.consensus.lift(point)), control, workspace)
 
     def advance(self, state: _State, assessment: Assessment, count: Array) -> _State:
-        last = state.control
-        beta, weight = together(_adapted(last, assessment, self.scaling))
+        last, error = state.control, assessment.error
+        problem, metric, scaling = unhoisted((self.problem, self.metric, self.scaling), count)
+        beta, weight = _adapted(last, assessment, scaling)
         # The workspace goes as 1/ρ. Near the cap it starts anew, or its rounding would show.
         rise = jnp.where(_is_near_cap(beta), 0, beta / last.beta * (last.primal_weight / weight))
-        tolerance, budget = (
-            _tolerance(last, assessment, beta),
-            count.astype(beta.dtype) * MAX_NEWTON_STEPS,
-        )
+        tolerance = _tolerance(last, assessment, beta)
         theta, rho = beta * weight, weight / beta
         size = self.problem.b.size * (
             assessment.dual_size**2 / theta + rho * assessment.primal_size**2
         )
-        theta, rho, rise, squared_tolerance, rounding, budget = together(
-            (theta, rho, rise, tolerance**2, eps(size) * size, budget)
+        kept, theta, rho, rise, squared_tolerance, rounding, wanted = together(
+            (
+                (beta, weight, error, jnp.minimum(last.least_error, error)),
+                *(theta, rho, rise, tolerance**2, eps(size) * size, count > 0),
+            )
         )
 
-        problem, metric = unhoisted((self.problem, self.metric), count)
         (functions, operators, _), (positions, multiplier) = problem, state.point
         rhos = [rho] * len(functions)
         if state.workspace:
             rhos, rise = self._without_needless_terms(rho, rise, last)
-        blocks = zip(functions, operators, positions, rhos, metric.blocks, strict=True)
-        parts = tuple(Part(f, A, x, own * w, jnp.zeros_like(x)) for f, A, x, own, w in blocks)
-        sub = Subproblem(parts, multiplier, problem.residual(positions), theta * metric.rows)
+        rhos = [own * weights for own, weights in zip(rhos, metric.blocks, strict=True)]
+        rhos, offset, theta = together((rhos, problem.residual(positions), theta * metric.rows))
+        momenta = map(jnp.zeros_like, positions)
+        parts = tuple(map(Part, functions, operators, positions, rhos, momenta))
+        sub = Subproblem(parts, multiplier, offset, theta)
         workspace = jax.tree.map(lambda leaf: rise * leaf, state.workspace)
-        point, search = self.newton.approximate(sub, squared_tolerance, rounding, budget, workspace)
-
-        growth = jnp.where(search.steps <= EASY, EASY_GROWTH, GROWTH)
-        growth = jnp.where(search.solved, growth, RETREAT).astype(beta.dtype)
-        error = assessment.error
-        control = _Control(beta, weight, growth, error, jnp.minimum(last.least_error, error))
-        return _State(point, together(control), None if workspace is None else search.workspace)
+        point, search = self.newton.approximate(sub, squared_tolerance, rounding, workspace, wanted)
+        control = _Control(*kept, search.solved, search.steps)
+        return _State(together(point), control, None if workspace is None else search.workspace)
 
     def _without_needless_terms(
         self, rho: Array, rise: Array, last: _Control
@@ -188,8 +186,9 @@ class _Stepper(NamedTuple):
 def _adapted(last: _Control, assessment: Assessment, scaling: Scaling) -> StepSizes:
     """A larger θ lowers the primal error and a smaller ρ the dual one."""
     primal, dual, cap = assessment.primal_error, assessment.dual_error, _cap(last.beta)
-    failed, first = (last.growth > 0) & (last.growth < 1), last.growth == 0
-    growth = jnp.where(first, 1, last.growth)
+    failed, first = ~last.solved, last.newton_steps == 0
+    growth = jnp.where(last.newton_steps <= EASY, EASY_GROWTH, GROWTH)
+    growth = jnp.where(first, 1, jnp.where(failed, RETREAT, growth)).astype(last.beta.dtype)
     theta_rise = jnp.where(failed | (DOMINANCE * primal > dual), growth, 1)
     rho_fall = jnp.where(failed | (DOMINANCE * dual > primal), growth, 1)
     limit = jnp.where(first, jnp.clip(WARM_CAP / assessment.error, 1, cap), cap)
@@ -201,8 +200,9 @@ def _tolerance(last: _Control, assessment: Assessment, beta: Array) -> Array:
     # Rough steps may be why the error stays, and a certificate needs all the digits. An unbounded
     # problem must also be shown feasible before its iterates have run far off.
     runs_off = (assessment.dual_error > RUNAWAY_ERROR) & (beta > RUNAWAY_BETA)
-    stuck = (assessment.error > STUCK * last.last_error) & (_is_near_cap(beta) | runs_off)
-    falling = assessment.error < FALLING * last.least_error
+    error = assessment.error
+    stuck = (error > STUCK * last.last_error) & (_is_near_cap(beta) | runs_off)
+    falling = error < FALLING * last.least_error
     return jnp.where(stuck, TIGHT, jnp.where(falling, ROUGH, SAFE)).astype(beta.dtype)
 
 

@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import eps, matmul
-from jaxpd._core.cholesky import cholesky
+from jaxpd._core.cholesky import cholesky, cholesky_solve
 from jaxpd._core.node import Node
 from jaxpd._linalg.augmented import AugmentedInverse
 from jaxpd._linalg.protocol import System
@@ -40,7 +39,7 @@ class _Analysis(NamedTuple):
         lower = cholesky(schur)
 
         def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
-            x = jax.scipy.linalg.cho_solve((lower, True), top + matmul(bottom / e, K))
+            x = cholesky_solve(lower, top + matmul(bottom / e, K))
             return x, (matmul(K, x) - bottom) / e
 
         return solve, jnp.isnan(lower[:1, :1].sum())

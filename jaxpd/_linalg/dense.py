@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import LinearMap, eps, like, matmul
-from jaxpd._core.cholesky import cholesky
+from jaxpd._core.cholesky import inverse
 from jaxpd._core.layout import split
 from jaxpd._core.node import Node
 from jaxpd._core.sharding import may_be_spread
@@ -102,12 +102,8 @@ class _Analysis(NamedTuple):
             peak = workspace.peak[None, :]
         raised = matrix + diagonal[None, :] + regularisation * eps(matrix) * peak
         matrix = jnp.where(jnp.eye(len(matrix), dtype=bool), raised, matrix)
-        lower = cholesky(matrix)
-
-        def solve(rhs: Array) -> Array:
-            return jax.scipy.linalg.cho_solve((lower, True), rhs.ravel()).reshape(rhs.shape)
-
-        return Factor(solve, workspace, jnp.isnan(lower[:1, :1].sum()))
+        solve, failed = inverse(matrix)
+        return Factor(solve, workspace, failed)
 
 
 def _congruence(weight: LinearMap, K: Operator, blocks: list[Operator], dtype: jnp.dtype) -> Array:

@@ -91,5 +91,5 @@ def _units(loss: Structured, y: Array) -> Array:
 
 def shared(f: Structured, values: Array) -> Array:
     """The values, made equal where f needs one step. A zero counts as a typical value."""
-    typical = geometric_mean(Spread.of([(values, 1.0)]), 1)
+    typical = geometric_mean(Spread.of([(values, 1.0)]))
     return f.shared_steps(jnp.where(values > 0, values, typical))

@@ -3,7 +3,6 @@
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -60,18 +59,16 @@ def find_scaling(problem: Packed, metric: Metric | None = None) -> Scaling:
     spreads = Spread.of(weighted)
     # A bound may be far from the solution; a loss's target is not.
     finite = [f.traits.finite for f in functions] + [False]
-    floors = [
-        geometric_mean([s], 0) if ok else s.least for s, ok in zip(spreads, finite, strict=True)
-    ]
-    primal, primal_floor = together((geometric_mean(spreads, 1), _least_positive(floors)))
+    floors = [s.mean if ok else s.least for s, ok in zip(spreads, finite, strict=True)]
+    primal, primal_floor = together((geometric_mean(spreads), _least_size(floors)))
 
     subgradients = tuple(
         _own_subgradients(f, point, primal / jnp.sqrt(weight))
         for f, point, weight in zip(functions, points, metric.blocks, strict=True)
     )
     steepness = Spread.of([(s, 1 / w) for s, w in zip(subgradients, metric.blocks, strict=True)])
-    floors = [geometric_mean([s], 0) for s in steepness]
-    dual, dual_floor = together((geometric_mean(steepness, 1), _least_positive(floors)))
+    floors = [s.mean for s in steepness]
+    dual, dual_floor = together((geometric_mean(steepness), _least_size(floors)))
 
     row_data = jnp.abs(problem.b)
     for A, point in zip(problem.operators, points, strict=True):
@@ -93,12 +90,8 @@ def null_loss(problem: Packed) -> Array:
 
 def subgradient_of(f: Structured, x: Array) -> Array:
     """A gradient of f that ignores its domain, and is zero where it has none."""
-    gradient = _gradient(f, x)
+    gradient = f.gradient_on_domain(x)
     return jnp.where(jnp.isfinite(gradient), gradient, 0)
-
-
-def _gradient(f: Structured, x: Array) -> Array:
-    return jax.grad(lambda x: jnp.asarray(f.value_on_domain(x), x.dtype))(x)
 
 
 def _shared_sizes(problem: Packed) -> Array:
@@ -114,7 +107,7 @@ def _own_subgradients(f: Structured, point: Array, distance: Array) -> Array:
     """The size at zero or at a distance from the typical point: the less that is not zero."""
     signs = 1 - 2 * (jnp.arange(point.size) & 1).reshape(point.shape).astype(point.dtype)
     probes = jnp.zeros_like(point), point + signs * distance
-    at_zero, away = (jnp.abs(_usable(_gradient(f, x))) for x in probes)
+    at_zero, away = (jnp.abs(_usable(f.gradient_on_domain(x))) for x in probes)
     return jnp.where((at_zero > 0) & ((away == 0) | (at_zero < away)), at_zero, away)
 
 
@@ -122,7 +115,10 @@ def _usable(values: Array) -> Array:
     return jnp.where(jnp.abs(values) < HUGE, values, 0)
 
 
-def _least_positive(values: list[Array]) -> Array:
-    """The least that is not zero, or 1."""
-    least = functools.reduce(jnp.minimum, (jnp.where(v > 0, v, jnp.inf) for v in values))
-    return jnp.where(jnp.isinf(least), 1, least)
+def _least_size(exponents: list[Array]) -> Array:
+    """The least of these powers of two that is a finite float and not zero, or else 1."""
+    limits = jnp.finfo(exponents[0].dtype)
+    least = functools.reduce(
+        jnp.minimum, (jnp.where(e > limits.minexp, e, jnp.inf) for e in exponents)
+    )
+    return jnp.exp2(jnp.where(least < limits.maxexp, least, 0))

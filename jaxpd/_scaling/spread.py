@@ -40,15 +40,20 @@ class Spread(NamedTuple):
         return [cls(*_without_dust(*every, *tiny), most) for (every, tiny), most in found]
 
     @property
+    def mean(self) -> Array:
+        """Of the exponents. Like `least`, it is infinite if there is no entry."""
+        return jnp.where(self.entries > 0, self.exponents / self.entries, jnp.inf)
+
+    @property
     def least(self) -> Array:
-        """Zero if there is no entry."""
-        return jnp.where(self.entries > 0, jnp.exp2(ABOVE_ALL - self.below_all), 0)
+        return jnp.where(self.entries > 0, ABOVE_ALL - self.below_all, jnp.inf)
 
 
-def geometric_mean(spreads: Sequence[Spread], otherwise: float) -> Array:
+def geometric_mean(spreads: Sequence[Spread]) -> Array:
+    """It is 1 if there is no entry."""
     count = functools.reduce(jnp.add, (spread.entries for spread in spreads))
     exponents = functools.reduce(jnp.add, (spread.exponents for spread in spreads))
-    return jnp.where(count > 0, jnp.exp2(exponents / jnp.maximum(count, 1)), otherwise)
+    return jnp.exp2(exponents / jnp.maximum(count, 1))
 
 
 def _without_dust(count: Array, total: Array, tiny: Array, of_tiny: Array) -> tuple[Array, Array]:

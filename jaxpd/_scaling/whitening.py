@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxpd._core.arrays import Numeric, divide, eps, matmul, norm
-from jaxpd._core.cholesky import cholesky
+from jaxpd._core.cholesky import cholesky, substituted
 from jaxpd._core.compensated import Compensated
 from jaxpd._core.reductions import total
 from jaxpd.operators import Dense
@@ -100,7 +100,7 @@ def least_share(matrix: Array, free: Array) -> Array:
     scales = divide(1, jnp.sqrt(squares))
     cosines = matmul(matrix[:, free].T, matrix) * scales[free][:, None] * scales[None, :]
     lower = cholesky(jnp.where(jnp.eye(len(free), dtype=bool), 1, cosines[:, free]))
-    explained = total(jax.scipy.linalg.solve_triangular(lower, cosines, lower=True) ** 2, axis=0)
+    explained = total(substituted(lower, cosines) ** 2, axis=0)
     shares = (1 - explained).at[free].set(jnp.diag(lower) ** 2)
     return jnp.min(jnp.where(shares > 0, shares, 0))
 

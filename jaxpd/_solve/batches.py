@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
 
-from jaxpd._core.arrays import PyTree, select, when
+from jaxpd._core.arrays import PyTree, common_dtype, select, when
 from jaxpd._core.batching import Pure, all_batched, in_groups, in_lockstep
 from jaxpd._core.sharding import may_be_spread
 from jaxpd._engines.protocol import Engine, StepSizes
@@ -50,13 +50,25 @@ class _Task(NamedTuple):
     options: Options
 
 
+class Groundwork(NamedTuple):
+    """What the data show before any step. `fault` is a status that they decide, or RUNNING."""
+
+    fault: Array
+    scaling: Scaling
+
+
+def lay_groundwork(problem: Problem, options: Options, known: PyTree = None) -> Groundwork:
+    fault = find_fault(problem, options.method, jnp.asarray(options.tol, common_dtype(problem)))
+    return Groundwork(fault, scale(pack(problem), known))
+
+
 def find_solution(
-    problem: Problem, plan: Plan, options: Options, start: Start, tol: Array
+    problem: Problem, ground: Groundwork, plan: Plan, options: Options, start: Start, tol: Array
 ) -> Found:
-    """Scale the problem and solve it to `tol`. No derivative ever reaches this."""
+    """Solve the problem to `tol`. No derivative ever reaches this."""
     packed, shortcuts = pack(problem), applicable(plan.shortcuts, problem, options)
-    fault = find_fault(problem, options.method, jnp.asarray(options.tol, tol.dtype))
-    (scaling, prepared), begin = set_up(packed, shortcuts), (start.point, start.step_sizes)
+    (fault, scaling), begin = ground, (start.point, start.step_sizes)
+    prepared = prepare(packed, scaling, shortcuts)
     if options.method is not None:
         engine = Verbatim(problem, options.method)
         return Found(scaling, iterate(packed, scaling, engine, begin, fault, tol, options))
@@ -84,25 +96,23 @@ def applicable(shortcuts: Shortcuts, problem: Problem, options: Options) -> Shor
     return shortcuts
 
 
-def set_up(problem: Packed, shortcuts: Shortcuts) -> tuple[Scaling, PyTree]:
-    """The scaling and the shortcut's preparation.
+def scale(problem: Packed, known: PyTree = None) -> Scaling:
+    return _find_scaling(problem, _known_or(known and known[0], _equilibrate(problem)))
 
-    `shortcuts.known` may hold the leaves of the metric and of the preparation, with `None` for
-    those that this problem must find for itself. The compiler drops the work for the others.
-    """
 
-    def known_or(part: int, found: PyTree) -> PyTree:
-        if shortcuts.known is None:
-            return found
-        leaves, structure = jax.tree.flatten(found)
-        pairs = zip(shortcuts.known[part], leaves, strict=True)
-        return jax.tree.unflatten(
-            structure, [own if known is None else known for known, own in pairs]
-        )
-
-    scaling = _find_scaling(problem, known_or(0, _equilibrate(problem)))
+def prepare(problem: Packed, scaling: Scaling, shortcuts: Shortcuts) -> PyTree:
+    """The shortcut's preparation."""
     prepared = None if shortcuts.alone is None else shortcuts.alone.prepare(problem, scaling)
-    return scaling, known_or(1, prepared)
+    return _known_or(shortcuts.known and shortcuts.known[1], prepared)
+
+
+def _known_or(known: list[Array | None] | None, found: PyTree) -> PyTree:
+    """`found`, with the leaves that are known in their places. The compiler drops their work."""
+    if known is None:
+        return found
+    leaves, structure = jax.tree.flatten(found)
+    pairs = zip(known, leaves, strict=True)
+    return jax.tree.unflatten(structure, [own if given is None else given for given, own in pairs])
 
 
 def _batch_aware(alone: Pure, together: Pure, mapped: Callable[[Pure], Pure]) -> Pure:

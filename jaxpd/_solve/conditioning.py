@@ -24,7 +24,7 @@ from jaxpd._scaling.whitening import (
     whiten,
 )
 from jaxpd._solve.derivatives import Root
-from jaxpd._solve.pipeline import Answer, Details
+from jaxpd._solve.forward import Answer, Details
 from jaxpd._solve.request import Options, Start
 from jaxpd._termination.gap import CLAIM
 from jaxpd.functions import Function, Structured, structured

@@ -94,16 +94,11 @@ def differentiable(problem: Packed, plan: Plan, solution: Root) -> Point:
     def equation(point: Point) -> Point:
         """No block is eliminated here. In reverse mode that would subtract terms of size θ."""
         reduced = reduce(point)
-        recovered = reduced.recover(zero, still, reduced.objective.term_gradients(still))
-        error = jax.tree.map(jnp.subtract, point, recovered)
+        error = jax.tree.map(jnp.negative, reduced.change(zero, still))
         return with_unknown(error, reduced.objective.linear / diagonal)
 
     inverse = newton.inverse(at_root, still)
-
-    def recover(w: Array, products: tuple[Array, ...]) -> Point:
-        return at_root.recover(w, products, at_root.objective.term_gradients(products))
-
-    follow = jax.linearize(recover, zero, still)[1]
+    follow = jax.linearize(at_root.change, zero, still)[1]
 
     def rough_inverse(error: Point) -> Point:
         eliminated = error.positions if block is None else (-error.multiplier,)

@@ -15,7 +15,6 @@ from jaxpd._solve.request import Options
 from jaxpd._termination.assessment import Assessment
 from jaxpd._termination.monitor import Monitor, Record, single_status
 from jaxpd._termination.optimality import assess, reported_gap
-from jaxpd._termination.status import RUNNING
 
 RECORDED = 5
 """The numbers that the history holds of a check: steps, two residuals, gap and objective."""
@@ -65,7 +64,7 @@ def iterate(
         point, steps = stepper.point(loop.state), loop.record.steps
         judge = unhoisted(monitor, steps)
         now = assess(judge.problem, judge.scaling, point, judge.tol, limits.cheap_digits)
-        record, is_best = judge.update(limits, loop.record, point, now)
+        record = judge.update(limits, loop.record, point, now)
         row = [steps.astype(tol.dtype), now.primal_residual, now.dual_residual]
         row += [reported_gap(now, tol), now.objective]
         if options.progress:
@@ -74,9 +73,9 @@ def iterate(
         if capacity:
             checks = jnp.minimum(-(-steps // limits.interval), capacity - 1)
             history = history.at[checks].set(jnp.stack(row))
-        best = jax.lax.cond(is_best, lambda: now, lambda: loop.best)
+        best = jax.lax.cond(record.is_best, lambda: now, lambda: loop.best)
         # No branch, so that the step shares its products with the check.
-        state = stepper.advance(loop.state, now, record.steps - steps)
+        state = stepper.advance(loop.state, now, record.ahead)
         matrix = keeper and keeper.to_keep(loop.state)
         return _Loop(state, record, best, stepper.step_sizes(loop.state), history, matrix)
 
@@ -89,7 +88,7 @@ def iterate(
         jnp.full((capacity, RECORDED), jnp.nan, tol.dtype),
         keeper and keeper.kept,
     )
-    end = jax.lax.while_loop(lambda loop: loop.record.status == RUNNING, check_and_step, begin)
+    end = jax.lax.while_loop(lambda loop: loop.record.running, check_and_step, begin)
     record, history = end.record, end.history.T if capacity else None
     ending = record.status, record.steps, record.certificate or zeros
     return Outcome(end.best, *ending, end.step_sizes, history, end.kept)

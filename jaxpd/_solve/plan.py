@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxpd._core.arrays import signature
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import Node, static, walk
 from jaxpd._engines.conic import ConeSteps, cone_heads
@@ -119,10 +120,8 @@ class Plan(Node):
 
 def make_plan(problem: Problem, context: Context) -> Plan:
     """The plan for a problem, or for its shapes alone. Nothing is compiled."""
-    leaves, structure = jax.tree.flatten(problem)
-    types = tuple((t.shape, t.dtype, t.weak_type) for t in map(jax.typeof, leaves))
     plan = _plan_for_structure(
-        structure, types, context._replace(patterns=pattern_digests(problem))
+        *signature(problem), context._replace(patterns=pattern_digests(problem))
     )
     return _relying_on(problem, plan)
 

@@ -42,7 +42,8 @@ class Shortcuts(Node):
         group: How many members the engine takes at once on the CPU, or `None` for all.
         deferred: Whether a shortcut that fails ends the program, with the status `RUNNING`. The
             caller then runs the engine, which is compiled only if it is needed.
-        known: What a family of problems has worked out for all its members; see `set_up`.
+        known: What a family of problems has worked out for all its members: the leaves of the
+            metric and those of the shortcut's preparation, with `None` for any that differs.
     """
 
     alone: Shortcut | None = None

@@ -18,7 +18,7 @@ from jaxpd._core.compensated import Compensated
 from jaxpd._problem import Problem, composite, pack
 from jaxpd._scaling.magnitudes import null_loss, subgradient_of
 from jaxpd._solve.conditioning import Conditioning, is_regression
-from jaxpd._solve.pipeline import Answer, Details
+from jaxpd._solve.forward import Answer, Details
 from jaxpd._solve.request import DEFAULT, Options
 from jaxpd._termination.gap import CLAIM, unresolved
 from jaxpd._termination.status import Status

@@ -21,7 +21,6 @@ from jaxpd._engines.accelerated import (
     Aim,
     Descent,
     descend,
-    loss_gradient,
     multiplier_size,
     point_at,
 )
@@ -176,7 +175,7 @@ def _solve_on(
 
     def gradient_at(z: Array) -> tuple[Array, Array]:
         rise = matmul(((z - origin) * root).astype(jnp.float32), columns).astype(x.dtype)
-        change = (loss_gradient(loss, y + rise) - multiplier).astype(jnp.float32)
+        change = (loss.gradient_on_domain(y + rise) - multiplier).astype(jnp.float32)
         return gradient + root * matmul(columns, change).astype(x.dtype), target
 
     prox = _restricted_prox(penalty, chosen, scaling.metric.blocks[0], x)

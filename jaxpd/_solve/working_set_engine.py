@@ -9,7 +9,6 @@ from jax import Array
 from jaxpd._core.arrays import Numeric, select
 from jaxpd._core.node import Node, build, static
 from jaxpd._core.reductions import highest
-from jaxpd._engines.accelerated import loss_gradient
 from jaxpd._engines.protocol import Engine, StepSizes
 from jaxpd._engines.shortcut import Attempt, warm_step_sizes
 from jaxpd._problem import Packed, Point
@@ -85,7 +84,7 @@ class EngineOnColumns(Node):
             )
 
         cold, zero = ~jnp.any(start.multiplier != 0), jnp.int32(0)
-        guess = jnp.where(cold, loss_gradient(loss, problem.b), start.multiplier)
+        guess = jnp.where(cold, loss.gradient_on_domain(problem.b), start.multiplier)
         unknown = StepSizes(*[jnp.zeros_like(tol)] * 2)
         step_sizes = select(cold, unknown, warm_step_sizes(scaling.primal_weight))
         scores, rough = (

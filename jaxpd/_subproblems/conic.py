@@ -165,7 +165,7 @@ class ConeProgram(NamedTuple):
     def _dual_residual(self, x: Array, subgradient: Array) -> Array:
         f, A = self.problem.functions[0], self.problem.operators[0]
         multiplier = self.per_factor * subgradient.reshape(self.problem.b.shape)
-        return jax.grad(f.value_on_domain)(x) + A.apply_adjoint(multiplier)
+        return f.gradient_on_domain(x) + A.apply_adjoint(multiplier)
 
     def _error(self, now: Iterate) -> Array:
         """The largest of the residuals and the mean product s·z, in units of the data."""

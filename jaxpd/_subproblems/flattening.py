@@ -41,7 +41,7 @@ def _described(f: Structured, x: Array) -> tuple[Expansion, Operator | None]:
     if expansion is None:
         hessian = f.constant_hessian(x)
         assert hessian is not None
-        slope = jax.grad(f.value_on_domain)(jnp.zeros_like(x))
+        slope = f.gradient_on_domain(jnp.zeros_like(x))
         expansion = Expansion(Pieces(left=slope, curvature=hessian.diagonal()))
         hessian = hessian if expansion.pieces.curvature is None else None
     return jax.tree.map(lambda part: flat(like(part, x)), expansion), hessian

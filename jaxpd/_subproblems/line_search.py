@@ -1,12 +1,14 @@
 """A line search on the directional derivative, which needs proxes but no matrix product."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import like
+from jaxpd._core.reductions import together
 
 MAX_TRIALS = 30
 TOO_SHORT, TOO_LONG = 0.2, 0.1
@@ -17,15 +19,25 @@ BISECT_EVERY = 5
 """One trial in so many ignores Newton's guess, which can creep."""
 
 
-def find_step(derivatives: Callable[[Array], tuple[Array, Array, Array]], wanted: Array) -> Array:
+class _Bracket(NamedTuple):
+    goes_on: Array
+    trials: Array
+    t: Array
+    low: Array
+    high: Array
+
+
+def find_step(
+    derivatives: Callable[[Array], tuple[Array, Array, Array]], wanted: Array, dtype: jnp.dtype
+) -> Array:
     """A step near the minimum of a convex function of it.
 
     `derivatives` gives the first at zero, and the first and second at a step. The result is zero if
-    there is no descent, or if `wanted` is 0 and not 1.
+    there is no descent, or if it is not `wanted`.
     """
 
-    def narrow(bracket: Array) -> Array:
-        trials, t, low, high = jnp.unstack(bracket)
+    def narrow(bracket: _Bracket) -> _Bracket:
+        _, trials, t, low, high = bracket
         initial, slope, curvature = derivatives(t)
         low, high = jnp.where(slope < 0, t, low), jnp.where(slope < 0, high, t)
         # Steps span many orders of magnitude, so the fallback halves the exponent.
@@ -37,11 +49,11 @@ def find_step(derivatives: Callable[[Array], tuple[Array, Array, Array]], wanted
         )
         found = (slope >= TOO_SHORT * initial) & (slope <= -TOO_LONG * initial)
         low = jnp.where(initial < 0, jnp.where(found, t, low), 0)
-        trials = jnp.where(found | ~(initial < 0), 0, trials - 1)
-        return jnp.stack([trials, jnp.where(trusted, newton, middle), low, high])
+        goes_on = ~found & (initial < 0) & (trials > 1)
+        t = jnp.where(trusted, newton, middle)
+        return together(_Bracket(goes_on, trials - 1, t, low, high))
 
-    # One array, since each scalar that a loop carries is a kernel of its own.
-    start = wanted * jnp.array([MAX_TRIALS, 0, 0, 0], wanted.dtype) + jnp.array(
-        [0, 1, 0, jnp.inf], wanted.dtype
+    start = _Bracket(
+        wanted, *(jnp.asarray(number, dtype) for number in (MAX_TRIALS, 1, 0, jnp.inf))
     )
-    return jax.lax.while_loop(lambda bracket: bracket[0] > 0, narrow, start)[2]
+    return jax.lax.while_loop(lambda bracket: bracket.goes_on, narrow, start).low

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import PyTree
-from jaxpd._core.reductions import reduced, totals, unhoisted
+from jaxpd._core.arrays import PyTree, like
+from jaxpd._core.reductions import reduced, together, totals, unhoisted
 from jaxpd._linalg.protocol import Analysis
 from jaxpd._subproblems.line_search import find_step
 from jaxpd._subproblems.objective import Objective
@@ -36,7 +36,7 @@ class Minimiser(NamedTuple):
 
 class _Tally(NamedTuple):
     goes_on: Array
-    excess: Array
+    solved: Array
     least_error: Array
     steps: Array
     idle: Array
@@ -50,7 +50,7 @@ class _Search(NamedTuple):
     quadratic_product: Array | None
     gradient: Array
     workspace: PyTree
-    tally: Array
+    tally: _Tally
 
 
 def minimise(
@@ -58,10 +58,11 @@ def minimise(
     analysis: Analysis,
     allowance: Callable[[Array, tuple[Array, ...]], list[Array]],
     rounding: Array,
-    max_steps: int | Array,
+    max_steps: int,
     workspace: PyTree,
+    wanted: Array | bool = True,
 ) -> Minimiser:
-    """Minimise from zero, with at least one step if any is allowed.
+    """Minimise from zero, with at least one step if any is `wanted`.
 
     Args:
         objective: What is minimised.
@@ -71,11 +72,11 @@ def minimise(
         rounding: That of the objective, below which a gain does not count.
         max_steps: The most Newton steps to take.
         workspace: The linear solver's: a fresh one, or that of an earlier search.
+        wanted: Whether to search at all.
     """
 
     def advance(s: _Search) -> _Search:
-        tally = _Tally(*jnp.unstack(s.tally))
-        weights = objective.term_hessians(s.products)
+        tally, weights = s.tally, objective.term_hessians(s.products)
         factor = analysis.factor(objective.diagonal, weights, s.workspace, tally.regularisation)
         direction = jnp.where(factor.failed, 0, -factor.solve(s.gradient))
         moves = objective.products(direction)
@@ -96,13 +97,15 @@ def minimise(
             return first, sum(gains, first + t * second), sum(curvatures, second)
 
         # Under vmap a finished search goes along, and on rounding noise it would use every trial.
-        t = find_step(derivatives, tally.goes_on)
-        w, products = s.w + t * direction, along(t)
-        term_gradients = objective.term_gradients(products)
+        t = find_step(derivatives, tally.goes_on, initial.dtype)
+        products = along(t)
+        products, term_gradients = together((products, objective.term_gradients(products)))
+        w = s.w + t * direction
         gradient = objective.diagonal * w + objective.linear + objective.adjoint_sum(term_gradients)
         quadratic_product = None
         if s.quadratic_product is not None:
             gradient += (quadratic_product := s.quadratic_product + t * turn)
+        w, gradient, quadratic_product = together((w, gradient, quadratic_product))
         (error, allowed), _ = reduced(
             (gradient * (gradient / objective.diagonal), allowance(w, term_gradients))
         )
@@ -114,8 +117,8 @@ def minimise(
             jnp.where(gained, 0, tally.idle + 1),
         )
         tally = _Tally(
-            ((excess > 0) & (idle < PATIENCE) & (steps < limit)).astype(w.dtype),
-            excess,
+            (excess > 0) & (idle < PATIENCE) & (steps < max_steps),
+            excess <= 0,
             jnp.minimum(tally.least_error, error),
             steps,
             idle,
@@ -128,20 +131,18 @@ def minimise(
             quadratic_product,
             gradient,
             factor.workspace,
-            jnp.stack(tally),
+            together(tally),
         )
 
     zeros = jnp.zeros_like(objective.linear)
-    limit = jnp.asarray(max_steps, zeros.dtype)
     products = tuple(term.operator.target.zeros(zeros.dtype) for term in objective.terms)
     term_gradients = objective.term_gradients(products)
     gradient = objective.linear + objective.adjoint_sum(term_gradients)
-    tally = jnp.array([0, jnp.inf, jnp.inf, 0, 0, REGULARISATION], zeros.dtype)
-    tally += jnp.minimum(limit, 1) * jnp.array([1, 0, 0, 0, 0, 0], zeros.dtype)
+    numbers = (like(number, zeros) for number in (jnp.inf, 0, 0, REGULARISATION))
+    tally = _Tally(jnp.asarray(wanted), jnp.asarray(False), *numbers)
     quadratic_product = None if objective.quadratic is None else zeros
     start = _Search(zeros, products, term_gradients, quadratic_product, gradient, workspace, tally)
-    end = jax.lax.while_loop(lambda s: s.tally[0] > 0, advance, start)
-    last = _Tally(*jnp.unstack(end.tally))
+    end = jax.lax.while_loop(lambda s: s.tally.goes_on, advance, start)
     return Minimiser(
-        end.w, end.products, end.term_gradients, last.excess <= 0, last.steps, end.workspace
+        end.w, end.products, end.term_gradients, end.tally.solved, end.tally.steps, end.workspace
     )

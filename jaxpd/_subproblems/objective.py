@@ -8,9 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import Numeric
+from jaxpd._core.arrays import Numeric, eps
+from jaxpd._core.hoisting import hoisted
 from jaxpd._linalg.protocol import Coupling, System, Weight
 from jaxpd.operators import Operator
+
+ROUNDINGS = 8
+"""A curvature of so few roundings of its ceiling is none."""
 
 
 class Term(NamedTuple):
@@ -18,14 +22,14 @@ class Term(NamedTuple):
 
     Attributes:
         entrywise: Whether that gradient acts entry by entry.
-        noise: A curvature that is zero but for rounding.
+        ceiling: What its curvature is computed as a difference from, if it is.
         diagonal: The diagonal part of its Hessian, where the rest has a low rank.
     """
 
     operator: Operator
     gradient: Callable[[Array], Array]
     entrywise: bool
-    noise: Numeric = 0.0
+    ceiling: Numeric = 0.0
     diagonal: Callable[[Array], Array] | None = None
 
     def hessian(self, z: Array) -> Weight:
@@ -34,7 +38,7 @@ class Term(NamedTuple):
             diagonal = None if self.diagonal is None else partial(self.diagonal, z)
             return Coupling(jax.linearize(self.gradient, z)[1], diagonal)
         curvature = jax.jvp(self.gradient, (z,), (jnp.ones_like(z),))[1]
-        return jnp.where(curvature <= self.noise, 0, curvature)
+        return jnp.where(curvature / (ROUNDINGS * eps(z)) <= self.ceiling, 0, curvature)
 
 
 class Objective(NamedTuple):
@@ -49,6 +53,13 @@ class Objective(NamedTuple):
     def system(self) -> System:
         operators = tuple(term.operator for term in self.terms)
         return System(jnp.zeros_like(self.linear), self.quadratic, operators)
+
+    def for_loops(self) -> "Objective":
+        """The same objective with no derivative, but quicker to compile and to evaluate often."""
+        zeros = (term.operator.target.zeros(self.linear.dtype) for term in self.terms)
+        pairs = zip(self.terms, zeros, strict=True)
+        terms = (term._replace(gradient=hoisted(term.gradient, z)) for term, z in pairs)
+        return self._replace(terms=tuple(terms))
 
     def products(self, w: Array) -> tuple[Array, ...]:
         """Each term's K w."""

@@ -45,7 +45,13 @@ class SubproblemSolver(Protocol):
 
 def prox_from(f: Structured, x: Array, subgradient: Array, shift: Array, step: Array) -> Array:
     """prox(x + step·subgradient + shift), as accurate as its increment and exact at kinks."""
+    return prox_and_increment(f, x, subgradient, shift, step)[0]
+
+
+def prox_and_increment(
+    f: Structured, x: Array, subgradient: Array, shift: Array, step: Array
+) -> tuple[Array, Array]:
     increment = f.prox_increment(x, subgradient, shift, step)
-    plain = f.prox_in_metric(x + step * subgradient + shift, step)
+    plain, moved = f.prox_in_metric(x + step * subgradient + shift, step), x + increment
     rounding = 2 * eps(x) * (jnp.abs(x) + jnp.abs(increment))
-    return jnp.where(jnp.abs(x + increment - plain) <= rounding, plain, x + increment)
+    return jnp.where(jnp.abs(moved - plain) <= rounding, plain, moved), increment

@@ -16,7 +16,7 @@ from jaxpd._subproblems.protocol import Part, Subproblem
 from jaxpd._subproblems.spaces import Reduced, in_multiplier, in_variable
 from jaxpd.operators import Operator
 
-MAX_EXACT_STEPS = 500
+MAX_STEPS, MAX_EXACT_STEPS = 200, 500
 EXACT_DIGITS, DERIVATIVE_DIGITS = 0.75, 0.525
 """The shares of the precision's digits that an exact step and its derivatives have."""
 DERIVATIVE_REGULARISATION = 16
@@ -50,15 +50,15 @@ class Semismooth(NamedTuple):
         sub: Subproblem,
         squared_tolerance: Array,
         rounding: Array,
-        max_steps: Array,
         workspace: PyTree,
+        wanted: Array,
     ) -> tuple[Point, Minimiser]:
         """A solution whose error is at most the tolerance times the length of the step.
 
         A gain below `rounding`, which is about that of ‖λ‖²/θ + ρ‖x‖², does not count.
         """
         reduced = self.reduce(sub)
-        found = self._minimise(reduced, squared_tolerance, rounding, max_steps, workspace)
+        found = self._minimise(reduced, squared_tolerance, rounding, MAX_STEPS, workspace, wanted)
         return reduced.recover(found.w, found.products, found.term_gradients), found
 
     def solve(self, sub: Subproblem) -> Point:
@@ -98,16 +98,18 @@ class Semismooth(NamedTuple):
         reduced: Reduced,
         squared_tolerance: float | Array,
         rounding: Array,
-        max_steps: int | Array,
+        max_steps: int,
         workspace: PyTree = None,
+        wanted: Array | bool = True,
     ) -> Minimiser:
         return minimise(
-            reduced.objective,
+            reduced.objective.for_loops(),
             self.analysis,
             lambda w, gradients: [squared_tolerance * v for v in reduced.step_length(w, gradients)],
             rounding,
             max_steps,
             self.analysis.workspace() if workspace is None else workspace,
+            wanted,
         )
 
 
@@ -117,4 +119,7 @@ def _reduce(sub: Subproblem, block: int | None, hessian: Operator | None) -> Red
     if block == 0:
         return in_variable(sub, hessian)
     reduced = in_variable(sub._replace(parts=sub.parts[::-1]), hessian)
-    return reduced._replace(recover=lambda *parts: reduced.recover(*parts).swapped())
+    return reduced._replace(
+        recover=lambda *parts: reduced.recover(*parts).swapped(),
+        change=lambda *parts: reduced.change(*parts).swapped(),
+    )

@@ -3,19 +3,15 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import eps, like
+from jaxpd._core.arrays import like
 from jaxpd._problem import Packed, Point
 from jaxpd._subproblems.objective import Objective, Term
 from jaxpd._subproblems.protocol import Part, Subproblem, prox_from
 from jaxpd.functions import Structured
 from jaxpd.operators import Identity, Operator
-
-CURVATURE_ROUNDINGS = 8
-"""An eliminated block's curvature is a difference, so this many roundings of θ are none."""
 
 
 class Reduced(NamedTuple):
@@ -24,11 +20,13 @@ class Reduced(NamedTuple):
     Attributes:
         objective: What w minimises.
         recover: The subproblem's solution, from w and each term's K w and gradient.
+        change: The same less the subproblem's centre, from w and each K w.
         step_length: The terms of the step's squared length, from w and the terms' gradients.
     """
 
     objective: Objective
     recover: Callable[[Array, tuple[Array, ...], tuple[Array, ...]], Point]
+    change: Callable[[Array, tuple[Array, ...]], Point]
     step_length: Callable[[Array, tuple[Array, ...]], list[Array]]
 
 
@@ -56,13 +54,16 @@ def in_multiplier(sub: Subproblem) -> Reduced:
         )
         return Point(positions, sub.multiplier + w)
 
+    def change(w: Array, products: tuple[Array, ...]) -> Point:
+        return Point(tuple(-move for move in objective.term_gradients(products)), w)
+
     def step_length(w: Array, gradients: tuple[Array, ...]) -> list[Array]:
         moves = (part.rho * d * d for part, d in zip(sub.parts, gradients, strict=True))
         return [*moves, w / sub.theta * w]
 
     diagonal = jnp.broadcast_to(1 / sub.theta, sub.offset.shape)
-    terms = tuple(map(term, range(len(sub.parts))))
-    return Reduced(Objective(diagonal, None, -sub.offset, terms), recover, step_length)
+    objective = Objective(diagonal, None, -sub.offset, tuple(map(term, range(len(sub.parts)))))
+    return Reduced(objective, recover, change, step_length)
 
 
 def in_variable(sub: Subproblem, hessian: Operator | None) -> Reduced:
@@ -70,11 +71,16 @@ def in_variable(sub: Subproblem, hessian: Operator | None) -> Reduced:
     (f, A, x, rho, momentum), *others = sub.parts
     second = others[0] if others else None
 
-    def multiplier_change(z: Array) -> Array:
-        e = sub.offset + z
-        if second is not None:
-            e += second.operator.apply(second.function.prox_increment(*_y_prox(sub, second, z)))
-        return sub.theta * e
+    def followers(z: Array) -> tuple[list[Array], Array]:
+        """The changes of y and of the multiplier."""
+        if second is None:
+            return [], sub.theta * (sub.offset + z)
+        move = second.function.prox_increment(*_y_prox(sub, second, z))
+        return [move], sub.theta * (sub.offset + z + second.operator.apply(move))
+
+    def change(w: Array, products: tuple[Array, ...]) -> Point:
+        moves, multiplier = followers(products[0])
+        return Point((w, *moves), multiplier)
 
     def recover(w: Array, products: tuple[Array, ...], gradients: tuple[Array, ...]) -> Point:
         y = [prox_from(part.function, *_y_prox(sub, part, products[0])) for part in others]
@@ -92,16 +98,16 @@ def in_variable(sub: Subproblem, hessian: Operator | None) -> Reduced:
         )
 
     entrywise = second is None or second.function.entrywise
-    noise = (CURVATURE_ROUNDINGS * eps(x) * sub.theta) if second is not None else 0.0
-    terms = [Term(A, multiplier_change, entrywise, noise, diagonal_part)]
-    gradient = jax.grad(f.value_on_domain)
+    ceiling = 0.0 if second is None else sub.theta
+    terms = [Term(A, lambda z: followers(z)[1], entrywise, ceiling, diagonal_part)]
+    gradient = f.gradient_on_domain
     diagonal = jnp.broadcast_to(rho, x.shape)
     if hessian is None:
         terms += [Term(Identity(x.shape), lambda z: gradient(x + z) - gradient(x), f.entrywise)]
     elif (entries := hessian.diagonal()) is not None:
         diagonal, hessian = diagonal + like(entries, x), None
     linear = gradient(x) + A.apply_adjoint(sub.multiplier) - momentum
-    return Reduced(Objective(diagonal, hessian, linear, tuple(terms)), recover, step_length)
+    return Reduced(Objective(diagonal, hessian, linear, tuple(terms)), recover, change, step_length)
 
 
 def _y_prox(sub: Subproblem, part: Part, z: Array) -> tuple[Array, Array, Array, Array]:

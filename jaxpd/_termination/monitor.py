@@ -48,13 +48,19 @@ class Record(NamedTuple):
 
     Attributes:
         steps: Those at the next check.
+        ahead: Those until then.
+        running: Whether there is such a check.
+        is_best: Whether the last point is the best so far.
         milestone: The error at the last check that counted as progress.
-        was_feasible: 1 if a feasible point was seen, else 0.
+        was_feasible: Whether a feasible point was seen.
         previous: The last point, unless the problem's structure rules out a certificate.
     """
 
     status: Array
     steps: Array
+    ahead: Array
+    running: Array
+    is_best: Array
     was_feasible: Array
     milestone_step: Array
     last_error: Array
@@ -76,21 +82,20 @@ class Monitor(NamedTuple):
     def start(self, zeros: Point, certifies: bool) -> Record:
         zero, unknown = jnp.zeros_like(self.tol), jnp.full_like(self.tol, jnp.inf)
         points = zeros if certifies and not is_solvable(self.problem) else None
-        status, steps = jnp.int32(RUNNING), jnp.int32(0)
-        return Record(status, steps, zero, zero, unknown, unknown, unknown, points, points)
+        counts = jnp.int32(RUNNING), jnp.int32(0), jnp.int32(0)
+        flags = jnp.asarray(True), jnp.asarray(False), jnp.asarray(False)
+        return Record(*counts, *flags, zero, unknown, unknown, unknown, points, points)
 
-    def update(
-        self, limits: Limits, record: Record, point: Point, now: Assessment
-    ) -> tuple[Record, Array]:
-        """The record after a check of `point`, and whether that point is the best so far."""
+    def update(self, limits: Limits, record: Record, point: Point, now: Assessment) -> Record:
+        """The record after a check of `point`."""
         tol = self.tol
         max_steps = jnp.where(self.max_steps < 0, limits.max_steps, self.max_steps)
-        was_feasible, milestone_step, last_error, milestone, least_error = record[2:7]
+        was_feasible, milestone_step, last_error, milestone, least_error = record[5:10]
         steps = record.steps.astype(tol.dtype)
-        converged = is_within(now, tol)
+        converged, error = is_within(now, tol), now.error
         # Within `tol`, what is left to gain are the digits that the hidden error asks for.
         digits = jnp.minimum(jnp.sqrt(now.hidden * eps(tol)), tol)
-        error = jnp.where((now.error <= tol) & limits.cheap_digits, digits, now.error)
+        error = jnp.where(error <= tol, digits, error) if limits.cheap_digits else error
         progressed = error < PROGRESS * milestone
         milestone_step = jnp.where(progressed, steps, milestone_step)
         idle, settling = steps - milestone_step, FEW_CHECKS * limits.interval
@@ -99,7 +104,7 @@ class Monitor(NamedTuple):
 
         # Once the iterate has run far off, any violation is small beside it.
         nearby = now.extent * eps(tol) ** NEARBY <= self.scaling.primal
-        was_feasible = (was_feasible > 0) | ((now.primal_residual <= tol) & nearby)
+        was_feasible = was_feasible | ((now.primal_residual <= tol) & nearby)
         suspect = (error > tol) & (error > last_error / 2) & (steps >= settling)
         infeasible, unbounded, certificate = self._certify(record, point, suspect, was_feasible)
         status = _first(
@@ -112,15 +117,14 @@ class Monitor(NamedTuple):
             (jnp.isnan(error) | stalled, Status.STALLED),
         )
         is_best = (steps == 0) | converged | (error < least_error)
+        running = status == RUNNING
+        ahead = jnp.where(running, jnp.minimum(limits.interval, max_steps - record.steps), 0)
         numbers = (
-            status, is_best, was_feasible, milestone_step, error,
-            jnp.where(progressed, error, milestone), jnp.where(is_best, error, least_error),
+            status, record.steps + ahead, ahead, running, is_best, was_feasible, milestone_step,
+            error, jnp.where(progressed, error, milestone), jnp.where(is_best, error, least_error),
         )  # fmt: skip
-        status, is_best, *kept = together([number.astype(tol.dtype) for number in numbers])
-        later = jnp.minimum(record.steps + limits.interval, max_steps)
-        later = jnp.where(status == RUNNING, later, record.steps)
-        fields: Any = status.astype(jnp.int32), later, *kept, record.previous and point, certificate
-        return Record(*fields), is_best > 0
+        fields: Any = *together(numbers), record.previous and point, certificate
+        return Record(*fields)
 
     def _certify(
         self, record: Record, point: Point, suspect: Array, was_feasible: Array

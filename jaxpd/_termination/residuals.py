@@ -11,7 +11,7 @@ from jaxpd._core.reductions import reduced, together
 from jaxpd._problem import Packed, Point
 from jaxpd._scaling.equilibration import is_always_feasible
 from jaxpd._scaling.magnitudes import Scaling, subgradient_of
-from jaxpd._subproblems.protocol import prox_from
+from jaxpd._subproblems.protocol import prox_and_increment
 from jaxpd.functions import Piecewise
 
 OWN_DATA = 100
@@ -105,8 +105,8 @@ def dual_residual(
         value = subgradient_of(f, x) + adjoint
     else:
         step = sizes.steps[i] / scaling.metric.blocks[i]
-        arguments = x, -adjoint, jnp.zeros_like(x), step
-        x, value = prox_from(f, *arguments), -f.prox_increment(*arguments) / step
+        x, increment = prox_and_increment(f, x, -adjoint, jnp.zeros_like(x), step)
+        x, value = together((x, -increment / step))
     return x, Residual(value, dual_scale(i, adjoint, scaling, sizes))
 
 

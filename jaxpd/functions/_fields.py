@@ -63,5 +63,12 @@ def is_on_host(leaf: Any) -> bool:
 
 def check(function: Any) -> None:
     """`validate`, with known parameters as NumPy arrays, for which nothing is compiled."""
-    known = {name: np.asarray(v) for name, v in fields_of(function).items() if is_on_host(v)}
+    known = {}
+    for name, value in fields_of(function).items():
+        if isinstance(value, jax.core.Tracer):  # under `grad` alone, its value is known
+            plain = jax.lax.stop_gradient(value)
+            if isinstance(plain, float) or is_on_host(plain):
+                known[name] = np.asarray(plain, value.dtype)
+        elif is_on_host(value):
+            known[name] = np.asarray(value)
     validate(function._replace(**known))

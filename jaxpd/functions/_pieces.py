@@ -26,6 +26,13 @@ class Pieces(NamedTuple):
     softness: Numeric = None
     middle: Numeric = None
 
+    def slope(self, e: Array) -> Array:
+        """That of the linear part, at e from the kink. On the kink it is the mean of the two."""
+        if self.right is None:
+            return self.left
+        middle = (self.left + self.right) / 2
+        return jnp.where(e > 0, self.right, jnp.where(e < 0, self.left, middle))
+
     def prox(self, v: Array, step: Array) -> Array:
         def stationary(slope: Array) -> Array:
             if self.curvature is None:

@@ -46,12 +46,14 @@ class Piecewise(ArrayFunction):
     def value_on_domain(self, x: Array) -> Array:
         return jnp.sum(self.value_terms(x))
 
+    def gradient_on_domain(self, x: Array) -> Array:
+        p = self.pieces(x)
+        slope = p.slope(e := x - p.kink)
+        return jnp.broadcast_to(slope if p.curvature is None else slope + p.curvature * e, x.shape)
+
     def value_terms(self, x: Array) -> Array:
         p = self.pieces(x)
-        e = x - p.kink
-        slope = p.left
-        if p.right is not None:
-            slope = jnp.where(e > 0, p.right, jnp.where(e < 0, p.left, (p.left + p.right) / 2))
+        slope = p.slope(e := x - p.kink)
         return (slope if p.curvature is None else slope + p.curvature / 2 * e) * e
 
     def _prox(self, v: Array, step: Array) -> Array:

@@ -21,7 +21,7 @@ from jaxpd._core.arrays import (
     when,
 )
 from jaxpd._core.bundles import tied
-from jaxpd._core.cholesky import cholesky
+from jaxpd._core.cholesky import inverse
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import assign, build
 from jaxpd._core.sharding import automatic_axes
@@ -147,6 +147,9 @@ class Quadratic(ArrayFunction):
     def _value(self, x: Array) -> Array:
         return jnp.sum(self.value_terms(x))
 
+    def gradient_on_domain(self, x: Array) -> Array:
+        return Symmetrised(self.P).apply(x) + like(self.q, x)
+
     def value_terms(self, x: Array) -> Array:
         return (self.P.apply(x) / 2 + like(self.q, x)) * x
 
@@ -157,8 +160,8 @@ class Quadratic(ArrayFunction):
         hessian = self.constant_hessian(rhs).apply
         if self._is_within(_LARGEST_FACTORISED):
             return solve_shifted(hessian, step, rhs, by_cholesky(self._symmetric_matrix(rhs)))
-        inverse = by_conjugate_gradients(hessian, jnp.abs(self.hessian_diagonal(rhs)))
-        return solve_shifted(hessian, step, rhs, inverse)
+        iterative = by_conjugate_gradients(hessian, jnp.abs(self.hessian_diagonal(rhs)))
+        return solve_shifted(hessian, step, rhs, iterative)
 
     def shared_steps(self, weights: Array) -> Array:
         return weights
@@ -259,8 +262,8 @@ def _is_indefinite(f: Quadratic) -> Array:
     if f._is_within(LARGEST_DECOMPOSED):
         matrix = f._symmetric_matrix(x)
         margin = jnp.where(margin == 0, jnp.finfo(x.dtype).tiny ** 0.5, margin)
-        factor = cholesky(matrix + jnp.diag(margin.ravel()))
-        return jnp.isnan(factor).any() & jnp.isfinite(matrix).all()
+        _, failed = inverse(matrix + jnp.diag(margin.ravel()))
+        return failed & jnp.isfinite(matrix).all()
     balance, hessian = divide(1, jnp.sqrt(margin), 1), f.constant_hessian(x).apply
     values, _ = ritz_pairs(lambda u: balance * hessian(balance * u), _probe(x, 0), _LANCZOS_STEPS)
     return values[0] < -1 - 100 * eps(x) * values[-1]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import LinearMap, divide, eps, largest, matmul, sqrt
-from jaxpd._core.cholesky import cholesky
+from jaxpd._core.cholesky import cholesky, cholesky_solve
 from jaxpd.functions._array_function import rounding
 
 
@@ -65,7 +65,7 @@ def by_cholesky(matrix: Array) -> Callable[[Array], LinearMap]:
         factor = cholesky(identity + scaled)
         is_accurate = jnp.all(jnp.diag(factor) ** 2 > eps(matrix) ** 0.5 * jnp.diag(scaled))
         factor = jax.lax.cond(is_accurate, lambda: factor, from_square_root)
-        return lambda b: jax.scipy.linalg.cho_solve((factor, True), b.ravel()).reshape(b.shape)
+        return lambda b: cholesky_solve(factor, b)
 
     return inverse
 

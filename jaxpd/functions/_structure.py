@@ -121,6 +121,10 @@ class Structured(Function, Checked, SecondOrder, Asymptotic, Facial):
         """The value at a point that a prox gave, even if rounding put it just outside."""
         return self(x)
 
+    def gradient_on_domain(self, x: Array) -> Array:
+        """That of `value_on_domain`."""
+        return jax.grad(lambda x: jnp.asarray(self.value_on_domain(x), x.dtype))(x)
+
     def value_terms(self, x: Array) -> Array:
         """Terms in the shape of x that sum to `value_on_domain`: each entry's own, if known."""
         return jnp.zeros_like(x) + like(self.value_on_domain(x), x) / max(x.size, 1)
