@@ -1,4 +1,7 @@
-"""The traced program of a solve, and the second one that settles a doubt about its result."""
+"""The traced stages of a solve, which `pipeline.py` compiles as one program or as several.
+
+lay the groundwork  →  search  →  report  →  confirm, if ill conditioning leaves a doubt
+"""
 
 from typing import NamedTuple
 
@@ -6,18 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import (
-    Numeric,
-    PyTree,
-    common_dtype,
-    when,
-)
+from jaxpd._core.arrays import Numeric, PyTree, common_dtype, when
 from jaxpd._core.reductions import unhoisted
 from jaxpd._core.sharding import automatic_axes
 from jaxpd._problem import Packed, Point, Problem, is_composite, pack, unpack_point
 from jaxpd._solve.batches import Groundwork, find_solution, lay_groundwork
 from jaxpd._solve.derivatives import Root
-from jaxpd._solve.loop import Found
+from jaxpd._solve.loop import Found, Outcome
 from jaxpd._solve.minimum_norm import project, stage_tolerance
 from jaxpd._solve.plan import Plan
 from jaxpd._solve.request import Options, Start
@@ -58,22 +56,46 @@ class Details(NamedTuple):
         )
 
 
-@automatic_axes
-def forward(
-    problem: Problem, plan: Plan, options: Options, start: Start, ground: Groundwork | None = None
-) -> tuple[Answer, Details, Assessment | None]:
-    """The result, and the assessment that `confirmed` needs if the result must be confirmed."""
+class Report(NamedTuple):
+    """`unconfirmed` is the best point's assessment, if that only bounds its hidden error."""
+
+    answer: Answer
+    details: Details
+    unconfirmed: Assessment | None
+
+
+class Findings(NamedTuple):
+    """The first search, and for the least norm the second with the outcome of the two."""
+
+    first: Found
+    second: tuple[Found, Outcome] | None
+
+
+def forward(problem: Problem, plan: Plan, options: Options, start: Start) -> Report:
+    """All stages but the last."""
     # Under a user's jit these may be constants, and XLA would take long to compute with them.
     problem, plan, start = jax.lax.optimization_barrier((problem, plan, start))
+    ground = lay_groundwork(problem, options, plan.shortcuts.known)
+    return report(problem, plan, options, search(problem, plan, options, start, ground))
+
+
+def search(
+    problem: Problem, plan: Plan, options: Options, start: Start, ground: Groundwork
+) -> Findings:
     tol = jnp.asarray(options.tol, common_dtype(problem))
     if options.smoothing is not None:  # so that a missing barrier is an error at once
         with_barriers(pack(problem), options.smoothing)
-    ground = ground or lay_groundwork(problem, options, plan.shortcuts.known)
-    first_tol = stage_tolerance(tol) if options.minimum_norm else tol
-    first = find_solution(problem, ground, plan, options, start, first_tol)
+    if not options.minimum_norm:
+        return Findings(find_solution(problem, ground, plan, options, start, tol), None)
+    first = find_solution(problem, ground, plan, options, start, stage_tolerance(tol))
+    return Findings(first, project(pack(problem), counted_blocks(problem), options, first, tol))
+
+
+def report(problem: Problem, plan: Plan, options: Options, findings: Findings) -> Report:
+    first, tol = findings.first, jnp.asarray(options.tol, common_dtype(problem))
     outcome, projection = first.outcome, None
-    if options.minimum_norm:
-        second, outcome = project(pack(problem), counted_blocks(problem), options, first, tol)
+    if findings.second is not None:
+        second, outcome = findings.second
         projection = first, Root.of(second)
     best, metric = outcome.best, first.scaling.metric
     weights = Point(metric.blocks, metric.rows)
@@ -93,23 +115,16 @@ def forward(
     answer = Answer(unpack_point(problem, best.point), best.objective)
     # Other steps have measured their hidden error as they went.
     is_bounded = options.method is None and plan.engine.limits.cheap_digits
-    return (
-        answer,
-        details,
-        first.outcome.best if is_bounded and coupled_blocks(pack(problem)) else None,
-    )
+    needs_confirming = is_bounded and coupled_blocks(pack(problem))
+    return Report(answer, details, first.outcome.best if needs_confirming else None)
 
 
-@automatic_axes
-def forward_with_doubt(
-    problem: Problem, plan: Plan, options: Options, start: Start, ground: Groundwork | None = None
-) -> tuple[Answer, Details, Assessment | None, Array | None]:
-    """`forward`, and whether `confirmed` could change its result."""
-    answer, details, best = forward(problem, plan, options, start, ground)
-    if best is None:
-        return answer, details, None, None
+def is_in_doubt(problem: Problem, options: Options, result: Report) -> Array | None:
+    """Whether `confirmed` could change the result."""
+    if result.unconfirmed is None:
+        return None
     tol = jnp.asarray(options.tol, common_dtype(problem))
-    return answer, details, best, _doubt(pack(problem), details, best, tol).worst > tol
+    return _doubt(pack(problem), result.details, result.unconfirmed, tol).worst > tol
 
 
 @jax.jit
@@ -118,10 +133,8 @@ def confirmed(
     problem: Problem, details: Details, best: Assessment, tol: Numeric
 ) -> tuple[tuple[Array, Array, Array], Array]:
     """The errors and the status, given columns that may be worse than a factorisation resolves."""
-    packed, tol = (
-        pack(jax.lax.optimization_barrier(problem)),
-        jnp.asarray(tol, common_dtype(problem)),
-    )
+    packed = pack(jax.lax.optimization_barrier(problem))
+    tol = jnp.asarray(tol, packed.b.dtype)
     doubt = _doubt(packed, details, best, tol)
 
     def measured(zero: Array) -> Array:

@@ -1,6 +1,5 @@
 """A solve from end to end: find the point, then give it derivatives if anyone asks for them."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -23,79 +22,105 @@ from jaxpd._solve.failures import with_failed_derivative
 from jaxpd._solve.forward import (
     Answer,
     Details,
+    Findings,
+    Report,
     confirmed,
     counted_blocks,
     forward,
-    forward_with_doubt,
+    is_in_doubt,
+    report,
+    search,
 )
 from jaxpd._solve.minimum_norm import projection_problem
 from jaxpd._solve.plan import Context, Plan, choose
 from jaxpd._solve.request import Options, Start
 from jaxpd._solve.smoothing import central_point, with_barriers
-from jaxpd._termination.assessment import Assessment
 from jaxpd._termination.status import Status
-
-_traced, _program = jax.jit(forward), jax.jit(forward_with_doubt)
-_small_program = quick_jit(forward_with_doubt)
-_groundwork = quick_jit(automatic_axes(lay_groundwork), runs_once=True)
 
 
 def solve_plainly(
+    problem: Problem, plan: Plan, options: Options, start: Start, moving: tuple[int, ...] = ()
+) -> tuple[Answer, Details]:
+    """Without the derivative rule, whose call takes longer than a small solve.
+
+    `moving` numbers the problem's leaves for which a tangent will be asked next.
+    """
+    in_doubt: Array | bool | None
+    if is_transformed():
+        result, in_doubt = _traced(problem, plan, options, start), True
+    elif plan.is_small and jax.default_backend() == "cpu":
+        result, in_doubt = _in_three_programs(problem, plan, options, start, moving)
+    else:
+        result, in_doubt = _in_one_program(problem, plan, options, start)
+    answer, details, unconfirmed = result
+    # Few solves leave a doubt, so outside a transformation its program is compiled only for those.
+    if unconfirmed is None or not in_doubt:
+        return answer, details
+    errors, status = confirmed(problem, details, unconfirmed, options.tol)
+    return answer, details._replace(errors=errors, status=status)
+
+
+_traced = jax.jit(automatic_axes(forward))
+
+
+@jax.jit
+@automatic_axes
+def _in_one_program(
+    problem: Problem, plan: Plan, options: Options, start: Start
+) -> tuple[Report, Array | None]:
+    result = forward(problem, plan, options, start)
+    return result, is_in_doubt(problem, options, result)
+
+
+def _in_three_programs(
+    problem: Problem, plan: Plan, options: Options, start: Start, moving: tuple[int, ...]
+) -> tuple[Report, Array | None]:
+    """Each compiles while the next is traced, which shortens the wait for a first answer."""
+    task, known = (problem, plan, options), plan.shortcuts.known
+    if should_compile_ahead(problem, (task, start)):
+        with (
+            compiling(_groundwork, problem, options, known) as ground,
+            compiling(_search, *task, start, ground) as findings,
+            compiling(_report, *task, findings) as (result, _),
+        ):
+            if moving:
+                leaves = jax.tree.leaves(problem)
+                moves = {i: leaves[i] for i in moving}
+                _tangent.trace(problem, moves, plan, options, result.details)
+    return _report(*task, _search(*task, start, _groundwork(problem, options, known)))
+
+
+_groundwork = quick_jit(automatic_axes(lay_groundwork), runs_once=True)
+_search = quick_jit(automatic_axes(search))
+
+
+@partial(quick_jit, runs_once=True)
+@automatic_axes
+def _report(
+    problem: Problem, plan: Plan, options: Options, findings: Findings
+) -> tuple[Report, Array | None]:
+    result = report(problem, plan, options, findings)
+    return result, is_in_doubt(problem, options, result)
+
+
+def solve_planned(
     problem: Problem, plan: Plan, options: Options, start: Start
 ) -> tuple[Answer, Details]:
-    """Without the derivative rule, whose call takes longer than a small solve."""
-    if not is_transformed():
-        return _solve_directly(problem, plan, options, start)
-    answer, details, best = _traced(problem, plan, options, start)
-    return answer, details if best is None else _confirm(problem, details, best, options)
+    """With derivatives. The problem must hide no traced value; see `hoist_closures`."""
+    return _with_rule(problem, plan, options, start, ())
 
 
-def _solve_directly(
-    problem: Problem,
-    plan: Plan,
-    options: Options,
-    start: Start,
-    meanwhile: Callable[[Details], Any] = lambda _: None,
-) -> tuple[Answer, Details]:
-    """`meanwhile` may be called with the shapes of the details, while the solve compiles."""
-    arguments = problem, plan, options, start
-    if plan.is_small and jax.default_backend() == "cpu":
-        # Two programs, so that the first compiles while the second is traced.
-        data = problem, options, plan.shortcuts.known
-        if should_compile_ahead(problem, arguments):
-            with (
-                compiling(_groundwork, *data) as ground,
-                compiling(_small_program, *arguments, ground) as (_, details, *_),
-            ):
-                meanwhile(details)
-        answer, details, best, in_doubt = _small_program(*arguments, _groundwork(*data))
-    else:
-        answer, details, best, in_doubt = _program(*arguments)
-    # Few solves leave a doubt, so its program is compiled only for those.
-    return answer, _confirm(problem, details, best, options) if in_doubt else details
+_with_rule = jax.custom_jvp(solve_plainly, nondiff_argnums=(4,))
 
 
-def _confirm(problem: Problem, details: Details, best: Assessment, options: Options) -> Details:
-    errors, status = confirmed(problem, details, best, options.tol)
-    return details._replace(errors=errors, status=status)
-
-
-def _with_tangents(primals: tuple, tangents: tuple) -> tuple:
+@partial(_with_rule.defjvp, symbolic_zeros=True)
+def _(_moving: tuple[int, ...], primals: Any, tangents: Any) -> Any:
     problem, plan, options, start = primals
     leaves = jax.tree.leaves(tangents[0])
     moves = {i: t for i, t in enumerate(leaves) if not isinstance(t, SymbolicZero)}
-    if moves and not is_transformed():
-        trace_tangent = partial(_tangent.trace, problem, moves, plan, options)
-        answer, details = _solve_directly(problem, plan, options, start, trace_tangent)
-    else:
-        answer, details = solve_planned(*primals)
+    answer, details = _with_rule(problem, plan, options, start, tuple(moves))
     change = _tangent(problem, moves, plan, options, details) if moves else _still(answer)
     return (answer, details), (change, _still(details))
-
-
-solve_planned = jax.custom_jvp(solve_plainly)
-"""The problem must hide no traced value; see `hoist_closures`."""
-solve_planned.defjvp(_with_tangents, symbolic_zeros=True)
 
 
 def _still(tree: PyTree) -> PyTree:
