@@ -4,6 +4,8 @@
 
 Each case runs in turn on that commit and on this checkout, with no compilation cache. The clock
 starts after the imports and JAX's own start-up, and stops when the answer is on the host.
+
+A first call may import modules too, so their bytecode is written beforehand, as pip would do.
 """
 
 import argparse
@@ -58,16 +60,33 @@ def measure(name):
     return time.perf_counter() - began
 
 
-def in_new_process(checkout, name):
-    settings = {"PYTHONPATH": str(checkout), "JAX_ENABLE_COMPILATION_CACHE": "false"}
+def in_new_process(checkout, name, bytecode):
+    settings = os.environ | {"PYTHONPATH": str(checkout), "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    if bytecode:
+        settings |= {"PYTHONPYCACHEPREFIX": bytecode, "PYTHONDONTWRITEBYTECODE": ""}
     command = [sys.executable, "-W", "error", __file__, "--case", name]
-    return float(subprocess.check_output(command, env=os.environ | settings, cwd=checkout))
+    return float(subprocess.check_output(command, env=settings, cwd=checkout))
+
+
+def compare(name, earlier, repeats, bytecode):
+    """The machine's speed drifts, so the ratio is the median of those of neighbouring runs."""
+
+    def pair():
+        return [in_new_process(checkout, name, bytecode) for checkout in (earlier, ROOT)]
+
+    if bytecode:
+        pair()  # writes it
+    pairs = [pair() for _ in range(repeats)]
+    before, now = map(statistics.median, zip(*pairs, strict=True))
+    ratio = statistics.median(second / first for first, second in pairs)
+    print(f"{name:<14} {before:5.2f} s before, {now:5.2f} s now: {ratio:.2f}", flush=True)
 
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks.first_call", description=__doc__)
     parser.add_argument("commit", nargs="?", default="c18dfaf", help="what to compare with")
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--as-installed", action="store_true", help="write no bytecode")
     parser.add_argument("--case", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.case:
@@ -76,13 +95,9 @@ def main():
     with tempfile.TemporaryDirectory() as earlier:
         archive = subprocess.check_output(["git", "archive", options.commit, "jaxpd"], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
+        bytecode = None if options.as_installed else str(Path(earlier, "bytecode"))
         for name in cases():
-            pairs = [
-                [in_new_process(checkout, name) for checkout in (earlier, ROOT)]
-                for _ in range(options.repeats)
-            ]
-            before, now = map(statistics.median, zip(*pairs, strict=True))
-            print(f"{name:<14} {before:5.2f} s before, {now:5.2f} s now: {now / before:.2f}")
+            compare(name, earlier, options.repeats, bytecode)
 
 
 if __name__ == "__main__":

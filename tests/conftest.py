@@ -48,12 +48,12 @@ def freeze_older_objects():
 
 @pytest.fixture
 def compilations():
-    """A list that grows by one each time XLA compiles."""
+    """A list that grows by a program's name each time XLA compiles."""
     events = []
 
-    def record(name, duration, **_):
+    def record(name, duration, fun_name="", **_):
         if name.endswith("backend_compile_duration"):
-            events.append(name)
+            events.append(fun_name)
 
     jax.monitoring.register_event_duration_secs_listener(record)
     jax.jit(lambda: jax.numpy.zeros(()))()

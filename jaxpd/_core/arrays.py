@@ -16,6 +16,8 @@ Numeric: TypeAlias = Any
 """A number, or anything that NumPy or JAX can read as an array of numbers."""
 LinearMap: TypeAlias = Callable[[Array], Array]
 ALIGNMENT = 64
+HUGE = 1e19
+"""A bound of this size usually stands for infinity: it gives no magnitude and gets no barrier."""
 
 
 def is_number_list(value: Any) -> bool:

@@ -1,9 +1,4 @@
-"""Cholesky factors that two batches can take at once.
-
-On the CPU, jaxlib 0.10 spreads a large batch over XLA's threads and blocks one of them until the
-rest are done. Two such calls in one program can wait for each other for ever. A small batch stays
-on the calling thread, so a large one goes in groups.
-"""
+"""Cholesky factors and the solves with them."""
 
 from functools import partial
 
@@ -17,9 +12,13 @@ from jaxpd._core.batching import in_groups
 from jaxpd._core.reductions import together
 
 UNSPREAD_WORK = 2**19
-"""Members times side³. jaxlib was seen to keep twice this on the calling thread."""
+"""Members times side³. jaxlib was seen to keep twice this on the calling thread.
+
+On the CPU, jaxlib 0.10 spreads a larger batch over XLA's threads and blocks one of them until the
+rest are done. Two such calls in one program can wait for each other for ever, so it goes in groups.
+"""
 TINY_SIDE = 20
-"""Up to this side a loop takes microseconds, and loading LAPACK takes a fifth of a second."""
+"""Up to this side a loop takes microseconds, and loading LAPACK for it a tenth of a second."""
 
 
 def cholesky(matrix: Array) -> Array:
@@ -52,8 +51,8 @@ def inverse(matrix: Array) -> tuple[LinearMap, Array]:
     """The product with a symmetric matrix's inverse, and whether it is not positive definite."""
     if not 0 < len(matrix) <= TINY_SIDE:
         lower = cholesky(matrix)
-        return partial(cholesky_solve, lower), jnp.isnan(lower[:1, :1].sum())
-    # In one matrix, the inverse's rounding would swamp the directions in which it is small.
+        return partial(cholesky_solve, lower), jnp.isnan(lower[-1:, -1:].sum())
+    # As L⁻ᵀL⁻¹. Formed outright, its rounding would swamp the directions in which it is small.
     half = jax.lax.platform_dependent(
         jax.lax.stop_gradient(matrix), cpu=_inverse_factor_by_loop, default=_inverse_factor
     )

@@ -32,6 +32,7 @@ class Layout:
         """From a length, a shape, or a pytree of those."""
         if isinstance(shape, Layout):
             return shape
+        shape = (shape,) if type(shape) is int and shape >= 0 else shape
         if type(shape) is tuple and all(type(n) is int and n >= 0 for n in shape):
             return cls(_ARRAY, (shape,))
         leaves, structure = jax.tree.flatten(shape, is_leaf=_is_shape)

@@ -87,13 +87,16 @@ def highest(scores: Array, count: int) -> Array:
 
 
 def together(tree: T) -> T:
-    """The same tree, with one kernel for all its short arrays of a shape, whatever their dtypes.
+    """The same tree, with one kernel for all its short arrays of a shape.
 
     Only a reduction has several results, so each is summed with a zero. Under `vmap`, those of one
     shape are all batched if one of them is.
     """
     leaves, structure = jax.tree.flatten(tree)
-    for group in _by_shape(leaves):
+    # A reduction takes floats of one precision only.
+    precision = next((a.dtype for a in leaves if jnp.issubdtype(a.dtype, jnp.floating)), bool)
+    for alike in _by_shape(leaves):
+        group = [i for i in alike if leaves[i].dtype in (precision, bool, np.int32)]
         if len(group) > 1 and leaves[group[0]].size <= SHORT:
             adds = tuple(leaves[i].dtype != bool for i in group)
             results = _reduce([_above_zeros(leaves[i]) for i in group], adds, 0)

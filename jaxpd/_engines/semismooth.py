@@ -62,11 +62,10 @@ class AugmentedLagrangian(Node):
     def prepare(self, problem: Packed, scaling: Scaling) -> "_Stepper":
         consensus = Consensus(problem, self.block)
         lifted, metric = consensus.problem, consensus.metric(scaling.metric)
-        if consensus.copies:
-            joined, signs, b, metric = together(
-                (lifted.functions[1], lifted.operators[1], lifted.b, metric)
-            )
-            lifted = Packed((lifted.functions[0], joined), (lifted.operators[0], signs), b)
+        if consensus.copies:  # all of these are new concatenations
+            (f, g), (A, B), b = lifted
+            g, B, b, metric = together((g, B, b, metric))
+            lifted = Packed((f, g), (A, B), b)
         newton = Semismooth.of(lifted, consensus.lifted_block, self.linear_solver)
         return _Stepper(consensus, lifted, metric, newton, scaling, self.kept)
 

@@ -6,15 +6,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import eps, like
+from jaxpd._core.arrays import HUGE, eps, like
 from jaxpd._core.reductions import together, total
 from jaxpd._problem import Metric, Packed
 from jaxpd._scaling.equilibration import entrywise_loss, equilibrate, is_always_feasible, shared
 from jaxpd._scaling.spread import Spread, geometric_mean
 from jaxpd.functions import Structured
-
-HUGE = 1e19
-"""Bounds of this size usually stand for infinity, so they say nothing about magnitudes."""
 
 
 class Scaling(NamedTuple):

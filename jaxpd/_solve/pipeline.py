@@ -13,7 +13,7 @@ from jaxpd._core.arrays import (
     is_transformed,
     select,
 )
-from jaxpd._core.compiler import compiling, quick_jit, should_compile_ahead
+from jaxpd._core.compiler import SmallProgram, should_compile_ahead
 from jaxpd._core.sharding import automatic_axes
 from jaxpd._problem import Problem, pack, unpack_point
 from jaxpd._solve.batches import lay_groundwork
@@ -79,9 +79,9 @@ def _in_three_programs(
     task, known = (problem, plan, options), plan.shortcuts.known
     if should_compile_ahead(problem, (task, start)):
         with (
-            compiling(_groundwork, problem, options, known) as ground,
-            compiling(_search, *task, start, ground) as findings,
-            compiling(_report, *task, findings) as (result, _),
+            _groundwork.compiling(problem, options, known) as ground,
+            _search.compiling(*task, start, ground) as findings,
+            _report.compiling(*task, findings) as (result, _),
         ):
             if moving:
                 leaves = jax.tree.leaves(problem)
@@ -90,11 +90,11 @@ def _in_three_programs(
     return _report(*task, _search(*task, start, _groundwork(problem, options, known)))
 
 
-_groundwork = quick_jit(automatic_axes(lay_groundwork), runs_once=True)
-_search = quick_jit(automatic_axes(search))
+_groundwork = SmallProgram(automatic_axes(lay_groundwork), runs_once=True)
+_search = SmallProgram(automatic_axes(search))
 
 
-@partial(quick_jit, runs_once=True)
+@partial(SmallProgram, runs_once=True)
 @automatic_axes
 def _report(
     problem: Problem, plan: Plan, options: Options, findings: Findings

@@ -120,10 +120,9 @@ class Plan(Node):
 
 def make_plan(problem: Problem, context: Context) -> Plan:
     """The plan for a problem, or for its shapes alone. Nothing is compiled."""
-    plan = _plan_for_structure(
-        *signature(problem), context._replace(patterns=pattern_digests(problem))
-    )
-    return _relying_on(problem, plan)
+    patterns = pattern_digests(problem)
+    plan = _plan_for_structure(*signature(problem), context._replace(patterns=patterns))
+    return _relying_on(problem, plan) if patterns else plan
 
 
 @functools.lru_cache(maxsize=64)

@@ -14,12 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpd._core.arrays import LinearMap, divide, eps, like, select
+from jaxpd._core.arrays import HUGE, LinearMap, divide, eps, like, select
 from jaxpd._core.reductions import peak, total, totals
 from jaxpd._linalg.protocol import LinearSolver
 from jaxpd._problem import Packed, Point
 from jaxpd._subproblems.cone_scaling import ConeScaling, jordan_product, on_axis, radius
-from jaxpd._subproblems.intervals import FAR
 from jaxpd._subproblems.semismooth import Semismooth
 from jaxpd.functions import Pieces
 
@@ -109,7 +108,7 @@ class ConeProgram(NamedTuple):
             return jnp.where(indices < 0, 0, values.ravel()[indices])
 
         ends, fixed = jnp.stack([p.lower, p.upper]), (p.lower >= p.upper)[None]
-        inward = np.array([[1], [-1]], unit.dtype) * ((jnp.abs(ends) < FAR) & ~fixed)
+        inward = np.array([[1], [-1]], unit.dtype) * ((jnp.abs(ends) < HUGE) & ~fixed)
         gain = taken(unit, rows)
         cones = _Family(lambda y: taken(y, rows), lambda z: taken(z, places), gain, 0 * gain)
         newton = Semismooth.of(problem, 0, linear_solver)

@@ -13,11 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpd._core.arrays import Numeric
+from jaxpd._core.arrays import HUGE, Numeric
 from jaxpd._core.node import Node, static
-
-FAR = 1e19
-"""A bound of this size usually stands for infinity, so it gets no barrier."""
 
 
 class Pairs(NamedTuple):
@@ -44,7 +41,7 @@ class Interval(Node):
     @classmethod
     def of(cls, lower: Array, upper: Array, is_kink: bool) -> "Interval":
         ends = jnp.stack([lower, upper])
-        present = (jnp.abs(ends) < FAR) & (lower < upper)[None]
+        present = (jnp.abs(ends) < HUGE) & (lower < upper)[None]
         return cls(jnp.where(present, ends, 0), present, is_kink)
 
     def slacks(self, omega: Array) -> Array:

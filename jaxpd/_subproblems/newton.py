@@ -76,7 +76,8 @@ def minimise(
     """
 
     def advance(s: _Search) -> _Search:
-        tally, weights = s.tally, objective.term_hessians(s.products)
+        tally = s.tally
+        weights = objective.term_hessians(s.products, unhoisted(like(1, s.w), tally.steps))
         factor = analysis.factor(objective.diagonal, weights, s.workspace, tally.regularisation)
         direction = jnp.where(factor.failed, 0, -factor.solve(s.gradient))
         moves = objective.products(direction)

@@ -32,12 +32,12 @@ class Term(NamedTuple):
     ceiling: Numeric = 0.0
     diagonal: Callable[[Array], Array] | None = None
 
-    def hessian(self, z: Array) -> Weight:
+    def hessian(self, z: Array, one: Numeric = 1) -> Weight:
         """An element of e's generalised Hessian at z."""
         if not self.entrywise:
             diagonal = None if self.diagonal is None else partial(self.diagonal, z)
             return Coupling(jax.linearize(self.gradient, z)[1], diagonal)
-        curvature = jax.jvp(self.gradient, (z,), (jnp.ones_like(z),))[1]
+        curvature = jax.jvp(self.gradient, (z,), (jnp.full_like(z, one),))[1]
         return jnp.where(curvature / (ROUNDINGS * eps(z)) <= self.ceiling, 0, curvature)
 
 
@@ -68,8 +68,9 @@ class Objective(NamedTuple):
     def term_gradients(self, products: tuple[Array, ...]) -> tuple[Array, ...]:
         return tuple(term.gradient(z) for term, z in zip(self.terms, products, strict=True))
 
-    def term_hessians(self, products: tuple[Array, ...]) -> tuple[Weight, ...]:
-        return tuple(term.hessian(z) for term, z in zip(self.terms, products, strict=True))
+    def term_hessians(self, products: tuple[Array, ...], one: Numeric = 1) -> tuple[Weight, ...]:
+        """A loop passes an `unhoisted` 1, or XLA would store each product with that constant."""
+        return tuple(term.hessian(z, one) for term, z in zip(self.terms, products, strict=True))
 
     def quadratic_product(self, w: Array) -> Array:
         """The product with the constant part of the Hessian."""

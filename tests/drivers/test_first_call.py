@@ -1,8 +1,12 @@
 """What a first call traces and compiles, and solves under the compiler's default settings."""
 
+import contextlib
 import os
+import re
 import subprocess
 import sys
+import threading
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -12,6 +16,7 @@ import pytest
 import jaxpd
 from jaxpd import functions as fn
 from jaxpd import operators as op
+from jaxpd._core.cholesky import TINY_SIDE
 from tests.drivers.models import regression_data
 
 MATRIX, TARGET = regression_data(shape=(200, 8))
@@ -40,7 +45,7 @@ def small_qp(bound):
 
 @pytest.mark.parametrize(
     ("function", "budget"),
-    [(quantile_fit, 2500), (jax.grad(quantile_fit), 4100), (lasso, 2400), (small_qp, 4200)],
+    [(quantile_fit, 2500), (jax.grad(quantile_fit), 3700), (lasso, 2400), (small_qp, 4100)],
     ids=["quantile fit", "its gradient", "lasso", "small QP"],
 )
 def test_the_traced_operations_stay_within_their_budget(function, budget):
@@ -50,6 +55,11 @@ def test_the_traced_operations_stay_within_their_budget(function, budget):
 def test_a_solve_that_is_not_differentiated_traces_no_derivative():
     assert "custom_linear_solve" not in str(jax.make_jaxpr(quantile_fit)(5.0))
     assert "custom_linear_solve" in str(jax.make_jaxpr(jax.grad(quantile_fit))(5.0))
+
+
+def test_a_tiny_fit_and_its_gradient_load_no_lapack():
+    assert "lapack" not in jax.jit(jax.value_and_grad(quantile_fit)).lower(5.0).as_text()
+    assert "lapack" in jax.jit(lambda: shrunk(TINY_SIDE + 1)).lower().as_text()
 
 
 def test_data_that_a_jitted_function_closes_over_are_not_folded_into_more_constants():
@@ -73,6 +83,40 @@ def test_explain_names_the_plan_and_compiles_nothing(compilations):
     assert newton.factorises and not first_order.factorises
     with pytest.raises(ValueError, match="linear_solver"):
         jaxpd.explain(small, linear_solver="lu")
+
+
+def shrunk(size, penalty=1.0, place=lambda array: array):
+    """Each test takes a size of its own, so that its call is a first one."""
+    loss = fn.SquaredError(place(np.full(size, 3, np.float32)))
+    return jaxpd.solve(jaxpd.composite(fn.L1(penalty), loss, np.eye(size, dtype=np.float32))).x
+
+
+@pytest.mark.parametrize(
+    ("size", "setting", "place"),
+    [
+        (11, contextlib.nullcontext, np.asarray),
+        (13, partial(jax.enable_x64, False), np.asarray),
+        (14, contextlib.nullcontext, lambda array: jax.device_put(array, jax.devices()[0])),
+    ],
+    ids=["plainly", "in another precision", "tied to a device"],
+)
+def test_what_is_compiled_ahead_is_not_compiled_again(compilations, size, setting, place):
+    with setting():
+        np.testing.assert_allclose(shrunk(size, 1.0, place), 2, rtol=1e-3)
+        stages = [name for name in compilations if re.search("groundwork|search|report", name)]
+        assert len(stages) == len(set(stages)) == 3
+        compilations.clear()
+        np.testing.assert_allclose(shrunk(size, 2.0, place), 1, rtol=1e-3)
+    assert not compilations
+
+
+def test_a_first_call_needs_no_second_thread(monkeypatch):
+    def refuse(_):
+        raise RuntimeError("can't start new thread")
+
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    slope = jax.grad(lambda penalty: shrunk(17, penalty).sum())(1.0)
+    np.testing.assert_allclose(slope, -17, rtol=1e-3)
 
 
 def test_each_engine_is_right_under_the_settings_that_users_have():

@@ -199,6 +199,8 @@ def hook_evaluator(name):
             "near": x + f.prox_increment(x, slope, v, tied),
             "on_domain": f.value_on_domain(x),
             "gradient": jax.grad(f)(x),
+            "own_gradient": f.gradient_on_domain(x),
+            "traced_gradient": jax.grad(lambda x: 1.0 * f.value_on_domain(x))(x),
             "landmark": f.typical_point(x),
             "curvature": f.hessian_diagonal(x),
             "support": jax.vmap(f.domain_support)(jnp.stack([v, normal])),
@@ -249,6 +251,7 @@ def test_values_gradients_and_scales_are_finite_and_a_smooth_gradient_is_the_slo
         assert_allclose(h.on_domain, evaluate(name, h.x, 0)[2], atol=1e-12)
         for array in (h.gradient, h.landmark, h.curvature):
             assert array.shape == h.x.shape and np.isfinite(array).all()
+        assert_allclose(h.own_gradient, h.traced_gradient, atol=1e-12, strict=True)
         assert np.all(h.curvature >= packed(name).strong_convexity)
         if packed(name).traits.smooth:
             assert_allclose(h.gradient, h.slope, atol=1e-11)
