@@ -18,6 +18,7 @@ from jax import Array
 from jaxpd._core.arrays import PyTree, signature
 from jaxpd._core.sharding import mesh_of
 
+_CONFIG: Any = jax.config
 # That pass takes a third of the time of all rewrites, and finds nothing here that would be felt.
 _OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "simplify-while-loops"}
 # This version still has an older code generator, which takes about half the time.
@@ -45,7 +46,7 @@ class SmallProgram:
 
         Tracing and XLA's own rewrites use one core each. A later call finds it in JAX's cache.
         """
-        lowered, x64 = self._jitted.lower(*arguments), jax.enable_x64.value
+        lowered, x64 = self._jitted.lower(*arguments), _CONFIG.jax_enable_x64
 
         def compile_quietly() -> None:
             # The precision is part of the cache's key. An error comes again in the call itself.
@@ -88,12 +89,20 @@ class _Results:
         return self.structure.unflatten([leaves[i] for i in self.places])
 
 
+def small_programs_pay() -> bool:
+    """Not with a cache on disk that leaves out what compiles quickly, as JAX's does by default."""
+    has_cache = _CONFIG.jax_enable_compilation_cache and _CONFIG.jax_compilation_cache_dir
+    if has_cache and _CONFIG.jax_persistent_cache_min_compile_time_secs > 0:
+        return False
+    return jax.default_backend() == "cpu"
+
+
 def should_compile_ahead(subject: PyTree, others: PyTree) -> bool:
     """Whether `subject` is the first of its kind, and shapes can stand in for what follows from it.
 
     They cannot if an argument is tied to a device: the real call would compile once more.
     """
-    if next(_sightings(signature(subject))) or jax.config.values["jax_disable_jit"]:
+    if next(_sightings(signature(subject))) or _CONFIG.jax_disable_jit:
         return False
     is_placed = any(getattr(leaf, "committed", 0) for leaf in jax.tree.leaves((subject, others)))
     return not is_placed and mesh_of(()).empty

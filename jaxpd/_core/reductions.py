@@ -93,12 +93,13 @@ def together(tree: T) -> T:
     shape are all batched if one of them is.
     """
     leaves, structure = jax.tree.flatten(tree)
+    dtypes = {i: leaf.dtype for i, leaf in enumerate(leaves) if isinstance(leaf, Array)}
     # A reduction takes floats of one precision only.
-    precision = next((a.dtype for a in leaves if jnp.issubdtype(a.dtype, jnp.floating)), bool)
+    precision = next((t for t in dtypes.values() if jnp.issubdtype(t, jnp.floating)), bool)
     for alike in _by_shape(leaves):
-        group = [i for i in alike if leaves[i].dtype in (precision, bool, np.int32)]
+        group = [i for i in alike if i in dtypes and dtypes[i] in (precision, bool, np.int32)]
         if len(group) > 1 and leaves[group[0]].size <= SHORT:
-            adds = tuple(leaves[i].dtype != bool for i in group)
+            adds = tuple(dtypes[i].kind != "b" for i in group)
             results = _reduce([_above_zeros(leaves[i]) for i in group], adds, 0)
             for i, result in zip(group, results, strict=True):
                 leaves[i] = result

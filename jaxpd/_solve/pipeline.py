@@ -8,12 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxpd._core.arrays import (
-    PyTree,
-    is_transformed,
-    select,
-)
-from jaxpd._core.compiler import SmallProgram, should_compile_ahead
+from jaxpd._core.arrays import PyTree, is_transformed, select
+from jaxpd._core.compiler import SmallProgram, should_compile_ahead, small_programs_pay
 from jaxpd._core.sharding import automatic_axes
 from jaxpd._problem import Problem, pack, unpack_point
 from jaxpd._solve.batches import lay_groundwork
@@ -48,7 +44,7 @@ def solve_plainly(
     in_doubt: Array | bool | None
     if is_transformed():
         result, in_doubt = _traced(problem, plan, options, start), True
-    elif plan.is_small and jax.default_backend() == "cpu":
+    elif plan.is_small and small_programs_pay():
         result, in_doubt = _in_three_programs(problem, plan, options, start, moving)
     else:
         result, in_doubt = _in_one_program(problem, plan, options, start)

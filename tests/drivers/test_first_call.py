@@ -12,6 +12,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
 import jaxpd
 from jaxpd import functions as fn
@@ -108,6 +109,20 @@ def test_what_is_compiled_ahead_is_not_compiled_again(compilations, size, settin
         compilations.clear()
         np.testing.assert_allclose(shrunk(size, 2.0, place), 1, rtol=1e-3)
     assert not compilations
+
+
+def test_with_a_cache_on_disk_a_solve_is_one_program_so_that_it_is_worth_storing(
+    compilations, tmp_path
+):
+    before = jax.config.jax_compilation_cache_dir
+    compilation_cache.set_cache_dir(str(tmp_path))
+    try:
+        np.testing.assert_allclose(shrunk(15), 2, rtol=1e-3)
+    finally:
+        compilation_cache.set_cache_dir(before)
+        compilation_cache.reset_cache()
+    stages = [name for name in compilations if re.search("groundwork|search|report|one_", name)]
+    assert stages == ["jit(_in_one_program)"]
 
 
 def test_a_first_call_needs_no_second_thread(monkeypatch):
