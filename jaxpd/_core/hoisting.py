@@ -14,6 +14,7 @@ def hoisted(function: Callable[[Array], Array], like: Array) -> Callable[[Array]
     """The same function of a short array, with all that does not depend on that array done now.
 
     XLA would make a kernel of each such result, and each call would trace its Python again.
+    A derivative rule within it must close over no traced value, since it runs after this trace.
     """
     if like.size > SHORT:
         return function

@@ -193,7 +193,7 @@ class ConeProgram(NamedTuple):
             force = self.force(-self.equalities.image(dy) / _regularisation(dy), tuple(changes))
             return (self.per_factor * (self.pieces.curvature * dy + force)).reshape(image.shape)
 
-        _, hessian, analysis = self.newton
+        hessian, analysis = self.newton.hessian, self.newton.analysis
         diagonal = self.problem.zeros()[0] + rho
         if hessian is not None and (entries := hessian.diagonal()) is not None:
             diagonal += like(entries, diagonal)

@@ -92,6 +92,26 @@ def test_values_that_a_function_or_an_operator_closes_over_have_derivatives():
     np.testing.assert_allclose(jax.grad(fit)((3.0, 2.0)), [1 / 5, -12 / 25], rtol=1e-5)
 
 
+def test_a_prox_may_have_a_derivative_rule_that_closes_over_its_step():
+    class Shrink(fn.Function):
+        jacobian = "diagonal"
+
+        def __call__(self, x):
+            return jnp.abs(x).sum()
+
+        def prox(self, v, step):
+            threshold = jnp.abs(step)
+            soft = jax.custom_jvp(lambda v: v - jnp.clip(v, -threshold, threshold))
+            soft.defjvps(lambda change, _, v: jnp.where(jnp.abs(v) > threshold, change, 0))
+            return soft(v)
+
+    matrix = np.linalg.qr(np.random.default_rng(0).normal(size=(9, 3)))[0]
+    loss = fn.SquaredError(matrix @ np.array([3.0, -2.0, 0.25]))
+    solution = jaxpd.solve(jaxpd.composite(Shrink(), loss, matrix))
+    assert solution.converged
+    np.testing.assert_allclose(solution.x, [2, -1, 0], atol=1e-5)
+
+
 def quadratic_program():
     rng = np.random.default_rng(1)
     root, A = rng.normal(size=(5, 5)), rng.normal(size=(9, 5))
