@@ -42,7 +42,7 @@ class Spread(NamedTuple):
     @property
     def mean(self) -> Array:
         """Of the exponents. Like `least`, it is infinite if there is no entry."""
-        return jnp.where(self.entries > 0, self.exponents / self.entries, jnp.inf)
+        return jnp.where(self.entries > 0, self.exponents / jnp.maximum(self.entries, 1), jnp.inf)
 
     @property
     def least(self) -> Array:

@@ -8,6 +8,7 @@ limits how far it can move has the exact bound of weak duality too, and the less
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -43,17 +44,18 @@ def entry_bounds(problem: Packed, i: int, x: Array, d: Array) -> tuple[Array, Ar
 
     Shrinking λ by the largest such share makes it dual feasible, as in the lasso's duality gap.
     """
-    f = problem.functions[i]
+    f, size, vanishes = problem.functions[i], jnp.abs(d), d**2 == 0
+    d = jax.lax.select(vanishes, jnp.ones_like(d), d)  # `jax.debug_nans` would stop at a 0/0
     exact, share = d**2 / jnp.abs(2 * least_curvature(f, x)), jnp.full_like(d, jnp.inf)
     if (p := f.pieces(x)) is not None:
         if p.lower is not None:
             exact = jnp.minimum(exact, d * (x - jnp.where(d > 0, p.lower, p.upper)))
         if p.right is not None and all(g.traits.bounded_below for g in problem.functions):
             slope = jnp.minimum(-p.left, p.right)
-            share = jnp.where(slope > 0, jnp.abs(d) / slope, share)
+            share = jnp.where(slope > 0, size / jnp.maximum(slope, jnp.finfo(d.dtype).tiny), share)
     elif (found := f.expansion(x)) is not None and found.pieces.softness is not None:
         exact = jnp.minimum(exact, jnp.abs(d) * found.pieces.reach(x, d))
-    return jnp.where(d**2 == 0, 0, exact), share
+    return jnp.where(vanishes, 0, exact), share
 
 
 def hidden_terms(
