@@ -120,8 +120,8 @@ RARER = (
 
 @pytest.mark.parametrize(
     "make",
-    [linear_program, lasso, cones, large_and_sparse]
-    + [pytest.param(make, marks=pytest.mark.slow) for make in RARER],
+    [linear_program, cones]
+    + [pytest.param(make, marks=pytest.mark.slow) for make in [lasso, large_and_sparse, *RARER]],
 )
 def test_values_and_duals_match_clarabel_although_jax_is_in_float32(make):
     ours, theirs = make(), make()

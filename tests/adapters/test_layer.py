@@ -147,6 +147,7 @@ def test_a_failed_member_has_its_own_status_and_forward_mode_serves_the_others()
     )
 
 
+@pytest.mark.slow
 def test_options_reach_solve_and_a_call_overrides_them():
     layer = clipping(max_steps=0)
     with pytest.warns(jaxpd.ConvergenceWarning):

@@ -225,7 +225,11 @@ def test_a_refit_with_other_data_and_arguments_compiles_nothing(caplog):
 
 
 @pytest.mark.parametrize(
-    "model", [QuantileRegressor(alpha=0, max_iter=1), QuantileRegressorCV(alphas=4, max_iter=1)]
+    "model",
+    [
+        QuantileRegressor(alpha=0, max_iter=1),
+        pytest.param(QuantileRegressorCV(alphas=4, max_iter=1), marks=pytest.mark.slow),
+    ],
 )
 def test_a_failed_solve_gives_the_warning_of_scikit_learn(model):
     with pytest.warns(ConvergenceWarning, match=r"MAX_STEPS.*Raise max_iter"):
@@ -250,6 +254,7 @@ def test_cross_validation_agrees_with_a_grid_search_over_scikit_learn():
     assert_same_fit(model, search.best_estimator_)
 
 
+@pytest.mark.slow
 def test_each_quantile_has_a_grid_that_starts_just_where_all_coefficients_vanish():
     model = QuantileRegressorCV(quantile=[0.13, 0.6], alphas=4, cv=2).fit(X, Y, WEIGHT)
     assert model.loss_path_.shape == (2, 4, 2) and model.predict(X).shape == (250, 2)

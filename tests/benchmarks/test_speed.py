@@ -123,6 +123,7 @@ def test_a_peer_gets_the_loosest_setting_that_passes_and_fails_without_one(tmp_p
     assert runner.measure(task, peer._replace(ladder=(2,))).verdict == INACCURATE
 
 
+@pytest.mark.slow
 def test_a_call_that_would_take_hours_is_stopped_at_the_limit(tmp_path):
     peer = imaging_peers.SCIKIT_IMAGE._replace(ladder=(10**9,))
     result = Runner(tmp_path, limit=0.2).measure(tasks.Denoising(10), peer)

@@ -52,7 +52,9 @@ def median_fit(matrix, target, **options):
 JITTED_FIT = jax.jit(median_fit)
 
 
-@pytest.mark.parametrize("fit", [median_fit, JITTED_FIT], ids=["eager", "traced"])
+@pytest.mark.parametrize(
+    "fit", [median_fit, pytest.param(JITTED_FIT, marks=pytest.mark.slow)], ids=["eager", "traced"]
+)
 @pytest.mark.parametrize("name", DESIGNS)
 def test_raw_columns_give_the_least_loss_in_float32(name, fit):
     columns, trend = DESIGNS[name]

@@ -10,12 +10,13 @@ from jaxpd import functions as fn
 TARGET = np.array([3.0, -2.0, 0.25])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("penalty", "expected"),
     [
         (fn.L1(np.array([0.0, 1.0, 1.0])), [3, -1, 0]),
-        pytest.param(fn.Box(0.0, np.inf), [3, 0, 0.25], marks=pytest.mark.slow),
-        pytest.param(fn.SquaredL2(1.0), TARGET / 2, marks=pytest.mark.slow),
+        (fn.Box(0.0, np.inf), [3, 0, 0.25]),
+        (fn.SquaredL2(1.0), TARGET / 2),
     ],
     ids=["lasso with a free entry", "one bound", "ridge"],
 )

@@ -26,6 +26,7 @@ def test_an_infinite_bound_has_a_finite_derivative():
     np.testing.assert_allclose(jacobian, np.diag([1.0, 0]), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_shrinkage_has_its_first_and_second_derivatives_also_from_a_warm_start():
     b = jnp.array([3.0, 0.5])
 
@@ -92,6 +93,7 @@ def test_values_that_a_function_or_an_operator_closes_over_have_derivatives():
     np.testing.assert_allclose(jax.grad(fit)((3.0, 2.0)), [1 / 5, -12 / 25], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_prox_may_have_a_derivative_rule_that_closes_over_its_step():
     class Shrink(fn.Function):
         jacobian = "diagonal"

@@ -96,8 +96,13 @@ def shrunk(size, penalty=1.0, place=lambda array: array):
     ("size", "setting", "place"),
     [
         (11, contextlib.nullcontext, np.asarray),
-        (13, partial(jax.enable_x64, False), np.asarray),
-        (14, contextlib.nullcontext, lambda array: jax.device_put(array, jax.devices()[0])),
+        pytest.param(13, partial(jax.enable_x64, False), np.asarray, marks=pytest.mark.slow),
+        pytest.param(
+            14,
+            contextlib.nullcontext,
+            lambda array: jax.device_put(array, jax.devices()[0]),
+            marks=pytest.mark.slow,
+        ),
     ],
     ids=["plainly", "in another precision", "tied to a device"],
 )
@@ -111,6 +116,7 @@ def test_what_is_compiled_ahead_is_not_compiled_again(compilations, size, settin
     assert not compilations
 
 
+@pytest.mark.slow
 def test_with_a_cache_on_disk_a_solve_is_one_program_so_that_it_is_worth_storing(
     compilations, tmp_path
 ):
@@ -125,6 +131,7 @@ def test_with_a_cache_on_disk_a_solve_is_one_program_so_that_it_is_worth_storing
     assert stages == ["jit(_in_one_program)"]
 
 
+@pytest.mark.slow
 def test_a_first_call_needs_no_second_thread(monkeypatch):
     def refuse(_):
         raise RuntimeError("can't start new thread")

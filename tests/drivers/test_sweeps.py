@@ -51,6 +51,7 @@ def test_a_matrix_that_a_batch_shares_is_never_batched(shape, fill):
         assert f"<{sizes}x" not in program
 
 
+@pytest.mark.slow
 def test_a_path_takes_fewer_steps_than_cold_starts_for_the_same_answers():
     warm, cold = jaxpd.path(make, PENALTIES), jaxpd.sweep(make, PENALTIES)
     np.testing.assert_allclose([warm.objective, cold.objective], [OPTIMA] * 2, rtol=1e-5)
