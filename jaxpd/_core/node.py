@@ -119,8 +119,12 @@ def is_built_in(node: Any) -> bool:
     return type(node).__module__.startswith("jaxpd.")
 
 
-def holds_code(node: Node) -> bool:
-    """Whether it runs code of a user's, which may close over traced values."""
+def holds_code(tree: PyTree) -> bool:
+    """Whether any node in it runs code of a user's, which may close over traced values."""
+    return any(map(_runs_code, walk(tree)))
+
+
+def _runs_code(node: Node) -> bool:
     fixed = [value for name, value in fields_of(node).items() if name not in children(node)]
     return not is_built_in(node) or any(map(callable, fixed))
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpd._core.arrays import PyTree, is_number_list
-from jaxpd._core.node import Node, holds_code, static, walk
+from jaxpd._core.node import Node, holds_code, static
 from jaxpd._core.program import Code
 from jaxpd._core.sharding import evaluate
 from jaxpd._drivers.sums import SplitSums
@@ -59,7 +59,7 @@ def _trace(make_problem: Family, values: PyTree) -> tuple[Family, PyTree, Proble
         values,
     )
     closed, shapes = jax.make_jaxpr(member, return_shape=True)(one)
-    if any(map(holds_code, walk(shapes))):
+    if holds_code(shapes):
         # That code may close over the value, so the problem has to be made where it is solved.
         return jax.tree_util.Partial(member), values, shapes
     return _Traced(list(closed.consts), Code.of(closed), jax.tree.structure(shapes)), values, shapes

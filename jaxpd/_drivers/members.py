@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxpd._core.arrays import PyTree, common_dtype, is_transformed
 from jaxpd._core.batching import varying_leaves
-from jaxpd._core.node import Node, holds_code, static, walk
+from jaxpd._core.node import Node, holds_code, static
 from jaxpd._core.sharding import mesh_of
 from jaxpd._drivers.family import Family
 from jaxpd._drivers.options import read_start
@@ -124,7 +124,7 @@ def _facts(members: Members, values: PyTree) -> _Facts:
     """It is only ever traced, and `jit` remembers the answer."""
     problem, plan, _ = members.planned(_first(values))
     varies = any(varying_leaves(lambda value: jax.tree.leaves(members.family(value).A), values))
-    is_entrywise = problem.f.jacobian == "diagonal" and not any(map(holds_code, walk(problem.f)))
+    is_entrywise = problem.f.jacobian == "diagonal" and not holds_code(problem.f)
     in_batch = applicable(plan.shortcuts, problem, members.options).in_batch
     return _Facts(
         not varies and is_entrywise and may_condition(problem, members.options),

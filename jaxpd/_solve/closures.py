@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import Numeric, PyTree, common_dtype, is_concrete
-from jaxpd._core.node import holds_code, static, walk
+from jaxpd._core.node import holds_code, static
 from jaxpd._core.program import Code
 from jaxpd._core.sharding import evaluate
 from jaxpd._problem import Problem
@@ -21,7 +21,7 @@ def hoist_closures(problem: Problem) -> Problem:
     """The same problem, with no traced value but among its leaves."""
     for name, A in ("f", problem.A), ("g", problem.B):
         function = getattr(problem, name)
-        if A is not None and any(map(holds_code, walk(function))):
+        if A is not None and holds_code(function):
             dtype = common_dtype(problem)
             hoisted = jax.tree.map(
                 lambda node, dtype=dtype: _hoisted(node, dtype) if _is_foreign(node) else node,

@@ -138,10 +138,10 @@ def free_entries(f: Function, layout: Layout, dtype: Any) -> np.ndarray:
 
 def _may_leave_free(f: Function) -> bool:
     """Only a part with no numbers, or with a zero or an infinity among them, can."""
-    if f.jacobian != "diagonal" or any(map(holds_code, nodes := list(walk(f)))):
+    if f.jacobian != "diagonal" or holds_code(f):
         return False
     known = (np.asarray(leaf) for leaf in jax.tree.leaves(f) if is_concrete(leaf))
-    return any(not jax.tree.leaves(node) for node in nodes) or any(
+    return any(not jax.tree.leaves(node) for node in walk(f)) or any(
         np.any((v == 0) | np.isinf(v)) for v in known
     )
 
@@ -157,7 +157,7 @@ def _row_weights(problem: Problem) -> Any:
     """How much the loss makes of each row, if that is known."""
     assert problem.g is not None
     dtype = np.dtype(common_dtype(problem))
-    if problem.g.jacobian != "diagonal" or any(map(holds_code, walk(problem.g))):
+    if problem.g.jacobian != "diagonal" or holds_code(problem.g):
         return None
     with jax.core.eval_context():
         arguments = _known_part(problem.g, dtype), problem.A.target, dtype

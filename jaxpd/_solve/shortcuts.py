@@ -5,7 +5,7 @@ import numpy as np
 
 from jaxpd._core.arrays import PyTree
 from jaxpd._core.layout import Layout
-from jaxpd._core.node import Node, holds_code, static, walk
+from jaxpd._core.node import Node, holds_code, static
 from jaxpd._engines.accelerated import GradientSteps
 from jaxpd._engines.gram import GramSteps, loss_curvature
 from jaxpd._engines.mehrotra import MehrotraSteps
@@ -134,7 +134,7 @@ def _for_kinked_loss(problem: Packed, engine: Engine) -> Shortcut | None:
 
 def _can_restrict(problem: Packed, size: int) -> bool:
     penalty, entries = problem.functions[0], problem.operators[0].source.size
-    if any(map(holds_code, walk(penalty))):
+    if holds_code(penalty):
         return False
     try:
         restricted(penalty, np.arange(size), entries).for_layout(Layout.from_shape(size))

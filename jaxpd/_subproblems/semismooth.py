@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxpd._core.arrays import LinearMap, PyTree, eps
 from jaxpd._core.implicit import as_root, without_derivative
-from jaxpd._core.node import holds_code, walk
+from jaxpd._core.node import holds_code
 from jaxpd._core.reductions import total
 from jaxpd._linalg.protocol import Analysis, LinearSolver
 from jaxpd._problem import Packed, Point
@@ -43,7 +43,7 @@ class Semismooth(NamedTuple):
         hessian = None if block is None else problem.functions[block].constant_hessian(zeros[block])
         parts = tuple(map(Part, problem.functions, problem.operators, zeros, (one, one), zeros))
         sample = _reduce(Subproblem(parts, problem.b, problem.b, one), block, hessian)
-        is_built_in = not any(map(holds_code, walk(problem.functions)))
+        is_built_in = not holds_code(problem.functions)
         return cls(block, hessian, linear_solver.analyse(sample.objective.system), is_built_in)
 
     def reduce(self, sub: Subproblem) -> Reduced:
