@@ -44,7 +44,7 @@ def _run(runner, row, only_jaxpd):
         if not (only_jaxpd and contender.is_peer)
     }
     for target in row.targets:
-        if results.keys() >= set(target.above):
+        if results.keys() >= {*target.above, target.below} - {None}:
             print(f"  {target.label} (target {target.wanted}): {target.verdict(results)}")
     return results
 

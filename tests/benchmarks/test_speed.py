@@ -1,11 +1,14 @@
 """The speed benchmark's formulations, judges and bookkeeping."""
 
+from unittest import mock
+
 import cvxpy as cp
 import numpy as np
 import pytest
 
 from benchmarks import page, programs, solvers
 from benchmarks.speed import imaging_peers, references, regression_peers, report, tasks
+from benchmarks.speed.__main__ import _run
 from benchmarks.speed.rows import rows
 from benchmarks.speed.runner import Runner
 from benchmarks.speed.targets import Target
@@ -143,6 +146,16 @@ def test_a_call_that_would_take_hours_is_stopped_at_the_limit(tmp_path):
 def test_a_target_is_met_only_by_a_right_answer_in_time(own, peer, expected):
     results = {"jaxpd": Measurement(*own), "peer": Measurement(*peer)}
     assert Target("", ("peer",), "jaxpd", 2).verdict(results) == expected
+
+
+def test_without_peers_every_row_reports_only_the_targets_that_need_none(capsys):
+    runner = mock.Mock(**{"measure.return_value": Measurement(PASSED, 1.0, 2.0, 1, 10**8)})
+    for row in rows().values():
+        _run(runner, row, only_jaxpd=True)
+    printed = capsys.readouterr().out
+    assert "time over that of the solve (target ≤ 2×): 1.00×, met" in printed
+    assert "peak memory (target ≤ 1 GB): 0.10 GB, met" in printed
+    assert "PIQP" not in printed
 
 
 def test_the_page_has_a_place_for_every_table_and_keeps_its_prose(tmp_path):
