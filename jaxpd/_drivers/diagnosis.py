@@ -16,6 +16,9 @@ _DEPENDENT = (
     "Columns or rows may be nearly dependent, as raw powers and timestamps are: centre, scale or "
     "drop them."
 )
+_OPEN_GAP = (
+    f"{_DEPENDENT} Or the objective is tiny beside its terms, as with a target far from zero."
+)
 NEAR_ROUNDING = 1000
 """An error of fewer roundings than this is as low as the precision goes."""
 
@@ -51,12 +54,14 @@ def _shortfall(
     if error <= tol:
         where = "a solution whose norm may not be the least"
     single, floor = dtype == np.float32, NEAR_ROUNDING * float(np.finfo(dtype).eps)
+    digits = f" For more digits, {_X64}." if single else ""
+    only_gap = residual <= tol < error
     if status == Status.MAX_STEPS:
-        advice = (
-            f" float32 may not reach this tol; if so, {_X64}."
-            if single and tol < floor / 10
-            else ""
-        )
+        advice = ""
+        if single and tol < floor / 10:
+            advice = f" float32 may not reach this tol; if so, {_X64}."
+        elif only_gap:
+            advice = f" Only the gap is left, and more steps may not close it. {_OPEN_GAP}{digits}"
         return (
             f"stopped after {steps} steps at {where}. Raise max_steps, or go on with "
             f"start= this solution.{advice}"
@@ -64,12 +69,10 @@ def _shortfall(
     if tol < error <= floor and tol < floor / 10:
         cure = f"raise tol, or {_X64}" if single else "raise tol"
         return f"stalled at {where}. {np.dtype(dtype).name} cannot go lower; {cure}."
-    digits = f" For more digits, {_X64}." if single else ""
-    if residual <= tol < error:
+    if only_gap:
         return (
             f"stalled with small residuals but a gap of {error:.1e}, above tol={tol:g}, so the "
-            f"objective may be off. {_DEPENDENT} Or the objective is tiny beside its terms, as "
-            f"with a target far from zero.{digits}"
+            f"objective may be off. {_OPEN_GAP}{digits}"
         )
     return (
         f"stalled at {where}. {_DEPENDENT} Or the optimum is approached but never attained.{digits}"

@@ -192,6 +192,20 @@ def test_a_fit_that_float32_cannot_hold_is_not_converged_and_no_looser_tol_is_ad
 
 
 @pytest.mark.slow
+def test_a_fit_that_runs_out_of_steps_with_only_its_gap_left_is_told_the_likely_causes():
+    matrix, advice = np.float32([ONES, 3e7 + 50 * UNIFORM, OTHER, THIRD]).T, []
+    for offset in np.arange(1, 9) * 1e5:
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            fit = median_fit(matrix, np.float32(offset + 20 * UNIFORM + NOISE), max_steps=40)
+        only_gap = max(fit.primal_residual, fit.dual_residual) <= 1e-4 < fit.gap
+        if fit.status == jaxpd.Status.MAX_STEPS and only_gap:
+            advice.append(str(caught[0].message))
+    assert advice
+    for cure in "Raise max_steps", "centre", "far from zero", "jax_enable_x64":
+        assert all(cure in text for text in advice)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", [fn.SquaredError, fn.AbsoluteError])
 def test_a_float32_target_far_from_zero_is_fitted_or_not_converged(loss):
     """The noise is 1, so at the last offsets it is less than a rounding of the target."""
