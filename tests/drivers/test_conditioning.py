@@ -175,17 +175,26 @@ def test_an_exact_fit_to_raw_economic_data_converges(name, loss):
     np.testing.assert_allclose(matrix @ x.value, target, rtol=1e-9)
 
 
-@pytest.mark.slow
-def test_a_fit_that_float32_cannot_hold_is_not_converged_and_no_looser_tol_is_advised():
-    """Rounding decides which of these offsets it can hold."""
-    matrix, advice = np.float32([ONES, 3e7 + 50 * UNIFORM, OTHER, THIRD]).T, []
+METER = np.float32(DESIGNS["meter"][0]).T
+
+
+def far_fits(**options):
+    """Median fits to float32 targets far from zero, each with the warnings that it gave."""
     for offset in np.arange(1, 9) * 1e5:
         target = np.float32(offset + 20 * UNIFORM + NOISE)
         with warnings.catch_warnings(record=True, action="always") as caught:
-            solution = median_fit(matrix, target)
-        least = 2 * quantile_optimum(0, 0.5, orthogonal(matrix), np.float64(target) - offset)
+            solution = median_fit(METER, target, **options)
+        yield offset, target, solution, caught
+
+
+@pytest.mark.slow
+def test_a_fit_that_float32_cannot_hold_is_not_converged_and_no_looser_tol_is_advised():
+    """Rounding decides which of these offsets it can hold."""
+    advice = []
+    for offset, target, solution, caught in far_fits():
+        least = 2 * quantile_optimum(0, 0.5, orthogonal(METER), np.float64(target) - offset)
         if solution.converged:
-            assert np.abs(residual(matrix, solution.x, target)).sum() <= least * (1 + 1e-3)
+            assert np.abs(residual(METER, solution.x, target)).sum() <= least * (1 + 1e-3)
         else:
             advice.append(str(caught[0].message).lower())
     assert advice and all("centre" in text and "raise tol" not in text for text in advice)
@@ -193,10 +202,8 @@ def test_a_fit_that_float32_cannot_hold_is_not_converged_and_no_looser_tol_is_ad
 
 @pytest.mark.slow
 def test_a_fit_that_runs_out_of_steps_with_only_its_gap_left_is_told_the_likely_causes():
-    matrix, advice = np.float32([ONES, 3e7 + 50 * UNIFORM, OTHER, THIRD]).T, []
-    for offset in np.arange(1, 9) * 1e5:
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            fit = median_fit(matrix, np.float32(offset + 20 * UNIFORM + NOISE), max_steps=40)
+    advice = []
+    for *_, fit, caught in far_fits(max_steps=40):
         only_gap = max(fit.primal_residual, fit.dual_residual) <= 1e-4 < fit.gap
         if fit.status == jaxpd.Status.MAX_STEPS and only_gap:
             advice.append(str(caught[0].message))
