@@ -12,9 +12,9 @@ from jaxpd._core.batching import varying_leaves
 from jaxpd._core.node import Node, holds_code, static
 from jaxpd._core.sharding import mesh_of
 from jaxpd._drivers.family import Family
-from jaxpd._drivers.options import read_start
 from jaxpd._drivers.solution import Solution
 from jaxpd._drivers.solve import as_solution
+from jaxpd._drivers.start import read_start
 from jaxpd._engines.protocol import Keeping
 from jaxpd._problem import Problem, pack
 from jaxpd._solve.batches import applicable, prepare, scale

@@ -9,8 +9,9 @@ from jax import Array
 from jaxpd._core.arrays import Numeric, common_dtype, is_transformed
 from jaxpd._core.blas import launch
 from jaxpd._drivers.diagnosis import warn_of_failure
-from jaxpd._drivers.options import read_options, read_start
+from jaxpd._drivers.options import read_options
 from jaxpd._drivers.solution import History, Solution, Variables
+from jaxpd._drivers.start import read_start
 from jaxpd._drivers.sums import SplitSums
 from jaxpd._methods.methods import Method
 from jaxpd._problem import Problem, check_problem

@@ -15,8 +15,9 @@ from jaxpd._core.sharding import automatic_axes, mesh_of
 from jaxpd._drivers.diagnosis import warn_of_failure
 from jaxpd._drivers.family import Family, read_family
 from jaxpd._drivers.members import Members
-from jaxpd._drivers.options import read_options, read_start
+from jaxpd._drivers.options import read_options
 from jaxpd._drivers.solution import Solution
+from jaxpd._drivers.start import read_start
 from jaxpd._methods.methods import Method
 from jaxpd._problem import Problem, layouts, shortest_side
 from jaxpd._solve.plan import MAX_ENTRYWISE_SIZE
