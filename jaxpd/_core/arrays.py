@@ -102,7 +102,7 @@ def common_dtype(tree: PyTree) -> np.dtype:
     return np.dtype("float64" if any(t.dtype.itemsize == 8 for t in deciding) else "float32")
 
 
-def cast(tree: PyTree, dtype: np.dtype) -> PyTree:
+def cast(tree: PyTree, dtype: Any) -> PyTree:
     """The tree with every floating leaf in `dtype`."""
     return jax.tree.map(
         lambda leaf: jnp.asarray(leaf, dtype) if _is_float(jax.typeof(leaf).dtype) else leaf, tree
@@ -198,15 +198,3 @@ def as_count(value: Any, name: str) -> int:
     if count < 0:
         raise ValueError(f"{name} must not be negative, but is {count}.")
     return count
-
-
-def when(condition: Array, change: Callable[[PyTree], PyTree], value: PyTree) -> PyTree:
-    """`change(value)` if `condition` holds, else `value`.
-
-    Under `vmap`, `lax.cond` would copy a shared matrix for each problem and always run `change`.
-    """
-    return jax.lax.while_loop(
-        lambda carry: carry[0],
-        lambda carry: (jnp.asarray(False), change(carry[1])),
-        (condition, value),
-    )[1]

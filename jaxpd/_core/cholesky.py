@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxpd._core.arrays import LinearMap, Numeric, matmul
 from jaxpd._core.batching import in_groups
+from jaxpd._core.platform import on_cpu
 from jaxpd._core.reductions import together
 
 UNSPREAD_WORK = 2**19
@@ -18,7 +19,7 @@ On the CPU, jaxlib 0.10 spreads a larger batch over XLA's threads and blocks one
 rest are done. Two such calls in one program can wait for each other for ever, so it goes in groups.
 """
 TINY_SIDE = 20
-"""Up to this side a loop takes microseconds, and loading LAPACK for it a tenth of a second."""
+"""Up to this side a product with the factor's inverse is quicker than a triangular solve."""
 
 
 def cholesky(matrix: Array) -> Array:
@@ -26,7 +27,7 @@ def cholesky(matrix: Array) -> Array:
 
     It has no derivative. A solve with it gets one from the equation that it solves.
     """
-    width = max(UNSPREAD_WORK // max(len(matrix), 1) ** 3, 1)
+    width = max(UNSPREAD_WORK // max(len(matrix), 1) ** 3, 1) if on_cpu() else None
     return in_groups(_factor, width)(jax.lax.stop_gradient(matrix))
 
 
@@ -53,9 +54,7 @@ def inverse(matrix: Array) -> tuple[LinearMap, Array]:
         lower = cholesky(matrix)
         return partial(cholesky_solve, lower), jnp.isnan(lower[-1:, -1:].sum())
     # As L⁻ᵀL⁻¹. Formed outright, its rounding would swamp the directions in which it is small.
-    half = jax.lax.platform_dependent(
-        jax.lax.stop_gradient(matrix), cpu=_inverse_factor_by_loop, default=_inverse_factor
-    )
+    half = (_inverse_factor_by_loop if on_cpu() else _inverse_factor)(jax.lax.stop_gradient(matrix))
 
     def solve(rhs: Array) -> Array:
         return matmul(matmul(half, rhs.ravel()), half).reshape(rhs.shape)

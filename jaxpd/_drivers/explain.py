@@ -4,9 +4,11 @@ import math
 from dataclasses import dataclass
 
 import jax
+import numpy as np
 
 from jaxpd._core.arrays import common_dtype, is_transformed
-from jaxpd._drivers.options import check_linear_solver
+from jaxpd._core.platform import assuming, platform
+from jaxpd._drivers.options import check_linear_solver, read_working_dtype
 from jaxpd._drivers.sums import SplitSums
 from jaxpd._problem import Problem, check_problem, layouts
 from jaxpd._solve.plan import Context, make_plan
@@ -46,17 +48,18 @@ def explain(problem: Problem, *, linear_solver: str | None = None) -> Explanatio
     check_problem(problem)
     check_linear_solver(linear_solver)
     problem = SplitSums.of(problem).split(problem)
-    plan = make_plan(problem, Context(is_transformed(), linear_solver))
+    with assuming(platform(problem)):
+        plan = make_plan(problem, Context(is_transformed(), linear_solver))
     notes, shortcut, dtype = plan.notes, plan.shortcuts.alone, common_dtype(problem)
-    first = "" if plan.lean is None else "semismooth Newton, which compiles in half the time"
-    first = first if shortcut is None else shortcut.description
+    first = "" if shortcut is None else shortcut.description
+    working = np.dtype(read_working_dtype(problem, None)) if plan.engine.factorises else dtype
     sizes = [
         f"{name} has {layout.size:,}" for name, layout in zip("xy", layouts(problem), strict=False)
     ]
     data = sum(
         math.prod(t.shape) * t.dtype.itemsize for t in map(jax.typeof, jax.tree.leaves(problem))
     )
-    memory = f"about {_bytes(notes.numbers * dtype.itemsize)}, beside {_bytes(data)} of data"
+    memory = f"about {_bytes(notes.numbers * working.itemsize)}, beside {_bytes(data)} of data"
     return Explanation(
         (
             (
@@ -70,7 +73,7 @@ def explain(problem: Problem, *, linear_solver: str | None = None) -> Explanatio
             ("Memory", memory),
             ("To go faster", notes.advice),
         ),
-        plan.linear_solver.direct,
+        plan.engine.factorises,
     )
 
 

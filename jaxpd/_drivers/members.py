@@ -34,6 +34,7 @@ class Members(Node):
         known: The shared parts of the set-up, once `with_set_up` has found them.
         kept: The Newton matrix that the next solve goes on with, if the engine is `Keeping`.
         gain_together: Whether they share a matrix, and a batch has a shortcut that uses that.
+        own_numbers: How many numbers of its data a member does not share.
     """
 
     family: Family
@@ -42,6 +43,7 @@ class Members(Node):
     known: PyTree = None
     kept: PyTree = None
     gain_together: bool = static(default=False)
+    own_numbers: int = static(default=0)
 
     @classmethod
     def of(cls, family: Family, values: PyTree, options: Options) -> "Members":
@@ -50,7 +52,7 @@ class Members(Node):
             return cls(family, options)
         facts = jax.eval_shape(_facts, cls(family, options), values)
         basis = _common_basis(family, values) if facts.may_condition else None
-        return cls(family, options, basis, gain_together=facts.gain_together)
+        return cls(family, options, basis, gain_together=facts.gain_together, own_numbers=facts.own)
 
     def with_set_up(self, values: PyTree) -> "Members":
         """Find the parts of the metric, and of a shortcut's preparation, that no value changes."""
@@ -75,6 +77,8 @@ class Members(Node):
         problem, plan, _ = self.planned(_first(values))
         shortcuts = applicable(plan.shortcuts, problem, self.options)
         if self.options.method is not None or shortcuts.alone or shortcuts.in_batch:
+            return None
+        if self.options.working_dtype != self.options.dtype:  # it would be rounded between solves
             return None
         if (
             not isinstance(plan.engine, Keeping)
@@ -117,6 +121,7 @@ class Members(Node):
 class _Facts(Node):
     may_condition: bool = static()
     gain_together: bool = static()
+    own: int = static()
 
 
 @jax.jit
@@ -126,9 +131,12 @@ def _facts(members: Members, values: PyTree) -> _Facts:
     varies = any(varying_leaves(lambda value: jax.tree.leaves(members.family(value).A), values))
     is_entrywise = problem.f.jacobian == "diagonal" and not holds_code(problem.f)
     in_batch = applicable(plan.shortcuts, problem, members.options).in_batch
+    leaves = jax.tree.leaves(members.family(_first(values)))
+    own = varying_leaves(lambda value: jax.tree.leaves(members.family(value)), values)
     return _Facts(
         not varies and is_entrywise and may_condition(problem, members.options),
         not varies and any(jax.tree.leaves(s.shared(pack(problem))) for s in in_batch),
+        sum(np.size(leaf) for leaf, is_own in zip(leaves, own, strict=True) if is_own),
     )
 
 

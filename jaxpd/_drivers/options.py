@@ -5,8 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpd._core.arrays import Numeric, as_count, as_float, is_concrete
+from jaxpd._core.arrays import Numeric, as_count, as_float, common_dtype, is_concrete
+from jaxpd._core.node import holds_code
+from jaxpd._core.platform import platform
 from jaxpd._methods.methods import Method, check_method
+from jaxpd._problem import Problem
 from jaxpd._solve.plan import LINEAR_SOLVERS
 from jaxpd._solve.request import DEFAULT, Options
 
@@ -15,7 +18,7 @@ MOST_STEPS = 2**29
 
 
 def read_options(
-    dtype: Any,
+    problem: Problem,
     method: Method | None = None,
     *,
     tol: Numeric | None = None,
@@ -26,7 +29,10 @@ def read_options(
     history: bool = False,
     progress: bool = False,
     smoothing: Numeric | None = None,
+    working_dtype: Any = None,
 ) -> Options:
+    """`problem` may be its shapes alone."""
+    dtype = common_dtype(problem)
     if method is not None:
         check_method(method)
     check_linear_solver(linear_solver)
@@ -36,13 +42,26 @@ def read_options(
         raise ValueError(f'failed_derivative is "nan" or "zero", not {failed_derivative!r}.')
     tol = _positive((1e-6 if dtype == jnp.float64 else 1e-4) if tol is None else tol, "tol")
     if max_steps is None:
-        max_steps = DEFAULT
+        max_steps = np.int32(DEFAULT)
     elif is_concrete(max_steps):
-        max_steps = min(as_count(max_steps, "max_steps"), MOST_STEPS)
+        max_steps = np.int32(min(as_count(max_steps, "max_steps"), MOST_STEPS))
+    else:
+        max_steps = jnp.asarray(max_steps, jnp.int32)
     switches = linear_solver, bool(minimum_norm), failed_derivative, bool(history), bool(progress)
     if smoothing is not None:
         smoothing = _positive(smoothing, "smoothing")
-    return Options(method, tol, max_steps, *switches, smoothing)
+    dtypes = dtype.name, read_working_dtype(problem, working_dtype)
+    return Options(method, tol, max_steps, *dtypes, *switches, smoothing)
+
+
+def read_working_dtype(problem: Problem, asked: Any) -> str:
+    """A user's code computes in the data's dtype, and steps can be no finer than it is."""
+    if asked is None:
+        asked = np.float32 if platform() == "tpu" else np.float64
+    if asked not in (np.float32, np.float64, jnp.float32, jnp.float64, "float32", "float64"):
+        raise ValueError(f"working_dtype is None, float32 or float64, not {asked!r:.60}.")
+    dtype = common_dtype(problem)
+    return (dtype if holds_code((problem.f, problem.g)) else np.promote_types(asked, dtype)).name
 
 
 def _positive(value: Numeric, name: str) -> Numeric:

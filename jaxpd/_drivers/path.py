@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import PyTree, common_dtype, divide, select
-from jaxpd._core.blas import launch
+from jaxpd._core.arrays import PyTree, divide, select
+from jaxpd._core.platform import assuming, platform
 from jaxpd._drivers.diagnosis import warn_of_failure
 from jaxpd._drivers.family import Family, read_family
 from jaxpd._drivers.members import Members
@@ -15,7 +15,6 @@ from jaxpd._drivers.options import read_options
 from jaxpd._drivers.solution import Solution
 from jaxpd._drivers.start import read_start
 from jaxpd._methods.methods import Method
-from jaxpd._problem import shortest_side
 from jaxpd._solve.request import Start
 from jaxpd._termination.status import Status
 
@@ -54,10 +53,10 @@ def path(
         [0. 1. 2.]
     """
     family, values, shapes, splitting = read_family(make_problem, values)
-    checked = read_options(common_dtype(shapes), method, **options)
-    begin = read_start(shapes, splitting.extend(start))
-    members = Members.of(family, values, checked)
-    solutions = launch(lambda: _path(members, values, begin), shortest_side(shapes))
+    with assuming(platform((family, values))):
+        checked = read_options(shapes, method, **options)
+        begin = read_start(shapes, splitting.extend(start))
+        solutions = _path(Members.of(family, values, checked), values, begin)
     warn_of_failure(solutions, None, checked.tol)
     return splitting.restrict(solutions)
 

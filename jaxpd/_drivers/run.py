@@ -10,11 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import PyTree, as_count, eps, norm
-from jaxpd._core.blas import launch
 from jaxpd._core.sharding import automatic_axes
-from jaxpd._methods.methods import Joint, Method, Splitting, check_method
+from jaxpd._methods.methods import Method, check_method
 from jaxpd._methods.state import State
-from jaxpd._problem import Problem, check_problem, shortest_side
+from jaxpd._problem import Problem, check_problem
 
 
 def run(
@@ -55,8 +54,7 @@ def run(
     if observe is not None and not callable(observe):
         raise TypeError(f"observe must be a function of the state, not {observe!r:.60}.")
     count = as_count(num_steps, "num_steps")
-    side = shortest_side(problem) if isinstance(method, Joint | Splitting) else 0
-    return launch(lambda: _run(problem, method, count, state, observe), side)
+    return _run(problem, method, count, state, observe)
 
 
 @partial(jax.jit, static_argnums=(2, 4))

@@ -1,13 +1,11 @@
 """`solve`: a solution with a status, differentiated implicitly."""
 
-from dataclasses import replace
-from typing import Literal
+from typing import Any, Literal
 
-import jax
 from jax import Array
 
-from jaxpd._core.arrays import Numeric, common_dtype, is_transformed
-from jaxpd._core.blas import launch
+from jaxpd._core.arrays import Numeric, is_transformed
+from jaxpd._core.platform import assuming, platform
 from jaxpd._drivers.diagnosis import warn_of_failure
 from jaxpd._drivers.options import read_options
 from jaxpd._drivers.solution import History, Solution, Variables
@@ -17,13 +15,10 @@ from jaxpd._methods.methods import Method
 from jaxpd._problem import Problem, check_problem
 from jaxpd._solve.closures import hoist_closures
 from jaxpd._solve.conditioning import Conditioning
-from jaxpd._solve.forward import Answer, Details
-from jaxpd._solve.pipeline import solve_plainly, solve_planned
-from jaxpd._solve.plan import Context, Plan, make_plan
-from jaxpd._solve.request import DEFAULT, Options, Start
-from jaxpd._solve.shortcuts import Shortcuts
-from jaxpd._solve.stacking import Stacked
-from jaxpd._termination.status import RUNNING, Status
+from jaxpd._solve.pipeline import solve_planned
+from jaxpd._solve.plan import Context, make_plan
+from jaxpd._solve.request import Options, Start
+from jaxpd._solve.result import Answer, Details
 
 
 def solve(
@@ -39,6 +34,7 @@ def solve(
     progress: bool = False,
     linear_solver: str | None = None,
     smoothing: Numeric | None = None,
+    working_dtype: Any = None,
 ) -> Solution:
     """Solve a problem. The call can be jitted, batched and differentiated.
 
@@ -60,6 +56,9 @@ def solve(
             `"iterative"` for first-order steps with no factorisation.
         smoothing: A number μ > 0. The solution is as exact as ever, but its derivatives are those
             of the problem with a logarithmic barrier of weight μ on every bound, kink and cone.
+        working_dtype: That of Newton's steps, their stopping rule and derivatives. The default is
+            float64 wherever the device has it, with or without `jax_enable_x64`. With float32 a
+            solve may stall, but its status is still true. It is never coarser than the data.
 
     Returns:
         The best point found, with its status. Outside a JAX transformation, any status but
@@ -73,74 +72,33 @@ def solve(
         [2. 0.] -1.0
     """
     check_problem(problem)
-    options = read_options(
-        common_dtype(problem),
-        method,
-        tol=tol,
-        max_steps=max_steps,
-        minimum_norm=minimum_norm,
-        failed_derivative=failed_derivative,
-        history=history,
-        progress=progress,
-        linear_solver=linear_solver,
-        smoothing=smoothing,
-    )
-    splitting = SplitSums.of(problem)
-    problem = splitting.split(problem)
-    begin, transformed = read_start(problem, splitting.extend(start)), is_transformed()
-    if transformed:
-        problem = hoist_closures(problem)
-    solution = _solve(problem, options, begin, transformed)
+    with assuming(platform(problem)):
+        options = read_options(
+            problem,
+            method,
+            tol=tol,
+            max_steps=max_steps,
+            minimum_norm=minimum_norm,
+            failed_derivative=failed_derivative,
+            history=history,
+            progress=progress,
+            linear_solver=linear_solver,
+            smoothing=smoothing,
+            working_dtype=working_dtype,
+        )
+        splitting = SplitSums.of(problem)
+        problem = hoist_closures(splitting.split(problem))
+        solution = _solve(problem, options, read_start(problem, splitting.extend(start)))
     warn_of_failure(solution, problem, options.tol)
     return splitting.restrict(solution)
 
 
-def _solve(problem: Problem, options: Options, start: Start, transformed: bool) -> Solution:
-    conditioning = Conditioning.of(problem, options)
-    first = _attempt(problem, conditioning, options, start, transformed)
-    if transformed or not (stacked := Stacked.after(problem, options, *first)):
-        return as_solution(*first)
-    again, cold = stacked.problem, read_start(stacked.problem, None)
-    second = _attempt(again, stacked.conditioning, stacked.options, cold, transformed)
-    return as_solution(*stacked.better(first, second))
-
-
-def _attempt(
-    problem: Problem,
-    conditioning: Conditioning | None,
-    options: Options,
-    start: Start,
-    transformed: bool,
-) -> tuple[Answer, Details]:
-    if conditioning:
+def _solve(problem: Problem, options: Options, start: Start) -> Solution:
+    if conditioning := Conditioning.of(problem, options):
         problem, start = conditioning.problem, conditioning.start(start)
-    plan = make_plan(problem, Context(transformed, options.linear_solver))
-    run = solve_planned if transformed else _in_stages
-    answer, details = launch(lambda: run(problem, plan, options, start), plan.notes.dense_side)
-    return conditioning.restore(answer, details, options.tol) if conditioning else (answer, details)
-
-
-def _in_stages(
-    problem: Problem, plan: Plan, options: Options, start: Start
-) -> tuple[Answer, Details]:
-    """Outside a transformation, the engine is compiled only once something lighter has failed."""
-    is_plain = options.max_steps == DEFAULT and not (options.progress or options.history)
-    if plan.lean is not None and is_plain and options.method is None:
-        answer, details = solve_plainly(problem, plan._replace(engine=plan.lean), options, start)
-        if int(details.status) not in (Status.MAX_STEPS, Status.STALLED):
-            return answer, details
-    if plan.shortcuts.alone is None:
-        return solve_plainly(problem, plan, options, start)
-    deferred = plan._replace(shortcuts=plan.shortcuts._replace(deferred=True))
-    answer, first = solve_plainly(problem, deferred, options, start)
-    if int(first.status) != RUNNING:
-        return answer, first
-    if options.max_steps != DEFAULT:
-        options = replace(options, max_steps=options.max_steps - int(first.steps))
-    start = read_start(problem, as_solution(answer, first))
-    scaled = Shortcuts(known=(jax.tree.leaves(first.root.metric), []))
-    answer, second = solve_plainly(problem, plan._replace(shortcuts=scaled), options, start)
-    return answer, second._replace(steps=second.steps + first.steps)
+    plan = make_plan(problem, Context(is_transformed(), options.linear_solver))
+    result = solve_planned(problem, plan, options, start)
+    return as_solution(*(conditioning.restore(*result, options.tol) if conditioning else result))
 
 
 def as_solution(answer: Answer, details: Details) -> Solution:

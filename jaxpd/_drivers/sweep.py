@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
-from jaxpd._core.arrays import PyTree, as_count, common_dtype, is_concrete
-from jaxpd._core.blas import launch
+from jaxpd._core.arrays import PyTree, as_count, is_concrete
+from jaxpd._core.platform import assuming, on_cpu, platform
 from jaxpd._core.sharding import automatic_axes, mesh_of
 from jaxpd._drivers.diagnosis import warn_of_failure
 from jaxpd._drivers.family import Family, read_family
@@ -19,13 +19,12 @@ from jaxpd._drivers.options import read_options
 from jaxpd._drivers.solution import Solution
 from jaxpd._drivers.start import read_start
 from jaxpd._methods.methods import Method
-from jaxpd._problem import Problem, layouts, shortest_side
-from jaxpd._solve.plan import MAX_ENTRYWISE_SIZE
+from jaxpd._problem import Problem, layouts
 from jaxpd._solve.progress import show_count
 from jaxpd._solve.request import Start
 
-BATCH_ENTRIES = 2**27
-"""About how many numbers an accelerator's batch may hold."""
+BATCH_NUMBERS, VECTORS = 2**30, 12
+"""About how many numbers a batch may hold, and how many copies of its variables a member does."""
 CPU_BATCH = 64
 """A larger batch gains little more from sharing a matrix, and no longer fits in the cache."""
 
@@ -44,14 +43,15 @@ def sweep(
 
     The values are shared out among all devices. Each device works through its share one batch at
     a time, without waiting for the others, and a problem waits only for those of its own batch.
-    If a mesh is in force, or the data are committed to some devices, only those devices are used.
+    If a mesh or a default device is in force, or the data are committed to some devices, only
+    those are used.
 
     Args:
         make_problem: From one value to a problem. It is traced, as under `jax.jit`.
         values: An array, or a pytree of arrays, whose first axis runs over the problems.
         method: As for `solve`.
         batch_size: How many problems a device solves at once. The default is as many as fit in
-            about a gigabyte. On the CPU it is one, unless they gain from sharing their matrix.
+            about four gigabytes. On the CPU it is one, unless they gain from sharing their matrix.
         progress: Whether to show a count of the problems solved.
         start: One `Solution` from which every solve starts.
         **options: The other options of `solve`.
@@ -69,32 +69,26 @@ def sweep(
     current = jax.sharding.get_abstract_mesh()
     with jax.sharding.use_abstract_mesh(current if current.manual_axes else AbstractMesh((), ())):
         family, values, shapes, splitting = read_family(make_problem, values)
-    checked = read_options(common_dtype(shapes), method, **options)
-    members = Members.of(family, values, checked)
-    if batch_size is None:
-        batch_size = _default_batch(members, shapes)
-    elif not as_count(batch_size, "batch_size"):
-        raise ValueError("batch_size must be at least 1.")
-    mesh, arguments = _place((members, values, read_start(shapes, splitting.extend(start))))
-    solutions = launch(
-        lambda: _sweep(*arguments, mesh, batch_size, progress), shortest_side(shapes)
-    )
+    with assuming(platform((family, values))):
+        checked = read_options(shapes, method, **options)
+        members = Members.of(family, values, checked)
+        if batch_size is None:
+            batch_size = _default_batch(members, shapes)
+        elif not as_count(batch_size, "batch_size"):
+            raise ValueError("batch_size must be at least 1.")
+        mesh, arguments = _place((members, values, read_start(shapes, splitting.extend(start))))
+        solutions = _sweep(*arguments, mesh, batch_size, progress)
     warn_of_failure(solutions, None, checked.tol)
     return splitting.restrict(solutions)
 
 
 def _default_batch(members: Members, shapes: Problem) -> int:
-    """On the CPU a batch pays only if its members gain from running together."""
-    if jax.default_backend() != "cpu":
-        return _affordable(shapes)
-    return min(_affordable(shapes), CPU_BATCH) if members.gain_together else 1
-
-
-def _affordable(problem: Problem) -> int:
-    sizes = [layout.size for layout in (*layouts(problem), problem.A.target)]
-    factor = min(shortest_side(problem), MAX_ENTRYWISE_SIZE) ** 2
-    data = sum(leaf.size for leaf in jax.tree.leaves(problem))
-    return max(BATCH_ENTRIES // (40 * sum(sizes) + 4 * factor + data // 8), 1)
+    """Newton's matrices do not count, since `vmap` keeps those within a budget of their own."""
+    entries = sum(layout.size for layout in (*layouts(shapes), shapes.A.target))
+    affordable = max(BATCH_NUMBERS // (VECTORS * entries + members.own_numbers), 1)
+    if not on_cpu():
+        return affordable
+    return min(affordable, CPU_BATCH) if members.gain_together else 1
 
 
 def _place(arguments: PyTree) -> tuple[AbstractMesh | Mesh | None, PyTree]:
@@ -103,7 +97,9 @@ def _place(arguments: PyTree) -> tuple[AbstractMesh | Mesh | None, PyTree]:
     if not mesh.empty:
         return (mesh if mesh.size > 1 and not mesh.manual_axes else None), arguments
     arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
-    if jax.device_count() == 1 or any(is_concrete(array) and array.committed for array in arrays):
+    is_placed = jax.config.values["jax_default_device"] is not None
+    is_placed |= any(is_concrete(array) and array.committed for array in arrays)
+    if is_placed or jax.device_count() == 1:
         return None, arguments
     everything = Mesh(jax.devices(), ("problems",))
     if jax.process_count() > 1:

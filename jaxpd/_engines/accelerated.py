@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import PyTree, divide, eps, like
+from jaxpd._core.loops import while_in_rounds
 from jaxpd._core.node import Node, static
 from jaxpd._core.reductions import peak, total, totals
 from jaxpd._engines.shortcut import Attempt
@@ -102,7 +103,7 @@ def descend(
 
     zero, unknown = jnp.zeros((), x.dtype), jnp.full((), jnp.inf, x.dtype)
     begin = _State(x, x, x, jnp.zeros_like(x), curvature, zero, jnp.int32(0), unknown, unknown)
-    end = jax.lax.while_loop(goes_on, step, begin)
+    end = while_in_rounds(goes_on, step, begin)
     return Descent(end.x, end.curvature, end.iterations, end.least_excess <= 1)
 
 
@@ -164,6 +165,7 @@ class GradientSteps(Node):
     budget: int = static()
 
     description = "accelerated steps on the loss's gradient"
+    factorises = False
 
     def shared(self, problem: Packed) -> PyTree:
         return problem.operators[0]

@@ -41,6 +41,7 @@ class ConeSteps(Node):
     places: Array
 
     description = "interior steps inside the second-order cones"
+    factorises = True
 
     @classmethod
     def of(cls, linear_solver: LinearSolver, heads: np.ndarray) -> "ConeSteps":

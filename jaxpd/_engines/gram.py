@@ -31,13 +31,14 @@ class GramSteps(Node):
     budget: int = static()
 
     description = "accelerated steps on the loss's Gram matrix"
+    factorises = False
 
     def shared(self, problem: Packed) -> PyTree:
         return problem.operators[0], _factored_curvature(problem)[1]
 
     def prepare(self, problem: Packed, scaling: Scaling) -> Array:
         M, weights = self.shared(problem)
-        return in_groups(_gram)(M.to_dense(problem.b.dtype), weights)
+        return in_groups(_gram, 1)(M.to_dense(problem.b.dtype), weights)
 
     def attempt(
         self,

@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import select, when
+from jaxpd._core.arrays import select
 from jaxpd._core.bundles import Bundle, computed_once, tied
+from jaxpd._core.loops import when
 from jaxpd._core.node import Node
 from jaxpd._core.reductions import total
 from jaxpd._engines.interior_controls import (
@@ -38,6 +39,7 @@ class InteriorPoint(Node):
     solver: AugmentedSolver
 
     limits = Limits(interval=1, max_steps=300, patience=50, patience_share=0.3, cheap_digits=True)
+    factorises = True
 
     def prepare(self, problem: Packed, scaling: Scaling) -> "_Stepper":
         return _Stepper(Interior.of(problem, scaling.metric, self.solver), scaling)

@@ -12,8 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import Numeric, PyTree, eps, select
-from jaxpd._core.batching import in_groups
-from jaxpd._core.node import Node, static
+from jaxpd._core.node import Node
 from jaxpd._core.reductions import total
 from jaxpd._engines.interior_controls import LEAST_SIZE, STABLE_DIGITS
 from jaxpd._engines.interior_points import TO_BOUNDARY, Iterate, Snapped, sizes_of
@@ -37,12 +36,10 @@ PASSES = 2
 
 
 class MehrotraSteps(Node):
-    """`width` members run in lockstep on the CPU."""
-
     solver: AugmentedSolver
-    width: int | None = static(default=None)
 
     description = "interior steps with no checks between them"
+    factorises = True
 
     def shared(self, problem: Packed) -> PyTree:
         return ()
@@ -59,7 +56,7 @@ class MehrotraSteps(Node):
         tol: Array,
         max_steps: Array,
     ) -> Attempt:
-        return in_groups(_attempt, self.width)(self.solver, problem, scaling, start, max_steps)
+        return _attempt(self.solver, problem, scaling, start, max_steps)
 
 
 class _Inside(NamedTuple):

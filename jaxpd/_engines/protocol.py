@@ -41,6 +41,10 @@ class Engine(Protocol):
     @property
     def limits(self) -> Limits: ...
 
+    @property
+    def factorises(self) -> bool:
+        """Whether it takes Newton steps, and so needs the working precision and a matrix's room."""
+
     def prepare(self, problem: Packed, scaling: Scaling) -> Stepper:
         """Do what all steps share."""
 

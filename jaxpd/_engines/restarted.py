@@ -1,5 +1,6 @@
 """The engine for where a factorisation costs too much: rounds of first-order steps."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ from jax import Array
 
 from jaxpd._core.arrays import divide, select
 from jaxpd._core.layout import concatenate, split
+from jaxpd._core.loops import when
 from jaxpd._core.node import Node, static
 from jaxpd._engines.pdhg import Banded, Saddle, find_constants
 from jaxpd._engines.protocol import Limits, StepSizes
@@ -25,6 +27,8 @@ class Restarted(Node):
 
     has_smooth_loss: bool = static(default=False)
     has_scalar_b: bool = static(default=False)
+
+    factorises = False
 
     @property
     def limits(self) -> Limits:
@@ -62,12 +66,13 @@ class _Stepper(NamedTuple):
         imbalance = jnp.where(state.progress.control.rounds > 0, imbalance, -1)
 
         def one_round(done: Array, progress: Progress) -> Progress:
-            progress = begin_round(self.saddle, progress, imbalance)
-            return self._stepped(progress, jnp.minimum(count - done * ROUND, ROUND))
+            left = count - jnp.asarray(done * ROUND, count.dtype)
+            begun = select(left > 0, begin_round(self.saddle, progress, imbalance), progress)
+            return self._stepped(begun, jnp.minimum(left, ROUND))
 
-        rounds = -(-count // ROUND)
-        progress = jax.lax.fori_loop(jnp.zeros_like(rounds), rounds, one_round, state.progress)
-        return state._replace(progress=progress)
+        # The loops' lengths are fixed, so that an accelerator never waits between two checks.
+        rounds = partial(jax.lax.fori_loop, 0, LIMITS.interval // ROUND, one_round)
+        return state._replace(progress=when(count > 0, rounds, state.progress))
 
     def _stepped(self, progress: Progress, length: Array) -> Progress:
         (positions, multiplier), control = progress.iterate, progress.control
@@ -75,11 +80,12 @@ class _Stepper(NamedTuple):
         def step(k: Array, carry: tuple[Banded, Array]) -> tuple[Banded, Array]:
             z, weight = carry
             z = relaxed(z, self.saddle.step_in_bands(self.bands, z, weight)[0], k == length - 1)
-            return z, accelerated(self.saddle.constants, weight, control.aim)
+            weight = accelerated(self.saddle.constants, weight, control.aim)
+            return select(k < length, (z, weight), carry)
 
-        shapes, zero = [band.problem.b.shape for band in self.bands], jnp.zeros_like(length)
+        shapes = [band.problem.b.shape for band in self.bands]
         z = Banded(positions, split(multiplier, shapes) if shapes[1:] else [multiplier])
-        (positions, parts), weight = jax.lax.fori_loop(zero, length, step, (z, control.weight))
+        (positions, parts), weight = jax.lax.fori_loop(0, ROUND, step, (z, control.weight))
         iterate = Point(positions, concatenate(parts) if parts[1:] else parts[0])
         return progress._replace(iterate=iterate, control=control._replace(weight=weight))
 

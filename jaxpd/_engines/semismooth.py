@@ -45,19 +45,14 @@ COLD_IN_MULTIPLIER = 0.5
 
 
 class AugmentedLagrangian(Node):
-    """Newton's method works in the variable of `block`, or in the multiplier if that is `None`.
-
-    Without `certifies` the program is a fifth smaller, and an unsolvable problem ends as a stall.
-    """
+    """Newton's method works in the variable of `block`, or in the multiplier if that is `None`."""
 
     block: int | None = static()
     linear_solver: LinearSolver
-    certifies: bool = static(default=True)
     kept: PyTree = None
 
-    @property
-    def limits(self) -> Limits:
-        return LIMITS._replace(certifies=self.certifies)
+    limits = LIMITS
+    factorises = True
 
     def prepare(self, problem: Packed, scaling: Scaling) -> "_Stepper":
         consensus = Consensus(problem, self.block)

@@ -31,6 +31,10 @@ class Shortcut(Protocol):
     def description(self) -> str:
         """A few words for `explain`."""
 
+    @property
+    def factorises(self) -> bool:
+        """As for an engine."""
+
     def prepare(self, problem: Packed, scaling: Scaling) -> PyTree:
         """Work that a path or a batch does only once, if its members agree on what it reads."""
 

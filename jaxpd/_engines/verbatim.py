@@ -23,8 +23,12 @@ class Verbatim(NamedTuple):
     method: Method
 
     @property
+    def factorises(self) -> bool:
+        return isinstance(self.method, Joint | Splitting)
+
+    @property
     def limits(self) -> Limits:
-        return EXACT_STEPS if isinstance(self.method, Joint | Splitting) else CHEAP_STEPS
+        return EXACT_STEPS if self.factorises else CHEAP_STEPS
 
     def prepare(self, problem: Packed, scaling: Scaling) -> "Verbatim":
         return self

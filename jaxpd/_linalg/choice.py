@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
+from jaxpd._core.platform import on_cpu
 from jaxpd._linalg.protocol import System
 from jaxpd._linalg.sparse import Labels, SparseLDL, has_sparse_part
 from jaxpd._linalg.symbolic import Forecast, Symbolic, analyse_pattern
@@ -71,6 +71,6 @@ def choose_sparse(
 
 def _prefers_host(symbolic: Symbolic, transformed: bool) -> bool:
     # A transformed program may be exported, sharded or cached, and a callback allows none of it.
-    if transformed or jax.default_backend() != "cpu":
+    if transformed or not on_cpu():
         return False
     return symbolic.on_host.cost <= HOST_PREFERENCE + symbolic.in_program.cost

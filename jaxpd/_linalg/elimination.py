@@ -1,7 +1,8 @@
 """Sparse LDLᵀ inside the program, so that it can be batched, exported and run on any device.
 
-The host turns an `Ordering` into lists of indices, in chunks of one length. A factorisation is
-then one scan of gathers and a scatter, and the program's size does not depend on the pattern.
+The host turns an `Ordering` into lists of indices, in chunks. A run of chunks of one length is one
+scan of gathers and a scatter. A CPU has one run, of chunks that fit its cache. An accelerator takes
+a whole round in each chunk, and has a few runs.
 The matrix is one vector: the diagonal, the sparse columns, the panel, the tail and a spare zero.
 """
 
@@ -15,11 +16,14 @@ from jax import Array
 
 from jaxpd._core.arrays import LinearMap, Numeric, matmul
 from jaxpd._core.node import Node, static
+from jaxpd._core.platform import on_cpu
 from jaxpd._linalg.ordering import Ordering
 from jaxpd.operators import ranges
 
 CHUNK_COST = 60
 """Starting a chunk takes as long as this many of its entries."""
+FREE_ENTRIES = 2**15
+"""On an accelerator, so many entries take no longer than the launch."""
 _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
@@ -27,16 +31,16 @@ class Elimination(Node):
     """The schedule for one pattern.
 
     Attributes:
-        updates: For each chunk: the targets, both factors and the pivots.
-        entries: For each chunk of the sparse columns: the slots, rows and columns.
+        updates: For each chunk of each run: the targets, both factors and the pivots.
+        entries: The same for the sparse columns: the slots, rows and columns.
         panel: The nodes whose columns are dense and reach only the tail.
         tail: The nodes that are factorised as a dense matrix.
         size: The matrix's side.
         slots: The length of the vector that holds it.
     """
 
-    updates: Array
-    entries: Array
+    updates: list[Array]
+    entries: list[Array]
     panel: Numeric
     tail: Numeric
     size: int = static()
@@ -61,8 +65,8 @@ class Elimination(Node):
             entries.append(np.array([size + own, row[own], column[own]], np.int32))
             start += len(own)
         schedule = cls(
-            _in_chunks(updates, [spare, spare, spare, 0]),
-            _in_chunks(entries, [spare, 0, 0]),
+            _in_runs(updates, [0, spare, spare, 0], [0], storage.slots),
+            _in_runs(entries, [spare, 0, 0], [1, 2], size),
             ordering.panel,
             ordering.tail,
             size,
@@ -72,10 +76,11 @@ class Elimination(Node):
 
     def factor(self, matrix: Array, diagonal: Array) -> tuple[LinearMap, Array]:
         """The inverse of `matrix` with `diagonal` added, and whether a pivot broke down."""
-        matrix = _eliminate(self.updates, matrix.at[: self.size].add(diagonal))
+        matrix = matrix.at[: self.size].add(diagonal)
+        for run in self.updates:
+            matrix = _eliminate(run, matrix)
         pivots, panel_size, side = matrix[: self.size], len(self.panel), len(self.tail)
-        slots, _, columns = jnp.unstack(self.entries, axis=1)
-        lower = _take(matrix, slots) / _take(pivots, columns)
+        runs = [(run, _take(matrix, run[:, 0]) / _take(pivots, run[:, 2])) for run in self.entries]
         divisors = pivots.at[self.tail].set(1, **_IN_BOUNDS)
         failed = ~jnp.all(jnp.isfinite(divisors) & (divisors != 0))
 
@@ -100,9 +105,13 @@ class Elimination(Node):
                 x = x.at[self.panel].add(-matmul(scaled_panel, of_tail), **_IN_BOUNDS)
             return x
 
-        def solve(rhs: Array) -> Array:
-            x = _forward(self.entries, lower, rhs)
-            return _backward(self.entries, lower, solve_dense_part(x) if side else x / divisors)
+        def solve(x: Array) -> Array:
+            for run, lower in runs:
+                x = _forward(run, lower, x)
+            x = solve_dense_part(x) if side else x / divisors
+            for run, lower in runs[::-1]:
+                x = _backward(run, lower, x)
+            return x
 
         return solve, failed
 
@@ -201,13 +210,31 @@ class _Storage(NamedTuple):
         return np.where(i == j, rows, size + slots)
 
 
-def _in_chunks(rounds: list[np.ndarray], padding: list[int]) -> Any:
-    """The rounds' columns, in chunks of the cheapest length. No chunk mixes two rounds."""
-    counts = np.array([step.shape[1] for step in rounds], int)
-    lengths = 2 ** np.arange(3, 13)  # the longest still fits in the cache
-    length = min(lengths, key=lambda n: np.sum(-(-counts // n)) * (n + CHUNK_COST))
-    room = -(-counts // length) * length
-    flat = np.repeat(np.array(padding, np.int32)[:, None], room.sum(), axis=1)
-    for step, start in zip(rounds, np.cumsum(room) - room, strict=True):
-        flat[:, start : start + step.shape[1]] = step
-    return np.ascontiguousarray(flat.reshape(len(padding), -1, length).swapaxes(0, 1))
+def _in_runs(
+    rounds: list[np.ndarray], padding: list[int], targets: list[int], bound: int
+) -> list[Any]:
+    """The rounds' columns, in chunks. No chunk mixes two rounds.
+
+    Padding adds zeros. In the rows `targets` it is spread over all places below `bound`, since
+    an accelerator's additions to one place wait for each other.
+    """
+
+    def run(rounds: list[np.ndarray], length: int) -> np.ndarray:
+        room = -(-np.array([step.shape[1] for step in rounds], int) // length) * length
+        flat = np.repeat(np.array(padding, np.int32)[:, None], room.sum(), axis=1)
+        flat[targets] = np.arange(room.sum()) % bound
+        for step, start in zip(rounds, np.cumsum(room) - room, strict=True):
+            flat[:, start : start + step.shape[1]] = step
+        return np.ascontiguousarray(flat.reshape(len(padding), -1, length).swapaxes(0, 1))
+
+    if on_cpu():
+        counts = np.array([step.shape[1] for step in rounds], int)
+        lengths = 2 ** np.arange(3, 13)  # the longest still fits in the cache
+        return [run(rounds, min(lengths, key=lambda n: np.sum(-(-counts // n)) * (n + CHUNK_COST)))]
+    groups: list[list[np.ndarray]] = [[]]
+    for step in rounds:  # a run ends where more than half of it would be padding
+        counts = np.array([other.shape[1] for other in (*groups[-1], step)])
+        if counts.max() > 2 * counts.mean() + FREE_ENTRIES:
+            groups.append([])
+        groups[-1].append(step)
+    return [run(group, max([1, *(step.shape[1] for step in group)])) for group in groups]

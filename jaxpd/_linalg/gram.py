@@ -9,6 +9,7 @@ from jax import Array
 from jaxpd._core import reductions
 from jaxpd._core.arrays import matmul
 from jaxpd._core.node import build
+from jaxpd._core.platform import on_cpu
 from jaxpd._core.sharding import may_be_spread
 from jaxpd.operators import Adjoint, Dense, Operator
 
@@ -16,6 +17,8 @@ GROUP = 64
 """Rows are counted in groups of this many, since a cumulative sum over all of them is slow."""
 SMALL_PRODUCT = 2**17
 """Up to this many multiplications, using all rows is quicker than finding those in use."""
+MOST_ROWS = 2048
+"""An accelerator takes this many rows at a time, and a CPU fewer."""
 PANELS = 8
 """A sharded matrix's Gram matrix is formed in this many slices."""
 
@@ -34,19 +37,14 @@ def add_gram(total: Array, operator: Operator, weights: Array) -> Array:
 
     A matrix that is spread over devices is never gathered.
     """
-    if is_small(len(total), len(weights)):
-        if may_be_spread(operator):
-            return _add_all_rows(total, operator, weights)
-        return _add_used_rows(total, operator, weights)
-    # On an accelerator, each test of a loop whose length depends on the data is a round trip.
-    return jax.lax.platform_dependent(
-        total, operator, weights, cpu=_add_used_rows, default=_add_all_rows
-    )
+    if may_be_spread(operator) and is_small(len(total), len(weights)):
+        return _add_all_rows(total, operator, weights)
+    return _add_used_rows(total, operator, weights)
 
 
 def is_small(size: int, rows: int) -> bool:
     """Whether a Gram matrix with this side is best formed from all of its rows."""
-    return rows <= GROUP or rows * size**2 <= SMALL_PRODUCT
+    return rows <= (GROUP if on_cpu() else MOST_ROWS) or rows * size**2 <= SMALL_PRODUCT
 
 
 def in_panels(rows_at: Callable[[Array], Array], size: int) -> Array:
@@ -101,6 +99,7 @@ def _add_used_rows(total: Array, operator: Operator, weights: Array) -> Array:
 
     # Small enough to waste few rows, and large enough for a product to pay.
     chunk = min(max(32, len(total) // 256 * 32, 2**12 // len(total)), 256, len(weights) // 2)
+    chunk = chunk if on_cpu() else MOST_ROWS
     used = jnp.pad(weights != 0, (0, -len(weights) % GROUP)).reshape(-1, GROUP)
     ends = jnp.cumsum(_count(used))
     so_far = jnp.triu(jnp.ones((GROUP, GROUP), jnp.float32))

@@ -2,12 +2,14 @@
 
 XLA may reorder, repeat or drop a callback, so the only one here is a pure function of the whole
 matrix and a right-hand side. The factor that the host keeps between calls is merely a memo of it.
-This is the one user of `buffer_callback`, which is thirty times quicker than `pure_callback`.
+On the CPU it is a `buffer_callback`, which is thirty times quicker than `pure_callback` but cannot
+read an accelerator's memory. This file is its one user.
 """
 
 import collections
 import hashlib
 import threading
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,6 +19,7 @@ from jax import Array
 
 from jaxpd._core.arrays import LinearMap
 from jaxpd._core.node import Node
+from jaxpd._core.platform import on_cpu
 
 KEPT_FACTORS = 8
 """The host keeps the factors of this many patterns."""
@@ -49,16 +52,40 @@ class Qdldl(Node):
 
     def factor(self, matrix: Array, diagonal: Array) -> tuple[LinearMap, Array]:
         """The inverse of `matrix` with `diagonal` added, and whether a pivot broke down."""
-        from jax.experimental.buffer_callback import buffer_callback
-
-        def call(function: Any, result: Any, *more: Array) -> Array:
-            callback = buffer_callback(function, result, vmap_method="sequential")
-            return callback(self.digest, self.starts, self.rows, matrix, diagonal, *more)
+        arrays = self.digest, self.starts, self.rows, matrix, diagonal
 
         def solve(rhs: Array) -> Array:
-            return call(_solve, jax.ShapeDtypeStruct(rhs.shape, rhs.dtype), rhs)
+            return _on_host(_solve, rhs, *arrays, rhs)
 
-        return solve, call(_check, jax.ShapeDtypeStruct((), jnp.int32)) != 0
+        return solve, _on_host(_check, jnp.zeros(1, jnp.int32), *arrays)[0] != 0
+
+
+def _on_host(function: Callable[..., None], like: Array, *arrays: Array) -> Array:
+    """What `function(out, *arrays)` writes into a vector `out` of the type of `like`."""
+    if on_cpu():
+        from jax.experimental.buffer_callback import buffer_callback
+
+        def on_buffers(_context: Any, *buffers: Any) -> None:
+            function(*map(np.asarray, buffers))
+
+        result = jax.ShapeDtypeStruct(like.shape, like.dtype)
+        return buffer_callback(on_buffers, result, vmap_method="sequential")(*arrays)
+
+    # Without x64 a `pure_callback` rounds float64 on its way in and out, so bits travel instead.
+    dtypes, (shape, dtype) = [array.dtype for array in arrays], (like.shape, like.dtype)
+    result = jax.eval_shape(_bits, like)
+
+    def on_copies(*copies: Any) -> np.ndarray:
+        out, pairs = np.zeros(shape, dtype), zip(copies, dtypes, strict=True)
+        function(out, *(np.ravel(np.asarray(copy)).view(own) for copy, own in pairs))
+        return out.view(np.uint32).reshape(result.shape)
+
+    bits = jax.pure_callback(on_copies, result, *map(_bits, arrays), vmap_method="sequential")
+    return jax.lax.bitcast_convert_type(bits, dtype)
+
+
+def _bits(array: Array) -> Array:
+    return jax.lax.bitcast_convert_type(array, jnp.uint32)
 
 
 class _Memo:
@@ -128,26 +155,26 @@ _MEMOS: collections.OrderedDict[bytes, _Memo] = collections.OrderedDict()
 _MEMOS_LOCK = threading.Lock()
 
 
-def _memo(digest: Any, starts: Any, rows: Any) -> _Memo:
-    key = np.asarray(digest).tobytes()
+def _memo(digest: np.ndarray, starts: np.ndarray, rows: np.ndarray) -> _Memo:
+    key = digest.tobytes()
     with _MEMOS_LOCK:
         if key not in _MEMOS:
-            _MEMOS[key] = _Memo(np.asarray(starts), np.asarray(rows))
+            _MEMOS[key] = _Memo(starts, rows)
         _MEMOS.move_to_end(key)
         if len(_MEMOS) > KEPT_FACTORS:
             _MEMOS.popitem(last=False)
         return _MEMOS[key]
 
 
-def _solve(_context: Any, out: Any, *buffers: Any) -> None:
-    memo, (matrix, diagonal, rhs) = _memo(*buffers[:3]), map(np.asarray, buffers[3:])
+def _solve(out: np.ndarray, *arrays: np.ndarray) -> None:
+    memo, (matrix, diagonal, rhs) = _memo(*arrays[:3]), arrays[3:]
     with memo.lock, np.errstate(all="ignore"):
         memo.factor(matrix, diagonal)
-        memo.solve(rhs, np.asarray(out))
+        memo.solve(rhs, out)
 
 
-def _check(_context: Any, out: Any, *buffers: Any) -> None:
-    memo, (matrix, diagonal) = _memo(*buffers[:3]), map(np.asarray, buffers[3:])
+def _check(out: np.ndarray, *arrays: np.ndarray) -> None:
+    memo = _memo(*arrays[:3])
     with memo.lock, np.errstate(all="ignore"):
-        memo.factor(matrix, diagonal)
-        np.asarray(out)[...] = memo.has_failed()
+        memo.factor(*arrays[3:])
+        out[...] = memo.has_failed()

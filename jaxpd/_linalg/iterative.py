@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import LinearMap, divide, eps
+from jaxpd._core.loops import while_in_rounds
 from jaxpd._core.node import Node
 from jaxpd._core.reductions import total
 from jaxpd._linalg.protocol import Factor, System, Weight
@@ -96,7 +97,7 @@ def search(
 
     zeros, zero = jnp.zeros_like(rhs), jnp.zeros((), rhs.dtype)
     start = Search(zeros, rhs, zeros, zero, zero, zero, jnp.int32(0))
-    return jax.lax.while_loop(goes_on, step, start)
+    return while_in_rounds(goes_on, step, start)
 
 
 def preconditioned(multiply: LinearMap, rough: LinearMap, rhs: Array, max_steps: int) -> Array:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxpd._core.platform import on_cpu
 from jaxpd._linalg.elimination import Elimination
 from jaxpd._linalg.fill import Fill, predict_fill
 from jaxpd._linalg.host import Qdldl
@@ -36,12 +37,10 @@ class Forecast(NamedTuple):
     Attributes:
         nonzeros: The factor's entries.
         cost: The nanoseconds of a Newton step, or infinity if the factor would not fit.
-        dense_side: That of the part which LAPACK factorises.
     """
 
     nonzeros: float
     cost: float
-    dense_side: int = 0
 
 
 class Symbolic:
@@ -57,7 +56,7 @@ class Symbolic:
 
     @property
     def in_program(self) -> Forecast:
-        return Forecast(self._ordering.nonzeros, self._ordering.cost, len(self._ordering.tail))
+        return Forecast(self._ordering.nonzeros, self._ordering.cost)
 
     @functools.cached_property
     def on_host(self) -> Forecast:
@@ -90,7 +89,7 @@ def analyse_pattern(system: System, labels: Labels = ()) -> Symbolic | str:
     if not entries.size:
         return "the problem is empty"
     arrays, structure = jax.tree.flatten(entries[1:])
-    key = entries.size, structure, *(hashlib.sha256(a.tobytes()).digest() for a in arrays)
+    key = on_cpu(), entries.size, structure, *(hashlib.sha256(a.tobytes()).digest() for a in arrays)
     with _LOCK:
         if key not in _ANALYSES:
             _ANALYSES[key] = Symbolic(entries)

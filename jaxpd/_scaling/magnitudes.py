@@ -23,9 +23,11 @@ class Scaling(NamedTuple):
         dual: The typical size of the subgradients.
         primal_floor: A cautious size for the variables, for use where they are near zero.
         dual_floor: The same for the subgradients.
+        least_subgradient: The least of them that is not zero.
         row_data: The size of each constraint row's own data, or zero.
         subgradients: The size of each entry's own subgradient, or zero.
         null_loss: A size of the objective that no offset in the target changes.
+        resolution: The eps of the data's dtype, which stays when this record is cast.
     """
 
     metric: Metric
@@ -33,9 +35,11 @@ class Scaling(NamedTuple):
     dual: Array
     primal_floor: Array
     dual_floor: Array
+    least_subgradient: Array
     row_data: Array
     subgradients: tuple[Array, ...]
     null_loss: Array
+    resolution: Array
 
     @property
     def primal_weight(self) -> Array:
@@ -64,15 +68,17 @@ def find_scaling(problem: Packed, metric: Metric | None = None) -> Scaling:
         for f, point, weight in zip(functions, points, metric.blocks, strict=True)
     )
     steepness = Spread.of([(s, 1 / w) for s, w in zip(subgradients, metric.blocks, strict=True)])
-    floors = [s.mean for s in steepness]
-    dual, dual_floor = together((geometric_mean(steepness), _least_size(floors)))
+    floors = [s.mean for s in steepness], [s.least for s in steepness]
+    duals = together((geometric_mean(steepness), *map(_least_size, floors)))
 
     row_data = jnp.abs(problem.b)
     for A, point in zip(problem.operators, points, strict=True):
         if A.diagonal() is not None and not is_always_feasible(problem):
             row_data = jnp.maximum(row_data, jnp.abs(A.apply(point)))
-    sizes = primal, dual, primal_floor, dual_floor
-    return Scaling(metric, *sizes, row_data, subgradients, null_loss(problem))
+    sizes = primal, duals[0], primal_floor, *duals[1:]
+    return Scaling(
+        metric, *sizes, row_data, subgradients, null_loss(problem), like(eps(primal), primal)
+    )
 
 
 def null_loss(problem: Packed) -> Array:

@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpd._core.arrays import cast, common_dtype, divide, is_concrete, matmul, when, with_value
+from jaxpd._core.arrays import cast, common_dtype, divide, is_concrete, matmul, with_value
 from jaxpd._core.layout import Layout
+from jaxpd._core.loops import when
 from jaxpd._core.node import build, holds_code, walk
+from jaxpd._core.platform import on_cpu
 from jaxpd._core.sharding import mesh_of
 from jaxpd._problem import Problem, is_composite, pack
 from jaxpd._scaling.sparse_whitening import whiten_full_columns
@@ -23,9 +25,8 @@ from jaxpd._scaling.whitening import (
     least_share,
     whiten,
 )
-from jaxpd._solve.derivatives import Root
-from jaxpd._solve.forward import Answer, Details
 from jaxpd._solve.request import Options, Start
+from jaxpd._solve.result import Answer, Details, Root
 from jaxpd._termination.gap import CLAIM
 from jaxpd.functions import Function, Structured, structured
 from jaxpd.operators import Dense, Operator
@@ -73,14 +74,6 @@ class Conditioning(NamedTuple):
         return cls.given(problem, matrix, change)
 
     @classmethod
-    def of_all(cls, problem: Problem) -> "Conditioning":
-        """With all columns orthogonal, for known data, no penalty, and rows that count alike."""
-        matrix = problem.A.to_dense(common_dtype(problem))
-        free, one = np.arange(matrix.shape[1], dtype=np.int32), np.ones((), matrix.dtype)
-        whitened, change = whiten(matrix, free, one)
-        return cls.given(problem, _conditioned(whitened, free, one), change)
-
-    @classmethod
     def given(cls, problem: Problem, matrix: Operator, change: Change | None) -> "Conditioning":
         """With the matrix and the change that were found for another problem of its family."""
         layout = problem.A.source
@@ -109,11 +102,6 @@ class Conditioning(NamedTuple):
 
 def may_condition(problem: Problem, options: Options) -> bool:
     return problem.A.traits.dense and _may_change_variable(problem, options)
-
-
-def is_regression(problem: Problem, options: Options) -> bool:
-    """Whether it is a finite loss of a matrix times a vector, whose variable may be changed."""
-    return _may_change_variable(problem, options) and _has_finite_loss(problem)
 
 
 def _has_finite_loss(problem: Problem) -> bool:
@@ -189,7 +177,7 @@ def _in_new_variables(
 ) -> tuple[Conditioned, Change | None]:
     """Known data are changed only if they need it. Traced ones decide when the program runs."""
     held = jax.lax.stop_gradient(matrix) if not is_concrete(matrix) else matrix
-    on_host = is_concrete(held) and jax.default_backend() == "cpu"
+    on_host = is_concrete(held) and on_cpu()
     share = known_least_share(np.asarray(held), free) if on_host else least_share(held, free)
     if is_concrete(share) and not is_ill_conditioned(np.asarray(share)):
         return _conditioned(matrix, free, share), None
@@ -241,9 +229,9 @@ def _restored(
     x, exact = when(changed, lambda _: change.rounded(held, squares, tol), (held, held))
     if loss.traits.finite:
         cost = jnp.sum(loss.value_terms(M.apply(exact)) - loss.value_terms(M.apply(held)))
-        error = cost / details.root.gap_scale
+        error = cost / details.roots[0].best.gap_scale
     else:
-        error = _constraint_error(loss, details.root, M.apply(exact - held))
+        error = _constraint_error(loss, details.roots[0], M.apply(exact - held))
     direction, y_direction, ray = details.certificate
     details = details.refuted_by(error / CLAIM, tol)._replace(
         certificate=(change.applied(direction), y_direction, ray)
@@ -253,8 +241,8 @@ def _restored(
 
 def _constraint_error(g: Structured, root: Root, move: Array) -> Array:
     """What a move of Mx is worth to the objective, or its worst relative violation if more."""
-    ((_, y), multiplier), scales = root.point, jnp.sqrt(root.metric.rows)
+    ((_, y), multiplier), scales = root.best.point, jnp.sqrt(root.scaling.metric.rows)
     outside = y + move - g.prox_in_metric(y + move, jnp.zeros((), y.dtype))
     sizes = jnp.maximum(jnp.abs(y), jnp.sqrt(jnp.mean((scales * y) ** 2)) / scales)
     violation = jnp.max(divide(jnp.abs(outside), sizes))
-    return jnp.maximum(jnp.sum(jnp.abs(multiplier * move)) / root.gap_scale, violation)
+    return jnp.maximum(jnp.sum(jnp.abs(multiplier * move)) / root.best.gap_scale, violation)

@@ -5,21 +5,28 @@ Newton step of that subproblem nearly inverts the linearised conditions, using t
 and the same factorisation, or conjugate gradients, as the solve. Refinement does the rest.
 """
 
-from typing import NamedTuple
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import eps
+from jaxpd._core.arrays import cast, eps, select
 from jaxpd._core.implicit import as_root
-from jaxpd._problem import Metric, Packed, Point
-from jaxpd._solve.loop import Found
-from jaxpd._solve.plan import Plan
+from jaxpd._core.sharding import automatic_axes
+from jaxpd._problem import Packed, Point, Problem, pack, unpack_point
+from jaxpd._solve.exact import exact_root
+from jaxpd._solve.failures import with_failed_derivative
+from jaxpd._solve.minimum_norm import counted_blocks, plan_projection, projection_problem
+from jaxpd._solve.plan import Derivative, Plan
+from jaxpd._solve.request import Options
+from jaxpd._solve.result import Answer, Root
+from jaxpd._solve.smoothing import central_point, with_barriers
 from jaxpd._subproblems.consensus import Consensus
 from jaxpd._subproblems.protocol import Part, Subproblem
 from jaxpd._subproblems.semismooth import Semismooth
 from jaxpd._subproblems.spaces import Reduced
+from jaxpd._termination.status import Status
 
 STIFFNESS = {True: 0.36, False: 0.2}
 """√(θ/ρ) as a power of 1/eps, with a factorisation and without. A factor's rounding grows as its
@@ -28,33 +35,58 @@ DIGITS, LEAST_PRECISION = 0.6, 1e-3
 """The share of the precision's digits that refinement aims for, and the least that it aims for."""
 
 
-class Root(NamedTuple):
-    """A solution, with what its derivatives need to know of the solve.
+@automatic_axes
+def tangent(
+    problem: Problem,
+    plan: Plan,
+    options: Options,
+    status: Array,
+    roots: tuple[Root, ...],
+    moves: dict[int, Array],
+) -> Answer:
+    """The answer's change when the problem's leaves with these numbers move."""
+    own, given = plan.derivative, cast(problem, options.dtype)
+    dtype = options.working_dtype if own.linear_solver.direct else options.dtype
+    leaves, structure = jax.tree.flatten(cast(given, dtype))
+    held, options, roots = jax.lax.stop_gradient(cast((given, options, roots), dtype))
+    if options.smoothing is None:
+        succeeded = status == Status.CONVERGED.value
+        roots = exact_root(pack(held), own, roots[0], succeeded), *roots[1:]
+    else:
+        centre, succeeded = central_point(pack(held), own, options, roots[0].best.point, status)
+        roots = (centre,)
 
-    Attributes:
-        numbers: The multiplier's size over that of the variables, the solve's error, and what
-            its gap is relative to.
-    """
+    def answer(moving: dict[int, Array]) -> Answer:
+        moved = structure.unflatten([moving.get(i, leaf) for i, leaf in enumerate(leaves)])
+        compute = partial(_answer, moved, own, options, roots, succeeded)
+        return with_failed_derivative(options.failed_derivative, compute, succeeded)
 
-    point: Point
-    dual_residuals: tuple[Array, ...]
-    metric: Metric
-    numbers: Array
-
-    @classmethod
-    def of(cls, found: Found) -> "Root":
-        best = found.outcome.best
-        numbers = jnp.stack([best.dual_size / best.primal_size, best.error, best.gap_scale])
-        return cls(best.point, best.dual_residuals, found.scaling.metric, numbers)
-
-    @property
-    def gap_scale(self) -> Array:
-        return self.numbers[2]
+    change = jax.jvp(answer, ({i: leaves[i] for i in moves},), (cast(moves, dtype),))[1]
+    return cast(change, options.dtype)
 
 
-def differentiable(problem: Packed, plan: Plan, solution: Root) -> Point:
-    """`solution.point`, with the derivatives of a solution of `problem`."""
-    metric, (primal_weight, error, _) = solution.metric, jnp.unstack(solution.numbers)
+def _answer(
+    problem: Problem, plan: Derivative, options: Options, roots: tuple[Root, ...], succeeded: Array
+) -> Answer:
+    packed = pack(problem)
+    if options.smoothing is not None:
+        packed = with_barriers(packed, options.smoothing)
+    point = _differentiable(packed, plan, roots[0])
+    if roots[1:]:
+        projection = projection_problem(
+            packed, counted_blocks(problem), *roots[0], point, options.tol
+        )
+        plan = plan_projection(projection, options).derivative
+        root = exact_root(jax.lax.stop_gradient(projection), plan, roots[1], succeeded)
+        least = _differentiable(projection, plan, root)
+        point = point._replace(positions=select(succeeded, least.positions, point.positions))
+    return Answer(unpack_point(problem, point), packed.objective(point.positions))
+
+
+def _differentiable(problem: Packed, plan: Derivative, found: Root) -> Point:
+    """The root's point, with the derivatives of a solution of `problem`."""
+    metric, solution = found.scaling.metric, found.best
+    primal_weight, error = solution.dual_size / solution.primal_size, solution.error
     consensus = Consensus(problem, plan.block)
     equilibration = consensus.equilibration(metric)
     lifted, block, metric = consensus.problem, consensus.lifted_block, consensus.metric(metric)

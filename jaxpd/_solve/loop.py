@@ -14,7 +14,7 @@ from jaxpd._solve.progress import show_check
 from jaxpd._solve.request import Options
 from jaxpd._termination.assessment import Assessment
 from jaxpd._termination.monitor import Monitor, Record, single_status
-from jaxpd._termination.optimality import assess, reported_gap
+from jaxpd._termination.optimality import assess, reported_gap, with_correction, with_decrement
 
 RECORDED = 5
 """The numbers that the history holds of a check: steps, two residuals, gap and objective."""
@@ -28,11 +28,6 @@ class Outcome(NamedTuple):
     step_sizes: StepSizes
     history: Array | None
     kept: Any = None
-
-
-class Found(NamedTuple):
-    scaling: Scaling
-    outcome: Outcome
 
 
 class _Loop(NamedTuple):
@@ -64,6 +59,9 @@ def iterate(
         point, steps = stepper.point(loop.state), loop.record.steps
         judge = unhoisted(monitor, steps)
         now = assess(judge.problem, judge.scaling, point, judge.tol, limits.cheap_digits)
+        if not limits.cheap_digits:
+            now = with_decrement(judge.problem, judge.scaling, now, tol)
+            now = with_correction(judge.problem, judge.scaling, now, tol)
         record = judge.update(limits, loop.record, point, now)
         row = [steps.astype(tol.dtype), now.primal_residual, now.dual_residual]
         row += [reported_gap(now, tol), now.objective]
@@ -82,7 +80,7 @@ def iterate(
     zeros, unknown = jax.tree.map(jnp.zeros_like, start[0]), jnp.zeros_like(tol)
     begin = _Loop(
         stepper.start(*start),
-        monitor.start(zeros, limits.certifies),
+        monitor.start(zeros),
         Assessment(zeros, zeros.positions, *[unknown] * (len(Assessment._fields) - 2)),
         StepSizes(unknown, unknown),
         jnp.full((capacity, RECORDED), jnp.nan, tol.dtype),
@@ -94,8 +92,11 @@ def iterate(
     return Outcome(end.best, *ending, end.step_sizes, history, end.kept)
 
 
-def judge(problem: Packed, scaling: Scaling, point: Point, fault: Array, tol: Array) -> Outcome:
-    """The outcome of no steps from `point`."""
+def judge(
+    problem: Packed, scaling: Scaling, point: Point, fault: Array, tol: Array, measures: bool
+) -> Outcome:
+    """The outcome of no steps from `point`. With `measures` the hidden error is measured too."""
     now, zero = assess(problem, scaling, point, tol, conditioning=True), jnp.zeros_like(tol)
+    now = with_correction(problem, scaling, now, tol) if measures else now
     status, nothing = single_status(now, fault, tol), jax.tree.map(jnp.zeros_like, point)
     return Outcome(now, status, jnp.int32(0), nothing, StepSizes(zero, zero), None)

@@ -8,16 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import eps, largest, select
+from jaxpd._core.arrays import cast, largest, select
 from jaxpd._core.node import build
 from jaxpd._engines.protocol import StepSizes
-from jaxpd._problem import Packed, Point
+from jaxpd._problem import Packed, Point, Problem, is_composite
 from jaxpd._scaling.magnitudes import Scaling, find_scaling
-from jaxpd._solve.loop import Found, Outcome, iterate
-from jaxpd._solve.plan import Context, choose
+from jaxpd._solve.loop import Outcome, iterate
+from jaxpd._solve.plan import Context, Plan, choose
 from jaxpd._solve.request import Options
+from jaxpd._solve.result import Root
+from jaxpd._solve.task import Task
 from jaxpd._termination.assessment import Assessment
-from jaxpd._termination.monitor import is_within
 from jaxpd._termination.optimality import assess
 from jaxpd._termination.residuals import dual_scale, measure
 from jaxpd._termination.status import RUNNING, Status, is_sound
@@ -29,39 +30,45 @@ SAME_SUBGRADIENT = 0.3
 """Subgradients that differ by this share of what `tol` allows count as equal."""
 
 
-def stage_tolerance(tol: Array) -> Array:
-    """Each stage aims well below `tol`: a face is read off the multiplier's digits."""
-    return jnp.minimum(tol, jnp.maximum(STAGE_SHARE * tol, STAGE_ROUNDINGS * eps(tol)))
+def least_norm(task: Task) -> tuple[Outcome, tuple[Root, ...]]:
+    """The outcome of both stages together, and the root of each."""
+    task = task.for_steps_of(task.engine)
+    problem, scaling, options, tol = task.packed, task.scaling, task.options, task.options.tol
+    # Each stage aims well below `tol`: a face is read off the multiplier's digits.
+    aim = jnp.minimum(tol, jnp.maximum(STAGE_SHARE * tol, STAGE_ROUNDINGS * scaling.resolution))
+    first = task.iterated(aim)
 
-
-def project(
-    problem: Packed, counted: int, options: Options, first: Found, tol: Array
-) -> tuple[Found, Outcome]:
-    """The second stage, and the outcome of both together."""
-    best = first.outcome.best
-    projection = projection_problem(problem, counted, first.scaling, best, best.point, tol)
+    best, counted = first.best, counted_blocks(task.problem)
+    projection = projection_problem(problem, counted, scaling, best, best.point, tol)
     begin = best.point._replace(multiplier=jnp.zeros_like(problem.b))
     unset = StepSizes(jnp.zeros_like(tol), jnp.zeros_like(tol))
-    fault = jnp.where(_met(first.outcome, tol), RUNNING, first.outcome.status)
-    scaling, engine = (
-        find_scaling(projection),
-        choose(projection, Context(True, options.linear_solver)).engine,
-    )
-    outcome = iterate(
-        projection, scaling, engine, (begin, unset), fault, stage_tolerance(tol), options
-    )
-    second = Found(scaling, outcome)
-    return second, _combined(problem, first, second.outcome, tol)
+    fault = jnp.where(_met(first, tol), RUNNING, first.status)
+    own = find_scaling(projection)._replace(resolution=scaling.resolution)
+    engine = plan_projection(projection, options).engine
+    second = iterate(projection, own, engine, (begin, unset), fault, aim, options)
+
+    outcome = task.rounded(_combined(problem, scaling, first, second, tol))
+    return outcome, cast((Root(scaling, best), Root(own, second.best)), options.dtype)
+
+
+def counted_blocks(problem: Problem) -> int:
+    """How many blocks count in the norm of a solution."""
+    return 1 if is_composite(problem) else 2
+
+
+def plan_projection(projection: Packed, options: Options) -> Plan:
+    return choose(projection, Context(True, options.linear_solver))
 
 
 def _met(outcome: Outcome, tol: Array) -> Array:
     """Whether a stage that aimed lower reached `tol`, on sound data."""
-    return is_within(outcome.best, tol) & is_sound(outcome.status)
+    return outcome.best.is_within(tol) & is_sound(outcome.status)
 
 
-def _combined(problem: Packed, first: Found, second: Outcome, tol: Array) -> Outcome:
+def _combined(
+    problem: Packed, scaling: Scaling, outcome: Outcome, second: Outcome, tol: Array
+) -> Outcome:
     """The projection's point, if it is both a projection and a solution. Else the first's."""
-    scaling, outcome = first
     point = second.best.point._replace(multiplier=outcome.best.point.multiplier)
     final = assess(problem, scaling, point, tol)
     # The optimum is the same, and the first stage has already told whether it is zero.
@@ -85,10 +92,11 @@ def projection_problem(
 
     `point` is `first.point` with its derivatives.
     """
-    functions, sizes = [], measure(jax.lax.stop_gradient(problem), scaling, first.point, tol)
+    held = jax.lax.stop_gradient(problem)
+    functions, sizes = [], measure(held, scaling, first.point, tol)
     for i, (f, A, x) in enumerate(zip(*problem[:2], point.positions, strict=True)):
         adjoint, root = A.apply_adjoint(point.multiplier), jnp.sqrt(scaling.metric.blocks[i])
-        scale = dual_scale(i, jax.lax.stop_gradient(adjoint), scaling, sizes)
+        scale = dual_scale(held, scaling, first.point, i, jax.lax.stop_gradient(adjoint), sizes)
         subgradient, slack = first.dual_residuals[i] - adjoint, SAME_SUBGRADIENT * tol * scale
         face = f.optimal_face(x, subgradient, slack)
         if face is None:

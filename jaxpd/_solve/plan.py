@@ -15,6 +15,7 @@ import numpy as np
 from jaxpd._core.arrays import signature
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import Node, static, walk
+from jaxpd._core.platform import platform
 from jaxpd._engines.conic import ConeSteps, cone_heads
 from jaxpd._engines.interior import InteriorPoint
 from jaxpd._engines.protocol import Engine
@@ -23,12 +24,19 @@ from jaxpd._engines.semismooth import AugmentedLagrangian
 from jaxpd._linalg.choice import SPARSE_SOLVERS, SparseChoice, choose_sparse, dense_cost
 from jaxpd._linalg.condensed import Condensed
 from jaxpd._linalg.dense import DenseCholesky
+from jaxpd._linalg.gram import MOST_ROWS
 from jaxpd._linalg.iterative import ConjugateGradients
 from jaxpd._linalg.protocol import LinearSolver, System
 from jaxpd._linalg.sparse import Labels, SparseLDL
 from jaxpd._problem import Packed, Problem, is_composite, pack
 from jaxpd._scaling.equilibration import is_always_feasible, losses
-from jaxpd._solve.shortcuts import NO_SHORTCUTS, Shortcuts, choose_shortcuts, unchecked_steps
+from jaxpd._solve.shortcuts import (
+    NO_SHORTCUTS,
+    Shortcuts,
+    choose_shortcuts,
+    group_width,
+    unchecked_steps,
+)
 from jaxpd._subproblems.exact import MAX_FACTOR_SIZE
 from jaxpd._subproblems.flattening import (
     augmented_system,
@@ -50,10 +58,6 @@ MAX_ASSEMBLY_COST = {"blocks": 2e9, "low_rank": 2e9, None: 1e8}
 """The most multiplications for forming it anew at every step, by the structure of the Jacobian."""
 MAX_ASKED_ENTRIES = 5 * 10**8
 """Even if asked for, dense matrices stop here, before they exhaust the memory."""
-SMALL_NUMBERS = 100_000
-"""A solve that holds no more numbers than this is over in milliseconds."""
-TINY_STEP_COST = 20_000
-"""Nanoseconds. With steps this quick, a second of compiling outweighs a thousand solves."""
 MANY_CONES = 30
 """Semismooth Newton sorts fewer cones in less time than interior steps compile in."""
 NEWTON_VECTORS, FIRST_ORDER_VECTORS, NEWTON_MATRICES = 40, 12, 4
@@ -80,8 +84,7 @@ class Context(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Notes:
-    """A plan in words, for `explain`, with the floats that it holds and the side of its largest
-    dense factor.
+    """A plan in words, for `explain`, with about how many floats a solve holds.
 
     What varies with a sparse pattern is not compared, so that it compiles nothing anew.
     """
@@ -90,43 +93,41 @@ class Notes:
     linear_algebra: str = dataclasses.field(compare=False)
     reason: str = dataclasses.field(compare=False)
     numbers: int = dataclasses.field(compare=False)
-    dense_side: int = dataclasses.field(compare=False)
     advice: str = ""
 
 
-class Plan(Node):
-    """How a problem is solved and differentiated.
+class Derivative(Node):
+    """How a solution is differentiated.
 
     Attributes:
-        engine: What takes the steps.
         block: The block in whose variable derivatives are solved for, or `None` for the multiplier.
         linear_solver: What solves for them.
-        shortcuts: What is tried before the engine.
-        lean: An engine that compiles in half the time, to try first outside a transformation.
+        group: How many members of a batch do so at once, or `None` for all.
     """
 
-    engine: Engine
     block: int | None = static()
     linear_solver: LinearSolver
+    group: int | None = static(default=None)
+
+
+class Plan(Node):
+    """How a problem is solved and differentiated. `shortcuts` are tried before the engine."""
+
+    engine: Engine
+    derivative: Derivative
     notes: Notes = static()
     shortcuts: Shortcuts = NO_SHORTCUTS
-    lean: Engine | None = None
-
-    @property
-    def is_small(self) -> bool:
-        """Whether compiling takes so much longer than solving that it should be hurried."""
-        return self.notes.numbers <= SMALL_NUMBERS
 
 
 def make_plan(problem: Problem, context: Context) -> Plan:
     """The plan for a problem, or for its shapes alone. Nothing is compiled."""
     patterns = pattern_digests(problem)
-    plan = _plan_for_structure(*signature(problem), context._replace(patterns=patterns))
+    plan = _plan_for_structure(*signature(problem), context._replace(patterns=patterns), platform())
     return _relying_on(problem, plan) if patterns else plan
 
 
 @functools.lru_cache(maxsize=64)
-def _plan_for_structure(structure: Any, types: tuple, context: Context) -> Plan:
+def _plan_for_structure(structure: Any, types: tuple, context: Context, _platform: str) -> Plan:
     leaves = [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types]
     plans: list[Plan] = []  # as a result, a plan's index arrays would become shapes
 
@@ -135,8 +136,7 @@ def _plan_for_structure(structure: Any, types: tuple, context: Context) -> Plan:
         plan = choose(packed := pack(problem), context._replace(has_scalar_b=is_scalar))
         suits = is_composite(problem) and context.linear_solver is None
         shortcuts = choose_shortcuts(packed, suits, plan.engine, plan.notes.numbers, plan.shortcuts)
-        in_batch = shortcuts.in_batch if context.transformed else ()
-        plans.append(plan._replace(shortcuts=shortcuts._replace(in_batch=in_batch)))
+        plans.append(plan._replace(shortcuts=shortcuts))
 
     jax.eval_shape(decide, structure.unflatten(leaves))
     return plans[0]
@@ -170,6 +170,24 @@ class _Survey(NamedTuple):
         entries = self.problem.b.size + sum(A.source.size for A in self.problem.operators)
         return vectors * entries + NEWTON_MATRICES * int(factor)
 
+    @property
+    def dense_numbers(self) -> int:
+        """Forming the matrix takes a weighted copy of some rows, or of all if they are coupled."""
+        problem, side = self.problem, self.space.size
+        rows = max(problem.b.size, *(A.source.size for A in problem.operators))
+        if is_always_feasible(problem) and all(f.entrywise for f in problem.functions):
+            rows = min(rows, MOST_ROWS)
+        return self.numbers(NEWTON_VECTORS, side**2) + 2 * rows * side
+
+    def derivative(self, block: int | None, choice: SparseChoice | str = "") -> Derivative:
+        """By the sparse factor if there is one, or else a dense one, or conjugate gradients."""
+        if isinstance(choice, SparseChoice):
+            numbers = self.numbers(NEWTON_VECTORS, choice.forecast.nonzeros)
+            return Derivative(block, choice.solver, group_width(numbers))
+        if self.obstacle:
+            return Derivative(self.space.block, ConjugateGradients())
+        return Derivative(self.space.block, DenseCholesky(), group_width(self.dense_numbers))
+
     def sparse(self, system: System, labels: Labels = ()) -> SparseChoice | str:
         """A sparse solver for the system, or why there is none."""
         asked, feasible = self.context.linear_solver, is_always_feasible(self.problem)
@@ -178,9 +196,8 @@ class _Survey(NamedTuple):
         )
 
     def sparse_notes(self, engine: str, choice: SparseChoice) -> Notes:
-        nonzeros, _, side = choice.forecast
-        numbers = self.numbers(NEWTON_VECTORS, nonzeros)
-        return Notes(engine, choice.words, "the factor has little fill", numbers, side)
+        numbers = self.numbers(NEWTON_VECTORS, choice.forecast.nonzeros)
+        return Notes(engine, choice.words, "the factor has little fill", numbers)
 
 
 def choose(problem: Packed, context: Context) -> Plan:
@@ -217,10 +234,8 @@ def _sparse_interior(survey: _Survey) -> Plan | str:
     shortcuts = unchecked_steps(choice.solver, notes.numbers)
     # In the variable that is not eliminated, derivatives have the same pattern.
     block = survey.space.block if (last := eliminated_block(problem)) is None else 1 - last
-    if isinstance(second := survey.sparse(*newton_structure(problem, block)), str):
-        solver = ConjugateGradients() if survey.obstacle else DenseCholesky()
-        return Plan(engine, survey.space.block, solver, notes, shortcuts)
-    return Plan(engine, block, second.solver, notes, shortcuts)
+    derivative = survey.derivative(block, survey.sparse(*newton_structure(problem, block)))
+    return Plan(engine, derivative, notes, shortcuts)
 
 
 def _sparse_semismooth(survey: _Survey) -> Plan | str:
@@ -231,7 +246,7 @@ def _sparse_semismooth(survey: _Survey) -> Plan | str:
         return choice
     notes = survey.sparse_notes(_semismooth(block), choice)
     engine = AugmentedLagrangian(block, choice.solver)
-    return Plan(engine, block, choice.solver, notes, Shortcuts(_inside_cones(survey)))
+    return Plan(engine, survey.derivative(block, choice), notes, Shortcuts(_inside_cones(survey)))
 
 
 def _inside_cones(survey: _Survey) -> ConeSteps | None:
@@ -256,42 +271,34 @@ def _dense_interior(survey: _Survey) -> Plan | str:
     general = general._replace(shortcuts=unchecked_steps(Condensed(), general.notes.numbers))
     if not is_piecewise_quadratic(problem):
         return general
-    is_tiny = survey.dense_step_cost <= TINY_STEP_COST and not survey.context.transformed
-    return general._replace(
-        engine=InteriorPoint(Condensed()),
-        notes=dataclasses.replace(general.notes, engine=INTERIOR),
-        lean=AugmentedLagrangian(general.block, DenseCholesky(), certifies=False)
-        if is_tiny
-        else None,
-    )
+    notes = dataclasses.replace(general.notes, engine=INTERIOR)
+    return general._replace(engine=InteriorPoint(Condensed()), notes=notes)
 
 
 def _dense_semismooth(survey: _Survey) -> Plan | str:
     if survey.obstacle:
         return survey.obstacle
-    (block, size), dense = survey.space, DenseCholesky()
+    block, size = survey.space
     notes = Notes(
         _semismooth(block),
         f"dense Cholesky of a {size:,} × {size:,} matrix",
         "Newton's matrix is small enough to factorise",
-        survey.numbers(NEWTON_VECTORS, size**2),
-        size,
+        survey.dense_numbers,
     )
-    return Plan(AugmentedLagrangian(block, dense), block, dense, notes)
+    return Plan(AugmentedLagrangian(block, DenseCholesky()), survey.derivative(block), notes)
 
 
 def _first_order(survey: _Survey) -> Plan:
     notes = Notes(
         "first-order steps with restarts",
-        "none, and conjugate gradients for derivatives",
+        f"none, and {'conjugate gradients' if survey.obstacle else 'Cholesky'} for derivatives",
         "",
         survey.numbers(FIRST_ORDER_VECTORS),
-        0,
         "each digit costs more than the one before, so ask for no tighter tol than you need",
     )
     has_smooth_loss = any(loss.traits.smooth for loss in losses(survey.problem))
     engine = Restarted(has_smooth_loss, survey.context.has_scalar_b)
-    return Plan(engine, survey.space.block, ConjugateGradients(), notes)
+    return Plan(engine, survey.derivative(survey.space.block), notes)
 
 
 _CANDIDATES: tuple[tuple[Callable[[_Survey], Plan | str], tuple[str, ...]], ...] = (

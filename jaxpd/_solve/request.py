@@ -19,16 +19,18 @@ DEFAULT = -1
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Options:
-    """Those of `solve`, checked."""
+    """Those of `solve`, checked. `dtype` is that of the data and the results."""
 
     method: Method | None
     tol: Numeric
     max_steps: Numeric
-    linear_solver: str | None = static()
-    minimum_norm: bool = static()
-    failed_derivative: str = static()
-    history: bool = static()
-    progress: bool = static()
+    dtype: str = static()
+    working_dtype: str = static()
+    linear_solver: str | None = static(default=None)
+    minimum_norm: bool = static(default=False)
+    failed_derivative: str = static(default="nan")
+    history: bool = static(default=False)
+    progress: bool = static(default=False)
     smoothing: Numeric | None = None
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from jaxpd._core.arrays import PyTree
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import Node, holds_code, static
+from jaxpd._core.platform import on_cpu
 from jaxpd._engines.accelerated import GradientSteps
 from jaxpd._engines.gram import GramSteps, loss_curvature
 from jaxpd._engines.mehrotra import MehrotraSteps
@@ -30,7 +31,10 @@ ENGINE_SET, MAX_COLUMN_SHARE = 5, 0.05
 """Around the engine a set has this many columns for each row. Its rounds cost as much as a solve
 with about twenty times its columns."""
 CACHE_NUMBERS, MAX_GROUP, LEAST_GROUP = 2**17, 32, 4
-"""Small problems run in groups that stay in the cache. A group of a few only makes them wait."""
+"""On the CPU, small problems run in groups that stay in the cache. A group of a few only makes them
+wait."""
+GROUP_NUMBERS = 2**28
+"""What a group may hold on an accelerator: 2 GB in float64, which is enough work to fill one."""
 
 
 class Shortcuts(Node):
@@ -39,9 +43,7 @@ class Shortcuts(Node):
     Attributes:
         alone: The shortcut for one problem, if any.
         in_batch: Those for a batch, best first. One applies if the members share what it needs.
-        group: How many members the engine takes at once on the CPU, or `None` for all.
-        deferred: Whether a shortcut that fails ends the program, with the status `RUNNING`. The
-            caller then runs the engine, which is compiled only if it is needed.
+        group: How many members the engine takes at once, or `None` for all.
         known: What a family of problems has worked out for all its members: the leaves of the
             metric and those of the shortcut's preparation, with `None` for any that differs.
     """
@@ -49,7 +51,6 @@ class Shortcuts(Node):
     alone: Shortcut | None = None
     in_batch: tuple[BatchShortcut, ...] = ()
     group: int | None = static(default=None)
-    deferred: bool = static(default=False)
     known: PyTree = None
 
 
@@ -73,18 +74,20 @@ def choose_shortcuts(
 
 
 def unchecked_steps(solver: AugmentedSolver, numbers: int) -> Shortcuts:
-    """They gain only on a batch of problems that are small enough to run in groups."""
-    width = _fitting_the_cache(numbers)
-    return Shortcuts(in_batch=(MehrotraSteps(solver, width),) if width > 1 else ())
+    """They gain only on a batch whose members run in groups."""
+    return Shortcuts(in_batch=(MehrotraSteps(solver),) if group_width(numbers) > 1 else ())
 
 
 def _group(problem: Packed, engine: Engine, numbers: int) -> int | None:
-    if _is_first_order(engine) and any(A.traits.dense for A in problem.operators):
-        return None  # all its work is products, which a batch makes products of matrices
-    return _fitting_the_cache(numbers)
+    if not engine.factorises and (not on_cpu() or any(A.traits.dense for A in problem.operators)):
+        return None  # it holds only vectors, and a batch turns its products into larger ones
+    return group_width(numbers)
 
 
-def _fitting_the_cache(numbers: int) -> int:
+def group_width(numbers: int) -> int:
+    """How many members run at once, if each holds this many numbers."""
+    if not on_cpu():
+        return max(GROUP_NUMBERS // max(numbers, 1), 1)
     fitting = min(CACHE_NUMBERS // max(numbers, 1), MAX_GROUP)
     return fitting if fitting >= LEAST_GROUP else 1
 
@@ -96,7 +99,7 @@ def _for_smooth_loss(
     m, n = M.target.size, M.source.size
     on_gram, on_gradient = GramSteps(BATCH_BUDGETS[0]), GradientSteps(BATCH_BUDGETS[1])
     if not _is_matrix(problem):
-        if numbers < min(m, n) ** 2 and not _is_first_order(engine):
+        if numbers < min(m, n) ** 2 and engine.factorises:
             return None, ()  # a sparse factor costs no more than a few products
         if M.traits.uniform or not problem.functions[0].traits.finite:
             return None, ()  # a blur, or an inverse problem with no penalty, is ill-conditioned
@@ -110,9 +113,7 @@ def _for_smooth_loss(
         sizes = tuple(k for k in (largest // 9, largest // 3, largest) if k >= LEAST_SET)
         # A fifth of Newton's products and factorisations, since a rough point is no use to it.
         return ColumnSet(sizes, 20 * n // largest + m // 2), ()
-    return on_gradient if _is_first_order(engine) else GradientSteps(100 + min(m, n)), (
-        on_gradient,
-    )
+    return GradientSteps(100 + min(m, n)) if engine.factorises else on_gradient, (on_gradient,)
 
 
 def _for_kinked_loss(problem: Packed, engine: Engine) -> Shortcut | None:
@@ -121,7 +122,7 @@ def _for_kinked_loss(problem: Packed, engine: Engine) -> Shortcut | None:
     # An engine with arrays holds the pattern of the whole matrix.
     if not (_is_matrix(problem) and loss.traits.finite) or jax.tree.leaves(engine):
         return None
-    if _is_first_order(engine):
+    if not engine.factorises:
         return None
     size = max(ENGINE_SET * m, LEAST_SET)
     if size <= MAX_COLUMN_SHARE * n and _gives_zeros(problem) and _can_restrict(problem, size):
@@ -141,10 +142,6 @@ def _can_restrict(problem: Packed, size: int) -> bool:
     except ValueError:
         return False
     return True
-
-
-def _is_first_order(engine: Engine) -> bool:
-    return engine.limits.interval > 1
 
 
 def _is_matrix(problem: Packed) -> bool:

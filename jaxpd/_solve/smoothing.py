@@ -15,10 +15,10 @@ from jaxpd._engines.restarted import Restarted
 from jaxpd._engines.semismooth import AugmentedLagrangian
 from jaxpd._problem import Packed, Point
 from jaxpd._scaling.magnitudes import find_scaling
-from jaxpd._solve.derivatives import Root
-from jaxpd._solve.loop import Found, iterate
-from jaxpd._solve.plan import Plan
+from jaxpd._solve.loop import iterate
+from jaxpd._solve.plan import Derivative
 from jaxpd._solve.request import DEFAULT, Options
+from jaxpd._solve.result import Root
 from jaxpd._termination.status import RUNNING, Status
 from jaxpd.functions import Smoothed
 
@@ -35,14 +35,12 @@ def with_barriers(problem: Packed, smoothing: Array) -> Packed:
 
 
 def central_point(
-    problem: Packed, plan: Plan, options: Options, exact: Point, status: Array
+    problem: Packed, plan: Derivative, options: Options, exact: Point, status: Array
 ) -> tuple[Root, Array]:
     """The barrier problem's solution, and whether it was found. `status` is the exact solve's."""
-    problem, plan, options, exact = jax.lax.stop_gradient((problem, plan, options, exact))
-    tol, mu = (jnp.asarray(number, problem.b.dtype) for number in (options.tol, options.smoothing))
+    tol, mu = options.tol, options.smoothing
     is_sound = (status == Status.CONVERGED.value) & (mu > 0) & jnp.isfinite(mu)
     fault = jnp.where(is_sound, RUNNING, Status.INVALID.value).astype(status.dtype)
-    # The plan's linear solver is the one for derivatives, whose matrices are Newton's.
     engine: Engine = Restarted()
     if plan.linear_solver.direct:
         engine = AugmentedLagrangian(plan.block, plan.linear_solver)
@@ -54,7 +52,7 @@ def central_point(
     # A multiplier that grows for ever says nothing of the curvature that the other entries have.
     most = LARGEST_MULTIPLIER * (scaling.dual + mu / outcome.best.primal_size)
     best = outcome.best._replace(dual_size=jnp.minimum(outcome.best.dual_size, most))
-    return Root.of(Found(scaling, outcome._replace(best=best))), is_sound & is_near
+    return Root(scaling, best), is_sound & is_near
 
 
 def _forgiving_gap(problem: Packed, tol: Array) -> Packed:

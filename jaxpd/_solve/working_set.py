@@ -25,5 +25,5 @@ def solve_restricted(
     max_steps: Array,
 ) -> Outcome:
     """Run the engine, unwatched, on a part of a problem that has no fault."""
-    options = Options(None, tol, max_steps, None, False, "nan", False, False)
+    options = Options(None, tol, max_steps, tol.dtype.name, tol.dtype.name)
     return iterate(problem, scaling, engine, start, jnp.int32(RUNNING), tol, options)

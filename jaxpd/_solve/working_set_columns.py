@@ -85,6 +85,8 @@ class ColumnSet(Node):
     sizes: tuple[int, ...] = static()
     budget: int = static()
 
+    factorises = False
+
     @property
     def description(self) -> str:
         return f"accelerated gradient steps on a working set of up to {self.sizes[-1]:,} columns"

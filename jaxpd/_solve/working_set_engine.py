@@ -39,6 +39,8 @@ class EngineOnColumns(Node):
     engine: Engine
     size: int = static()
 
+    factorises = True
+
     @property
     def description(self) -> str:
         return f"the engine on a working set of {self.size:,} columns"

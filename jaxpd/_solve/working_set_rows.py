@@ -48,6 +48,8 @@ class RowSet(Node):
     engine: Engine
     size: int = static()
 
+    factorises = True
+
     @property
     def description(self) -> str:
         return f"the engine on a working set of {self.size:,} rows"

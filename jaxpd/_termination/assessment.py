@@ -49,3 +49,7 @@ class Assessment(NamedTuple):
     @property
     def error(self) -> Array:
         return jnp.maximum(jnp.maximum(self.primal_residual, self.dual_residual), self.gap)
+
+    def is_within(self, tol: Array) -> Array:
+        """What `CONVERGED` asks of a point."""
+        return (self.error <= tol) & (self.hidden <= tol)

@@ -1,8 +1,13 @@
 """Certificates of infeasibility and unboundedness, from the direction in which the iterates drift.
 
-That drift tends to a Farkas ray (Banjac, Goulart, Stellato and Boyd, 2019).
+That drift tends to a Farkas ray (Banjac, Goulart, Stellato and Boyd, 2019). A ray is accepted if
+what it breaks is small both as a whole and beside the terms of each row or column. The first test
+alone would take a solution that is merely far off, as that of xₜ₊₁ = 2xₜ, for none.
 """
 
+from collections.abc import Sequence
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,7 +16,7 @@ from jaxpd._core.reductions import reduced
 from jaxpd._problem import Metric, Packed, Point
 from jaxpd._scaling.equilibration import is_always_feasible
 from jaxpd._scaling.magnitudes import Scaling
-from jaxpd._termination.residuals import largest_of
+from jaxpd._termination.residuals import largest_in_group, largest_of, row_norms
 from jaxpd.functions import Structured
 from jaxpd.operators import Operator
 
@@ -19,6 +24,8 @@ DATA_REACH, DATA_REACH_IN_ROUNDINGS, ITERATE_REACH = 1e8, 0.004, 3e4
 """A certificate must exclude points up to these multiples of the data's and the iterate's size."""
 MARGIN_ROUNDINGS, RATE_ROUNDINGS = 8, 64
 """How many roundings of their terms a ray's margin and a direction's rate must exceed."""
+OWN_TERMS = 0.01
+"""The share of its own terms by which a ray may break a row or a column."""
 NEARLY_A_RAY = 0.03
 """The most by which a drift that tends to a ray breaks the constraint, over its length."""
 
@@ -57,7 +64,8 @@ def _infeasibility(
         if (diagonal := A.diagonal()) is not None:
             allowed = f.domain_support(-A.apply_adjoint(w))[1]
             w = divide(-allowed, jnp.zeros_like(w) + diagonal.astype(w.dtype), w)
-    rounding, supports = MARGIN_ROUNDINGS * eps(w), []
+    rounding, supports, breaks = MARGIN_ROUNDINGS * scaling.resolution, [], []
+    (clean,) = _without_noise([w], [1 / scaling.metric.rows])
     costs = [w * problem.b + rounding * jnp.abs(w) * scaling.row_data]
     for (f, A), x, weight in zip(blocks, now.positions, scaling.metric.blocks, strict=True):
         direction = -A.apply_adjoint(w)
@@ -65,8 +73,19 @@ def _infeasibility(
         leak = jnp.abs(direction - allowed) * _reach(x, scaling.primal / jnp.sqrt(weight))
         supports.append(support)
         costs.append(leak + rounding * jnp.abs(direction * x))
-    costs, length = reduced(costs, jnp.abs(w))
-    return jnp.asarray(sum(costs) + sum(supports) < 0), divide(w, length)
+        direction, terms = -A.apply_adjoint(clean), jnp.sqrt(A.squared_adjoint(clean**2))
+        terms = largest_in_group(f, terms, jnp.sqrt(weight))
+        breaks.append(divide(jnp.abs(direction - f.domain_support(direction)[1]), terms))
+    costs, (length, breaks) = reduced(costs, (jnp.abs(w), breaks))
+    holds = (sum(costs) + sum(supports) < 0) & (largest_of(*breaks) <= OWN_TERMS)
+    return holds, divide(w, length)
+
+
+def _without_noise(ray: Sequence[Array], weights: Sequence[Array]) -> tuple[Array, ...]:
+    """With zeros for the entries below √eps of the largest, in equilibrated units."""
+    sizes = [jnp.abs(part) * jnp.sqrt(weight) for part, weight in zip(ray, weights, strict=True)]
+    least = eps(ray[0]) ** 0.5 * largest_of(*reduced(maxima=sizes)[1])
+    return tuple(jnp.where(size > least, part, 0) for part, size in zip(ray, sizes, strict=True))
 
 
 def _unboundedness(
@@ -79,20 +98,24 @@ def _unboundedness(
     costs, bends, distances = [jnp.abs(sum(problem.products(directions))) * size], [], []
     blocks = problem.functions, directions, scaling.subgradients, scaling.metric.blocks
     for f, direction, subgradients, weight in zip(*blocks, strict=True):
-        costs.append(RATE_ROUNDINGS * eps(size) * subgradients * jnp.abs(direction))
+        costs.append(RATE_ROUNDINGS * scaling.resolution * subgradients * jnp.abs(direction))
         if (hessian := _coupling_hessian(f, direction)) is not None:
             # A curvature that passed for zero would turn the objective up again further out.
             reach = _reach(jnp.zeros_like(direction), scaling.primal / jnp.sqrt(weight))
             bends.append(direction * hessian.apply(direction))
             distances.append(jnp.abs(direction / reach))
-    (costs, bends), (lengths, distances) = reduced(
-        (costs, bends), ([jnp.abs(direction) for direction in directions], distances)
+    clean = _without_noise(directions, scaling.metric.blocks)
+    terms = row_norms(problem, clean, jax.lax.rsqrt(scaling.metric.rows))
+    breaks = divide(jnp.abs(sum(problem.products(clean))), terms)
+    (costs, bends), (lengths, distances, worst) = reduced(
+        (costs, bends), ([jnp.abs(direction) for direction in directions], distances, breaks)
     )
-    doubt = sum(costs) + sum(map(divide, map(jnp.abs, bends), distances))
-    length = largest_of(*lengths)
-    return jnp.asarray(-sum(rates) > doubt), tuple(
-        divide(direction, length) for direction in directions
+    doubt, length = (
+        sum(costs) + sum(map(divide, map(jnp.abs, bends), distances)),
+        largest_of(*lengths),
     )
+    holds = (-sum(rates) > doubt) & (worst <= OWN_TERMS)
+    return holds, tuple(divide(direction, length) for direction in directions)
 
 
 def _recessions(problem: Packed, metric: Metric, drifts: list[Array]) -> list[tuple[Array, Array]]:

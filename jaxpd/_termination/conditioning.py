@@ -17,10 +17,13 @@ from jaxpd._problem import Packed
 from jaxpd._scaling.equilibration import losses
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._scaling.whitening import Conditioned
-from jaxpd._termination.gap import CLAIM, cancelling_part, least_curvature
+from jaxpd._termination.gap import CLAIM, least_curvature
+from jaxpd._termination.residuals import cancelling_part
 
 RESOLVED = 0.25
 """κ² times eps."""
+DISTINCT = 0.01
+"""κ times the data's eps. Beyond it, steps would chase differences that are only rounding."""
 
 
 class HiddenTerms(NamedTuple):
@@ -71,7 +74,7 @@ def hidden_terms(
     limited, squares = by_kink | jnp.isfinite(exact), (d / root) ** 2
     if isinstance(A, Conditioned):
         known = sharpness(problem, tol) * A.squared_condition
-        squares *= jnp.minimum(known * (eps(x) / RESOLVED), 1)
+        squares *= jnp.minimum(known / worst_condition(scaling), 1)
     terms = HiddenTerms(
         jnp.where(limited, 0, squares),
         jnp.where(limited, squares, 0),
@@ -92,12 +95,15 @@ def sharpness(problem: Packed, tol: Array) -> Numeric:
     return jnp.maximum(1 / (CLAIM * max(problem.b.size, 1)) / tol, 1)
 
 
-def worst_case(squares: Array, size: Array) -> Array:
-    """κ² times the squared residual over its squared size."""
-    return RESOLVED / eps(squares) * (squares / size)
+def worst_condition(scaling: Scaling) -> Array:
+    """The κ² that is assumed where none was measured."""
+    return jnp.minimum(RESOLVED / eps(scaling.resolution), (DISTINCT / scaling.resolution) ** 2)
 
 
-def hidden_error(sums: HiddenTerms, share: Array, multiplier: Array, scale: Array) -> Array:
+def hidden_error(
+    scaling: Scaling, sums: HiddenTerms, share: Array, multiplier: Array, scale: Array
+) -> Array:
     """The relative error that a block may hide. `multiplier` is the λ² for as many entries."""
     size, exact = multiplier + sums.cancelling, (sums.exact / scale + share) / CLAIM
-    return worst_case(sums.free, size) + jnp.minimum(worst_case(sums.limited, size), exact)
+    free, limited = (worst_condition(scaling) * (squares / size) for squares in sums[:2])
+    return free + jnp.minimum(limited, exact)

@@ -15,12 +15,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import eps, like
+from jaxpd._core.arrays import like
 from jaxpd._core.layout import concatenate
+from jaxpd._core.loops import at_most
 from jaxpd._core.reductions import together, total, totals
 from jaxpd._problem import Metric, Packed
 from jaxpd._scaling.equilibration import is_always_feasible, is_uniform
-from jaxpd._scaling.magnitudes import subgradient_of
+from jaxpd._scaling.magnitudes import Scaling, subgradient_of
 from jaxpd._scaling.whitening import Conditioned
 from jaxpd._termination.assessment import Assessment
 from jaxpd._termination.conditioning import entry_bounds, sharpness
@@ -72,9 +73,9 @@ def coupled_blocks(problem: Packed) -> list[int]:
     return [i for i, A in enumerate(problem.operators) if A.diagonal() is None]
 
 
-def find_doubt(problem: Packed, metric: Metric, now: Assessment, tol: Array) -> Doubt:
+def find_doubt(problem: Packed, scaling: Scaling, now: Assessment, tol: Array) -> Doubt:
     """For a problem that has `coupled_blocks`."""
-    blocks, (positions, multiplier) = coupled_blocks(problem), now.point
+    blocks, (positions, multiplier), metric = coupled_blocks(problem), now.point, scaling.metric
     (A, weights), residuals = _columns(problem, metric), list(now.dual_residuals)
     condition = A.squared_condition if isinstance(A, Conditioned) else jnp.inf
     rows = jnp.sqrt(metric.rows)
@@ -97,7 +98,7 @@ def find_doubt(problem: Packed, metric: Metric, now: Assessment, tol: Array) -> 
         loose = _loose_under_a_loss(problem, i, residuals[i], loose, now, tol)
     residual = jnp.where(loose, _joined([residuals[i] for i in blocks]), 0)
     size = CLAIM * max(problem.b.size, 1) * now.dual_size**2 / sharpness(problem, tol)
-    worst = total(jnp.fmin(condition, _least_image(tol) ** -2) * residual**2 / weights) / size
+    worst = total(jnp.fmin(condition, _least_image(scaling) ** -2) * residual**2 / weights) / size
     return Doubt(multiplier, rows, loose, residual, size, worst)
 
 
@@ -141,9 +142,10 @@ def _joined(parts: list[Array]) -> Array:
     return parts[0] if len(parts) == 1 else concatenate(parts)
 
 
-def measured_error(problem: Packed, metric: Metric, doubt: Doubt, tol: Array) -> Array:
+def measured_error(problem: Packed, scaling: Scaling, doubt: Doubt, tol: Array) -> Array:
     """Zero, after no iteration, unless the worst case exceeds `tol`."""
-    (A, weights), rows = _columns(problem, metric), doubt.rows
+    metric, rows = scaling.metric, doubt.rows
+    A, weights = _columns(problem, metric)
     squares = weights if is_uniform(problem) else A.squared_adjoint(rows**2)
     columns = jnp.where(doubt.loose & (squares > 0), jax.lax.rsqrt(squares), 0)
     first = columns * doubt.residual
@@ -154,7 +156,7 @@ def measured_error(problem: Packed, metric: Metric, doubt: Doubt, tol: Array) ->
     def step(s: _Search) -> _Search:
         image = rows * A.apply(columns * s.residual)
         squares = total(image**2)
-        squares = jnp.where(squares > _least_image(tol) ** 2 * total(s.residual**2), squares, 0)
+        squares = jnp.where(squares > _least_image(scaling) ** 2 * total(s.residual**2), squares, 0)
         direction = image + squares / s.last_squares * s.direction
         cancelled = columns * A.apply_adjoint(rows * direction)
         length = jnp.where(squares > 0, squares / total(cancelled**2), 0)
@@ -170,7 +172,7 @@ def measured_error(problem: Packed, metric: Metric, doubt: Doubt, tol: Array) ->
 
     zeros = jnp.zeros_like(problem.b)
     start = _Search(zeros, zeros, first, jnp.ones_like(tol), jnp.int32(0))
-    return found(jax.lax.while_loop(goes_on, step, start))
+    return found(at_most(MAX_ITERATIONS, goes_on, step, start))
 
 
 def _slopes(loss: Structured, y: Array, size: Array, weights: Array) -> Array:
@@ -181,5 +183,5 @@ def _slopes(loss: Structured, y: Array, size: Array, weights: Array) -> Array:
     return largest_of(*(subgradient_of(loss, y + h) for h in (reach, -reach)))
 
 
-def _least_image(like: Array) -> float:
-    return max(ROUNDINGS * eps(like), LEAST_IMAGE)
+def _least_image(scaling: Scaling) -> Array:
+    return jnp.maximum(ROUNDINGS * scaling.resolution, LEAST_IMAGE)

@@ -14,7 +14,7 @@ from jaxpd._core.arrays import divide, eps, like
 from jaxpd._problem import Packed
 from jaxpd._scaling.equilibration import entrywise_loss
 from jaxpd._scaling.magnitudes import Scaling, subgradient_of
-from jaxpd._termination.residuals import Residual, largest_of
+from jaxpd._termination.residuals import Residual, cancelling_part, largest_of
 from jaxpd.functions import Piecewise, Structured
 
 CLAIM = 5
@@ -121,13 +121,6 @@ def excused(residual: Array, share: Array) -> Array:
     return jnp.clip(share, residual / LENIENCE, residual)
 
 
-def cancelling_part(f: Structured, x: Array) -> Array:
-    """The size of the terms of Px, for a quadratic whose P couples entries. Else zero."""
-    if f.entrywise or f.constant_hessian(x) is None:
-        return jnp.zeros((), x.dtype)
-    return jnp.abs(f.hessian_diagonal(x) * x)
-
-
 def row_terms(multiplier: Array, r: Residual) -> RowTerms:
     worth = multiplier * r.value
     return RowTerms(worth, worth**2, jnp.abs(multiplier) * r.scale)
@@ -146,7 +139,7 @@ def duality_gap(problem: Packed, scaling: Scaling, blocks: list[BlockTerms], row
     size = largest_of(objective, *(objective + change for change in changes))
     vanishes = (jnp.abs(whole.significant) <= whole.significant_rounding) | (objective == 0)
     rounding = jnp.where(vanishes, whole.rounding, 0)
-    settled = (primal <= rounding + eps(size) ** SETTLED * rows.at_stake) | (rounding == 0)
+    settled = (primal <= rounding + scaling.resolution**SETTLED * rows.at_stake) | (rounding == 0)
     # An objective that is zero to working precision has no scale of its own.
     no_scale = ((size <= rounding) & settled) | jnp.isinf(objective)
     without_data = scaling.primal * scaling.dual * max(problem.b.size, 1)
@@ -154,11 +147,12 @@ def duality_gap(problem: Packed, scaling: Scaling, blocks: list[BlockTerms], row
     scale = jnp.where(no_scale, from_data, jnp.maximum(size, rounding))
     primal /= scale
     if (i := entrywise_loss(problem)) is not None:
-        primal = jnp.maximum(primal, unresolved(size, blocks[i].rounding, scaling.null_loss))
+        of_arithmetic = blocks[i].rounding * (eps(size) / scaling.resolution)
+        primal = jnp.maximum(primal, _unresolved(size, of_arithmetic, scaling.null_loss))
     return Gap(objective, primal, dual / scale, scale)
 
 
-def unresolved(objective: Array, rounding: Array, null_loss: Array) -> Array:
+def _unresolved(objective: Array, rounding: Array, null_loss: Array) -> Array:
     """The share of the gap for the rounding of the fit, which no residual shows.
 
     Beside a large offset it may be as coarse as the noise. It adds to the loss as more noise would,

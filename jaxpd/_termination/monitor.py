@@ -32,7 +32,6 @@ class Limits(NamedTuple):
         patience_share: … besides this share of all steps so far.
         cheap_digits: Whether its last digits come so cheaply that the check can ask for all those
             which ill conditioning may need.
-        certifies: Whether to look for certificates of infeasibility and unboundedness.
     """
 
     interval: int
@@ -40,7 +39,6 @@ class Limits(NamedTuple):
     patience: int
     patience_share: float
     cheap_digits: bool = False
-    certifies: bool = True
 
 
 class Record(NamedTuple):
@@ -79,9 +77,9 @@ class Monitor(NamedTuple):
     tol: Array
     max_steps: Array
 
-    def start(self, zeros: Point, certifies: bool) -> Record:
+    def start(self, zeros: Point) -> Record:
         zero, unknown = jnp.zeros_like(self.tol), jnp.full_like(self.tol, jnp.inf)
-        points = zeros if certifies and not is_solvable(self.problem) else None
+        points = None if is_solvable(self.problem) else zeros
         counts = jnp.int32(RUNNING), jnp.int32(0), jnp.int32(0)
         flags = jnp.asarray(True), jnp.asarray(False), jnp.asarray(False)
         return Record(*counts, *flags, zero, unknown, unknown, unknown, points, points)
@@ -92,7 +90,7 @@ class Monitor(NamedTuple):
         max_steps = jnp.where(self.max_steps < 0, limits.max_steps, self.max_steps)
         was_feasible, milestone_step, last_error, milestone, least_error = record[5:10]
         steps = record.steps.astype(tol.dtype)
-        converged, error = is_within(now, tol), now.error
+        converged, error = now.is_within(tol), now.error
         # Within `tol`, what is left to gain are the digits that the hidden error asks for.
         digits = jnp.minimum(jnp.sqrt(now.hidden * eps(tol)), tol)
         error = jnp.where(error <= tol, digits, error) if limits.cheap_digits else error
@@ -144,16 +142,11 @@ class Monitor(NamedTuple):
         return jax.lax.while_loop(lambda carry: carry[0] > 0, attempt, start)[1:]
 
 
-def is_within(assessment: Assessment, tol: Array) -> Array:
-    """What `CONVERGED` asks of a point."""
-    return (assessment.error <= tol) & (assessment.hidden <= tol)
-
-
 def single_status(assessment: Assessment, fault: Array, tol: Array) -> Array:
     """The status of a point from which no step is taken."""
     return _first(
         (fault != RUNNING, fault),
-        (is_within(assessment, tol), Status.CONVERGED),
+        (assessment.is_within(tol), Status.CONVERGED),
         (jnp.asarray(True), Status.MAX_STEPS),
     )
 

@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import when
+from jaxpd._core.loops import when
 from jaxpd._core.reductions import reduced, together
 from jaxpd._problem import Packed, Point
 from jaxpd._scaling.equilibration import is_always_feasible
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._termination.assessment import Assessment
-from jaxpd._termination.conditioning import hidden_error, hidden_terms, worst_case
+from jaxpd._termination.conditioning import hidden_error, hidden_terms, worst_condition
 from jaxpd._termination.correction import coupled_blocks, find_doubt, measured_error
 from jaxpd._termination.decrement import decrement
 from jaxpd._termination.gap import (
@@ -54,7 +54,7 @@ def assess(
     common = jnp.maximum(r.scale, sizes.primal * jax.lax.rsqrt(scaling.metric.rows))
 
     # All in one call, so that the arrays of one shape are read once.
-    (of_common, squares, of_blocks, of_rows, of_hidden, bound), (worst_row, shares) = reduced(
+    (of_common, squares, of_blocks, of_rows, of_hidden, bound), (worst, shares) = reduced(
         (
             (r.value / common) ** 2,
             [residual.relative**2 for residual in (r, *duals)],
@@ -63,7 +63,7 @@ def assess(
             [terms for terms, _ in hiding],
             bounds,
         ),
-        (r.relative, [share for _, share in hiding]),
+        ([residual.relative for residual in (r, *duals)], [share for _, share in hiding]),
     )
     primal, *dual = (
         jnp.sqrt(total / max(residual.value.size, 1))
@@ -75,34 +75,43 @@ def assess(
         dual[i] = excused(dual[i], bound / gap.scale)
     hidden = jnp.zeros_like(primal)
     for sums, share, count in zip(of_hidden, shares, counts, strict=True):
-        hidden += hidden_error(sums, share, max(count, 1) * sizes.dual**2, gap.scale)
+        hidden += hidden_error(scaling, sums, share, max(count, 1) * sizes.dual**2, gap.scale)
     if not is_always_feasible(problem):
         # Nearly dependent rows hide a large multiplier as columns hide a large x.
-        hidden += worst_case(of_common, rows * jnp.ones_like(primal)) if conditioning else 0
-        primal = worst_row
+        hidden += worst_condition(scaling) * of_common / rows if conditioning else 0
+        primal, *dual = worst
     errors = gap.objective, primal, largest_of(*dual), gap.primal, gap.dual, hidden
     numbers = *together((*errors, gap.scale)), sizes.primal, sizes.dual, sizes.extent
     point = Point(positions, point.multiplier)
-    now = Assessment(point, tuple(d.value for d in duals), *numbers)
-    return now if conditioning else _with_measured_error(problem, scaling, now, tol)
+    return Assessment(point, tuple(d.value for d in duals), *numbers)
 
 
-def _with_measured_error(
-    problem: Packed, scaling: Scaling, now: Assessment, tol: Array
-) -> Assessment:
-    """It takes many products, so it waits until all else is within `tol`."""
-    if is_always_feasible(problem) and not coupled_blocks(problem):
+# Measuring the hidden error takes many products, so both wait until all else is within `tol`.
+
+
+def with_decrement(problem: Packed, scaling: Scaling, now: Assessment, tol: Array) -> Assessment:
+    """With the error that hard constraints hide."""
+    if is_always_feasible(problem):
         return now
-    within = now.error <= tol
+    within = now.is_within(tol)
 
-    def measured(_: Array) -> Array:
-        # Under vmap this runs for all members if it does for one.
-        errors = []
-        if not is_always_feasible(problem):
-            errors.append(decrement(problem, scaling.metric, now, tol, within))
-        if coupled_blocks(problem):
-            doubt = find_doubt(problem, scaling.metric, now, tol).only_if(within)
-            errors.append(measured_error(problem, scaling.metric, doubt, tol))
-        return largest_of(*errors)
+    def measured(hidden: Array) -> Array:
+        return jnp.maximum(hidden, decrement(problem, scaling.metric, now, tol, within))
+
+    return now._replace(hidden=when(within, measured, now.hidden))
+
+
+def with_correction(problem: Packed, scaling: Scaling, now: Assessment, tol: Array) -> Assessment:
+    """With the error that nearly dependent columns hide."""
+    if not coupled_blocks(problem):
+        return now
+    within = now.is_within(tol)
+
+    def measured(hidden: Array) -> Array:
+        doubt = find_doubt(problem, scaling, now, tol).only_if(within)
+        error = when(
+            doubt.worst > tol, lambda _: measured_error(problem, scaling, doubt, tol), hidden
+        )
+        return jnp.maximum(hidden, error)
 
     return now._replace(hidden=when(within, measured, now.hidden))

@@ -3,16 +3,17 @@
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import divide, eps
+from jaxpd._core.arrays import Numeric, divide, eps
 from jaxpd._core.reductions import reduced, together
 from jaxpd._problem import Packed, Point
 from jaxpd._scaling.equilibration import is_always_feasible
 from jaxpd._scaling.magnitudes import Scaling, subgradient_of
 from jaxpd._subproblems.protocol import prox_and_increment
-from jaxpd.functions import Piecewise
+from jaxpd.functions import Piecewise, Structured
 
 OWN_DATA = 100
 """An entry's floor is never more than this multiple of its own data."""
@@ -35,7 +36,6 @@ class Sizes(NamedTuple):
         steps: The length of each block's short prox step.
         uncertainty: The relative change of a variable that rounding may account for.
         noise: The share of a size below which `tol` would ask for less than its rounding.
-        row_noise: The size below which that is so for any row.
         extent: The size of the largest block, which may be far above that of its product.
     """
 
@@ -44,7 +44,6 @@ class Sizes(NamedTuple):
     steps: list[Array]
     uncertainty: Array
     noise: Array
-    row_noise: Array
     extent: Array
 
 
@@ -85,14 +84,8 @@ def measure(problem: Packed, scaling: Scaling, point: Point, tol: Array) -> Size
     most, least = (jnp.sqrt(functools.reduce(f, masses)) for f in (jnp.maximum, jnp.minimum))
     cancelled = jnp.clip(divide(most, CANCELLATION * least, 1), 1 / CANCELLATION, 1)
     extent = jnp.maximum(primal, most / rows**0.5)
-    if is_always_feasible(problem):
-        row_noise = noise * extent
-    else:  # a large variable must hide no violation elsewhere
-        row_noise = jnp.maximum(eps(tol) ** 0.5 * primal, noise * scaling.primal)
-        row_noise = jnp.minimum(row_noise, noise * primal)
-    return together(
-        Sizes(primal, dual, steps, eps(tol) ** UNCERTAIN * cancelled, noise, row_noise, extent)
-    )
+    uncertainty = scaling.resolution**UNCERTAIN * cancelled
+    return together(Sizes(primal, dual, steps, uncertainty, noise, extent))
 
 
 def dual_residual(
@@ -107,26 +100,66 @@ def dual_residual(
         step = sizes.steps[i] / scaling.metric.blocks[i]
         x, increment = prox_and_increment(f, x, -adjoint, jnp.zeros_like(x), step)
         x, value = together((x, -increment / step))
-    return x, Residual(value, dual_scale(i, adjoint, scaling, sizes))
+    return x, Residual(value, dual_scale(problem, scaling, point, i, adjoint, sizes))
 
 
-def dual_scale(i: int, adjoint: Array, scaling: Scaling, sizes: Sizes) -> Array:
+def dual_scale(
+    problem: Packed, scaling: Scaling, point: Point, i: int, adjoint: Array, sizes: Sizes
+) -> Array:
     """What each entry of block i's ∂f(x) + Aᵀλ is compared with, given Aᵀλ."""
-    common = sizes.dual * jnp.sqrt(scaling.metric.blocks[i])
-    return largest_of(adjoint, _floor(common, scaling.subgradients[i], sizes.noise * common))
+    unit, own = jnp.sqrt(scaling.metric.blocks[i]), scaling.subgradients[i]
+    if is_always_feasible(problem):
+        terms = least = sizes.dual * unit
+    else:
+        f, A, x = problem.functions[i], problem.operators[i], point.positions[i]
+        terms = largest_of(jnp.sqrt(A.squared_adjoint(point.multiplier**2)), cancelling_part(f, x))
+        terms = largest_in_group(f, terms, unit)
+        least = jnp.minimum(sizes.dual, scaling.least_subgradient) * unit
+    return largest_of(adjoint, _floor(terms, least, own, sizes.noise))
 
 
 def primal_residual(
     problem: Packed, scaling: Scaling, positions: tuple[Array, ...], sizes: Sizes
 ) -> Residual:
     """Ax + By − b."""
-    products, root = problem.products(positions), jnp.sqrt(scaling.metric.rows)
-    noise = sizes.row_noise / root
-    if not is_always_feasible(problem):  # each row also has the rounding of its own terms
-        inputs = (A.squared_apply(x**2) for A, x in zip(problem.operators, positions, strict=True))
-        noise = jnp.maximum(sizes.noise * jnp.sqrt(jnp.asarray(sum(inputs))), noise)
-    floor = _floor(sizes.primal / root, scaling.row_data, noise)
+    products, unit = problem.products(positions), jax.lax.rsqrt(scaling.metric.rows)
+    common = sizes.primal * unit
+    if is_always_feasible(problem):
+        floor = jnp.maximum(
+            _floor(common, common, scaling.row_data, 0), sizes.noise * sizes.extent * unit
+        )
+    else:
+        # A far bound may be all the data there is, so the user's own unit limits the scale too.
+        least = jnp.minimum(scaling.primal_floor * unit, jnp.maximum(sizes.noise * common, 1))
+        terms = row_norms(problem, positions, unit)
+        floor = _floor(terms, jnp.minimum(least, common), scaling.row_data, sizes.noise)
     return Residual(sum(products, -problem.b), largest_of(problem.b, *products, floor))
+
+
+def row_norms(problem: Packed, positions: tuple[Array, ...], unit: Array) -> Array:
+    """The norm of the terms of each row of Ax + By."""
+    squares = (A.squared_apply(x**2) for A, x in zip(problem.operators, positions, strict=True))
+    terms = jnp.sqrt(jnp.asarray(sum(squares)))
+    for f, A in zip(problem.functions, problem.operators, strict=True):
+        terms = terms if A.diagonal() is None else largest_in_group(f, terms, unit)
+    return terms
+
+
+def largest_in_group(f: Structured, sizes: Array, unit: Array) -> Array:
+    """Entries that f's prox couples, as those of a cone, have one scale."""
+    if f.entrywise or f.traits.smooth or not sizes.size:
+        return sizes
+    labels = f.block_labels(sizes)
+    return (
+        unit * jax.ops.segment_max((sizes / unit).ravel(), labels.ravel(), labels.max() + 1)[labels]
+    )
+
+
+def cancelling_part(f: Structured, x: Array) -> Array:
+    """The size of the terms of Px, for a quadratic whose P couples entries. Else zero."""
+    if f.entrywise or f.constant_hessian(x) is None:
+        return jnp.zeros((), x.dtype)
+    return jnp.abs(f.hessian_diagonal(x) * x)
 
 
 def largest_of(*values: Array) -> Array:
@@ -134,6 +167,10 @@ def largest_of(*values: Array) -> Array:
     return functools.reduce(jnp.maximum, map(jnp.abs, values))
 
 
-def _floor(common: Array, own: Array, noise: Array) -> Array:
-    """The least that an entry's error is compared with."""
-    return jnp.maximum(jnp.where(own > 0, jnp.minimum(common, OWN_DATA * own), common), noise)
+def _floor(terms: Array, least: Array, own: Array, noise: Numeric) -> Array:
+    """The least that an entry's error is compared with: its terms, or `least` where those vanish.
+
+    Terms far above the entry's own data count only with their rounding.
+    """
+    size = jnp.maximum(terms, least)
+    return jnp.maximum(jnp.where(own > 0, jnp.minimum(size, OWN_DATA * own), size), noise * terms)

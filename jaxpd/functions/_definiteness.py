@@ -14,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpd._core.arrays import matmul, when
+from jaxpd._core.arrays import matmul
 from jaxpd._core.cholesky import cholesky
+from jaxpd._core.loops import when
 from jaxpd._core.sharding import automatic_axes
 from jaxpd.functions._array_function import rounding
 
@@ -110,9 +111,8 @@ def corrected(matrix: Array) -> Array:
     diagonal = jnp.diag(held)
     factor = cholesky(held + jnp.diag(margins(diagonal) / 2))
 
-    def correction(zeros: Array) -> Array:
-        # Tied to the argument, or XLA would hoist the decomposition and always run it.
-        least, change = _negative_part(jnp, held + zeros, _scales(jnp, diagonal))
+    def correction(_: Array) -> Array:
+        least, change = _negative_part(jnp, held, _scales(jnp, diagonal))
         return jnp.where(least >= -_ENTRY_ERROR * len(held) ** 0.5, change, 0)
 
     return matrix + when(jnp.isnan(factor[-1:, -1:]).any(), correction, jnp.zeros_like(held))

@@ -18,11 +18,10 @@ from jaxpd._core.arrays import (
     like,
     matmul,
     sqrt,
-    when,
 )
-from jaxpd._core.bundles import tied
 from jaxpd._core.cholesky import inverse
 from jaxpd._core.layout import Layout
+from jaxpd._core.loops import when
 from jaxpd._core.node import assign, build
 from jaxpd._core.sharding import automatic_axes
 from jaxpd.functions._array_function import ArrayFunction
@@ -124,7 +123,7 @@ class Quadratic(ArrayFunction):
         if self._passed is None:
             return {rule: _is_indefinite(own)}
         changed = _fingerprint(jax.tree.leaves(own.P)) != self._passed
-        return {rule: when(changed, lambda flag: _is_indefinite(tied(own, flag)), changed)}
+        return {rule: when(changed, lambda _: _is_indefinite(own), changed)}
 
     def for_layout(self, layout: Layout) -> Structured:
         if layout != self.P.source:
@@ -194,10 +193,8 @@ class Quadratic(ArrayFunction):
             images = [hessian(_probe(d, seed)) for seed in range(2)]
             return jnp.where((images[0] == 0) & (images[1] == 0), d, 0)
 
-        def along_null_space(fallback: Array) -> Array:
-            # Tied to the argument, or XLA would hoist the decomposition and always run it.
-            matrix = tied(self, fallback)._symmetric_matrix(d)
-            scales, values, vectors = equilibrated_eigh(matrix)
+        def along_null_space(_: Array) -> Array:
+            scales, values, vectors = equilibrated_eigh(self._symmetric_matrix(d))
             coordinates = jnp.where(values == 0, matmul(scales * d.ravel(), vectors), 0)
             return (matmul(vectors, coordinates) / scales).reshape(d.shape)
 

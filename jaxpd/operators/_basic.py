@@ -10,6 +10,7 @@ from jax import Array
 from jaxpd._core.arrays import Numeric, PyTree, as_float, eps, largest, like, matmul
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import assign, static
+from jaxpd._core.platform import on_cpu
 from jaxpd._core.sharding import automatic_axes, may_be_spread
 from jaxpd.operators._base import Operator
 from jaxpd.operators._norms import MARGIN, exact_norm
@@ -18,7 +19,7 @@ from jaxpd.operators._spectrum import Spectrum
 from jaxpd.operators._structure import Traits
 
 CACHED_ENTRIES = 2**17
-"""A large matrix is squared in blocks of this size. Writing it out whole takes ten times longer."""
+"""A CPU squares a large matrix in blocks of this size: writing it out takes ten times longer."""
 
 
 class Zero(Operator):
@@ -205,7 +206,7 @@ class Dense(Operator):
 
     def squared_apply(self, x: Array) -> Array:
         M = self.to_dense(x.dtype)
-        if not self._is_large or may_be_spread(M):
+        if not self._outgrows_cache or may_be_spread(M):
             return matmul(M**2, x)
         whole = len(M) // (height := self._block_height) * height
 
@@ -217,7 +218,7 @@ class Dense(Operator):
 
     def squared_adjoint(self, u: Array) -> Array:
         M = self.to_dense(u.dtype)
-        if not self._is_large or may_be_spread(M):
+        if not self._outgrows_cache or may_be_spread(M):
             return matmul(u, M**2)
         whole = len(M) // (height := self._block_height) * height
 
@@ -232,8 +233,8 @@ class Dense(Operator):
         return min(max(CACHED_ENTRIES // self.M.shape[1], 8), len(self.M))
 
     @property
-    def _is_large(self) -> bool:
-        return self.M.size > 8 * CACHED_ENTRIES
+    def _outgrows_cache(self) -> bool:
+        return on_cpu() and self.M.size > 8 * CACHED_ENTRIES
 
 
 @jax.jit

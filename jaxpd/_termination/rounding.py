@@ -1,0 +1,46 @@
+"""What rounding a point to the data's dtype does to the claim that was made of it."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpd._core.arrays import divide, like
+from jaxpd._core.reductions import reduced
+from jaxpd._problem import Packed
+from jaxpd._scaling.equilibration import losses
+from jaxpd._termination.assessment import Assessment
+from jaxpd._termination.gap import CLAIM
+from jaxpd._termination.status import Status
+
+
+def after_rounding(
+    problem: Packed, best: Assessment, status: Array, tol: Array, dtype: Any
+) -> tuple[Assessment, Array]:
+    """The primal residual is at least the point's relative move, and the gap at least the
+    objective's. `CONVERGED` becomes `STALLED` if either then exceeds `tol`.
+    """
+    info, exact = jnp.finfo(dtype), best.point.positions
+    # XLA may drop a cast that is undone at once.
+    held = [jax.lax.reduce_precision(x, info.nexp, info.nmant) for x in exact]
+    moves = list(map(jnp.subtract, held, exact))
+    blocks = list(zip(problem.functions, problem.operators, strict=True))
+    for i, (g, B) in enumerate(blocks):
+        if len(blocks) == 2 and any(g is loss for loss in losses(problem)):
+            # Users compute a loss from Mx, where the rounding of x may be magnified.
+            image = problem.operators[1 - i].apply(moves[1 - i])
+            held[i] = exact[i] - divide(image, like(B.diagonal(), image))
+            break
+    pairs = zip(problem.functions, held, exact, strict=True)
+    changes = [f.value_terms(new) - f.value_terms(old) for f, new, old in pairs]
+    changes, (moved, sizes) = reduced(changes, [list(map(jnp.abs, z)) for z in (moves, exact)])
+    move = jnp.max(divide(jnp.stack(moved), jnp.stack(sizes)))
+    cost = jnp.abs(sum(changes)) / (CLAIM * best.gap_scale)
+
+    refuted = (status == Status.CONVERGED.value) & ~((move <= tol) & (cost <= tol))
+    best = best._replace(
+        primal_residual=jnp.maximum(best.primal_residual, move),
+        primal_gap=jnp.where(refuted, jnp.maximum(best.primal_gap, cost), best.primal_gap),
+    )
+    return best, jnp.where(refuted, Status.STALLED.value, status)
