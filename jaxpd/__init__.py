@@ -11,6 +11,7 @@ from jaxpd._drivers.sweep import sweep
 from jaxpd._engines.adaptive import Adaptive
 from jaxpd._methods.energy import energy
 from jaxpd._methods.methods import Joint, Linearized, Splitting
+from jaxpd._methods.primal_dual import PrimalDual
 from jaxpd._methods.state import State
 from jaxpd._problem import Problem, composite, qp
 from jaxpd._termination.status import Status
@@ -24,6 +25,7 @@ __all__ = [
     "History",
     "Joint",
     "Linearized",
+    "PrimalDual",
     "Problem",
     "Schedule",
     "Solution",

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import Numeric, PyTree, as_float, as_variable, cast, common_dtype
+from jaxpd._core.arrays import Numeric, PyTree, as_float, as_variable, cast, common_dtype, dot
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import Node, assign, describe, is_built_in, static, walk
 from jaxpd.functions import Box, Function, Linear, Quadratic, Structured, structured
@@ -29,6 +29,13 @@ class Packed(NamedTuple):
     def objective(self, positions: tuple[Array, ...]) -> Array:
         values = [f.value_on_domain(x) for f, x in zip(self.functions, positions, strict=True)]
         return jnp.asarray(sum(values), self.b.dtype)
+
+    def squared_kkt_residual(self, point: "Point") -> Array:
+        """‖Ax + By − b‖², plus how far a prox step of length 1 moves each block, squared."""
+        residuals, one = [self.residual(point.positions)], jnp.ones((), self.b.dtype)
+        for f, A, x in zip(self.functions, self.operators, point.positions, strict=True):
+            residuals.append(x - f.prox_in_metric(x - A.apply_adjoint(point.multiplier), one))
+        return jnp.asarray(sum(dot(r, r) for r in residuals))
 
     def zeros(self) -> tuple[Array, ...]:
         return tuple(A.source.zeros(self.b.dtype) for A in self.operators)

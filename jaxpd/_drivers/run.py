@@ -31,7 +31,7 @@ def run(
 
     Args:
         problem: The problem.
-        method: `Adaptive`, or `Joint`, `Splitting` or `Linearized` with a schedule.
+        method: `PrimalDual`, `Adaptive`, or `Joint`, `Splitting` or `Linearized` with a schedule.
         num_steps: How many steps to take. It is static under `jax.jit`.
         state: Where to go on from. The default is `method.init(problem)`.
         observe: What to record of the state after each step.

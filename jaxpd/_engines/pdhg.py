@@ -22,6 +22,7 @@ from jaxpd._core.arrays import divide, dot, like
 from jaxpd._core.fusion import materialised, stored
 from jaxpd._core.layout import split
 from jaxpd._core.reductions import peak
+from jaxpd._methods import half_steps
 from jaxpd._problem import Metric, Packed, Point
 from jaxpd._scaling.magnitudes import subgradient_of
 from jaxpd.functions import Structured
@@ -103,10 +104,10 @@ class Saddle(NamedTuple):
         (functions, operators, b), i = self.problem, eliminated(self.problem)
         if i is None or (factor := operators[i].diagonal()) is None or factor.ndim:
             return [self]
-        terms, shapes = zip(*functions[i].summands(b), strict=True)
-        blocks, metric = operators[1 - i].row_blocks(), self.constants.metric
-        if len(blocks) == 1 or shapes != tuple(A.target.packed_shape for A in blocks):
+        terms, blocks = zip(*half_steps.in_bands(functions[i], operators[1 - i], b), strict=True)
+        if len(blocks) == 1:
             return [self]
+        shapes, metric = [A.target.packed_shape for A in blocks], self.constants.metric
 
         def band(g: Structured, A: Operator, b: Array, rows: Array) -> Saddle:
             problem = Packed((functions[1 - i], g), (A, like(factor, b) * Identity(b.shape)), b)
@@ -132,9 +133,8 @@ class Saddle(NamedTuple):
             f, x = self.problem.functions[i], z.positions[k]
 
             def prox() -> Array:
-                first, *rest = (band._operators[k].apply_adjoint(u) for band, u in pairs)
-                tau = self._tau(i, weight)
-                return f.prox_in_metric(x - tau * sum(rest, first), tau)
+                operators = [band._operators[k] for band in bands]
+                return half_steps.descend(f, x, self._tau(i, weight), operators, z.multipliers)
 
             new = self._stored(prox, x)
             return new, stored(lambda: 2 * new - x, x)
@@ -159,9 +159,8 @@ class Saddle(NamedTuple):
 
     def ascend(self, z: Point, weight: Array) -> Array:
         """λ + σ(Ax − b)."""
-        images = (A.apply(x) for A, x in zip(self._operators, z.positions, strict=True))
         b = self.problem.b if self.level is None else self.level
-        return z.multiplier + self._sigma(weight) * sum(images, -b)
+        return half_steps.ascend(z.multiplier, self._sigma(weight), self._operators, z.positions, b)
 
     def completed(
         self, z: Point, ascended: Array, weight: Array, before: Point, rounds: Array | float

@@ -119,8 +119,8 @@ class Scheduled(Method):
 def check_method(method: Method) -> None:
     if not isinstance(method, Method):
         raise TypeError(
-            "method must be Adaptive(), Joint(schedule), Splitting(schedule) or "
-            f"Linearized(schedule), not {method!r:.60}."
+            "method must be Adaptive(), PrimalDual(primal_step, dual_step), Joint(schedule), "
+            f"Splitting(schedule) or Linearized(schedule), not {method!r:.60}."
         )
 
 

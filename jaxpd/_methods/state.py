@@ -22,7 +22,8 @@ class State:
         multiplier: λ.
         k: The number of the next step. It starts at 1.
         x_velocity: The paper's Z − γx. For `Adaptive`, how far beyond x the next step starts.
-        y_velocity: The same for y: H − γy.
+            For `PrimalDual`, x̄ − x.
+        y_velocity: The same for y: H − γy. `PrimalDual` has none.
         products: Operator products that the next step would otherwise repeat, and what `Adaptive`
             remembers of earlier steps.
         factors: Scalings, norm bounds and eigendecompositions, made once.

@@ -1,4 +1,4 @@
-"""Training with optax: a prox after each update, and schedules learned from example problems."""
+"""Training with optax: a prox after each update, and step sizes learned from example problems."""
 
 from jaxpd.optax._proximal import proximal
 from jaxpd.optax._tunable import Tunable
