@@ -7,6 +7,7 @@ from jaxpd.functions._derived import Conjugate, Distance, MoreauEnvelope
 from jaxpd.functions._entropies import KullbackLeibler, NegativeEntropy
 from jaxpd.functions._exponential_cone import ExponentialCone
 from jaxpd.functions._flats import Affine, Halfspace, Hyperplane
+from jaxpd.functions._from_prox import FromProx
 from jaxpd.functions._function import Function
 from jaxpd.functions._likelihoods import Logistic, Poisson
 from jaxpd.functions._log_det import NegativeLogDet
@@ -26,6 +27,7 @@ from jaxpd.functions._smooth import Smooth
 from jaxpd.functions._array_function import ConvexSet as ConvexSet
 from jaxpd.functions._barriers import Smoothed as Smoothed
 from jaxpd.functions._cones import TriangularPSDCone as TriangularPSDCone
+from jaxpd.functions._from_prox import check_has_values as check_has_values
 from jaxpd.functions._modified import Modified as Modified
 from jaxpd.functions._pieces import Expansion as Expansion
 from jaxpd.functions._pieces import Pieces as Pieces
@@ -52,6 +54,7 @@ __all__ = [
     "Distance",
     "ElasticNet",
     "ExponentialCone",
+    "FromProx",
     "Function",
     "GroupL2",
     "Halfspace",
