@@ -91,6 +91,23 @@ def _is_shape(value: Any) -> bool:
     return isinstance(value, int | np.integer)
 
 
+def as_axes(axes: Any, name: str) -> tuple[int, ...]:
+    """An axis or several, as a tuple."""
+    given = axes if isinstance(axes, tuple | list | range) else (axes,)
+    if not given or not all(isinstance(axis, int | np.integer) for axis in given):
+        raise TypeError(f"{name} must be an integer or a tuple of them, not {axes!r:.60}.")
+    return tuple(map(operator.index, given))
+
+
+def axes_of(shape: tuple[int, ...], axes: Any) -> tuple[int, ...]:
+    """These axes of the shape, each counted from the front. `None` is all of them."""
+    given = range(len(shape)) if axes is None else as_axes(axes, "axes")
+    own = tuple(axis % len(shape) for axis in given if -len(shape) <= axis < len(shape))
+    if len(set(own)) < len(given):
+        raise ValueError(f"axes must be distinct axes of shape {shape}, not {axes}.")
+    return own
+
+
 def concatenate(parts: list[Array]) -> Array:
     return jnp.concatenate([jnp.ravel(part) for part in parts])
 

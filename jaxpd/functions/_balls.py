@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import Numeric, divide, dot, like, norm
-from jaxpd._core.node import build
+from jaxpd._core.layout import Layout, as_axes, axes_of
+from jaxpd._core.node import assign, build, static
 from jaxpd.functions._array_function import ConvexSet, rounding
 from jaxpd.functions._barriers import SmoothedSet, negative_log, positive_root, radial_share
 from jaxpd.functions._faces import Either, pinned
@@ -13,6 +14,7 @@ from jaxpd.functions._norms import L2, LInf
 from jaxpd.functions._pieces import Pieces
 from jaxpd.functions._piecewise import finite_part
 from jaxpd.functions._section import BoxSection
+from jaxpd.functions._slices import Slicewise
 from jaxpd.functions._structure import Structured
 from jaxpd.functions._thresholds import excess_over_level, onto_l1_ball
 
@@ -102,13 +104,37 @@ class L1Ball(_Ball):
 
 
 class Simplex(ConvexSet):
-    """The set x ≥ 0 with Σ x = total."""
+    """The set x ≥ 0 with Σ x = total.
+
+    Args:
+        total: What the entries sum to.
+        axis: An axis or a tuple of them, along which each sum is taken. The default is one sum.
+    """
 
     total: Numeric = 1.0
+    axis: int | tuple[int, ...] | None = static(default=None)
 
     _scalars = ("total",)
     _nonnegative = ("total",)
-    jacobian = "low_rank"
+
+    def __post_init__(self) -> None:
+        if self.axis is not None:
+            axes = as_axes(self.axis, self._label("axis"))
+            assign(self, axis=axes if len(axes) > 1 else axes[0])
+        super().__post_init__()
+
+    @property
+    def jacobian(self) -> str:
+        return "low_rank" if self.axis is None else "blocks"
+
+    def for_layout(self, layout: Layout) -> Structured:
+        if self.axis is None:
+            return self
+        try:
+            axes = axes_of(layout.shape if layout.is_array else (), self.axis)
+        except ValueError:
+            raise ValueError(f"Simplex needs one array that has axis {self.axis}") from None
+        return Slicewise(self._replace(axis=None), axes)
 
     def _project(self, v: Array) -> Array:
         return excess_over_level(v, like(self.total, v))[0]
