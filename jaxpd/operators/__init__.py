@@ -3,7 +3,8 @@
 from jaxpd.operators._base import Operator
 from jaxpd.operators._basic import Dense, Diagonal, Identity, Zero
 from jaxpd.operators._from_function import FromFunction
-from jaxpd.operators._grids import Convolution, Gradient
+from jaxpd.operators._grids import Convolution, Downsample, FilterBank, Gradient
+from jaxpd.operators._radon import Radon
 from jaxpd.operators._sparse import Sparse
 from jaxpd.operators._stacks import hstack, vstack
 
@@ -25,10 +26,13 @@ __all__ = [
     "Convolution",
     "Dense",
     "Diagonal",
+    "Downsample",
+    "FilterBank",
     "FromFunction",
     "Gradient",
     "Identity",
     "Operator",
+    "Radon",
     "Sparse",
     "Zero",
     "hstack",

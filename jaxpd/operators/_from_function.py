@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpd._core.arrays import LinearMap, PyTree, is_concrete
+from jaxpd._core.arrays import LinearMap, Numeric, PyTree, as_float, is_concrete, like
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import assign, static
 from jaxpd._core.program import Program, follow_data
 from jaxpd.operators._base import Operator
+from jaxpd.operators._structure import Traits
 
 
 class FromFunction(Operator):
@@ -26,6 +27,9 @@ class FromFunction(Operator):
     Args:
         callable: A linear function, written in JAX, from an array or a pytree of arrays to another.
         shape: The shape of x: a length, a tuple, or a pytree of tuples.
+        norm: An upper bound on the largest singular value. It is trusted, and with it nothing is
+            estimated: neither the norm nor the sizes of the rows and columns, which are then taken
+            to be alike.
 
     Raises:
         ValueError: If the callable is not linear. An affine one is not.
@@ -35,11 +39,15 @@ class FromFunction(Operator):
     _program: Program = static()
     _inputs: Layout = static()
     _outputs: Layout = static()
+    _norm: Array | None = None
 
-    def __init__(self, callable: Callable[[PyTree], PyTree], shape: PyTree) -> None:
+    def __init__(
+        self, callable: Callable[[PyTree], PyTree], shape: PyTree, norm: Numeric = None
+    ) -> None:
         if not isinstance(callable, Callable):  # type: ignore[arg-type]
             raise TypeError(f"FromFunction needs a callable, not {type(callable).__name__}.")
         source = Layout.from_shape(shape)
+        assign(self, _norm=None if norm is None else _checked_norm(norm))
         with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
             traced, target, dtype = _trace(callable, source)
             _check_linear(traced, dtype)
@@ -71,8 +79,34 @@ class FromFunction(Operator):
         x = jax.ShapeDtypeStruct(self._inputs.packed_shape, u.dtype)
         return jax.linear_transpose(self.apply, x)(u)[0]
 
+    @property
+    def norm_bound(self) -> Array:
+        return super().norm_bound if self._norm is None else self._norm
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(self._entries, uniform=self._norm is not None)
+
+    def squared_apply(self, x: Array) -> Array:
+        return super().squared_apply(x) if self._norm is None else self._even(x, self.target)
+
+    def squared_adjoint(self, u: Array) -> Array:
+        return super().squared_adjoint(u) if self._norm is None else self._even(u, self.source)
+
+    def _even(self, x: Array, result: Layout) -> Array:
+        """The squared product if all entries were alike, and every singular value the norm."""
+        square = like(self._norm, x) ** 2 / max(self.source.size, self.target.size)
+        return jnp.full(result.packed_shape, square * jnp.sum(x))
+
     def __repr__(self) -> str:
         return f"FromFunction({self.input_shape} → {self.output_shape})"
+
+
+def _checked_norm(norm: Numeric) -> Array:
+    bound = as_float(norm, "norm")
+    if bound.ndim or (is_concrete(bound) and not 0 <= float(bound) < np.inf):
+        raise ValueError(f"norm must be one finite number that is not negative, not {norm}.")
+    return follow_data(bound)
 
 
 def _trace(function: Callable[[PyTree], PyTree], source: Layout) -> tuple[Any, Layout, Any]:

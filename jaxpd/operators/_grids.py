@@ -1,4 +1,4 @@
-"""Differences and convolutions on a regular grid, such as a signal, an image or a volume."""
+"""Differences, samples and convolutions on a grid, such as a signal, an image or a volume."""
 
 import functools
 import math
@@ -9,19 +9,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpd._core.arrays import Numeric, PyTree, as_float, eps
-from jaxpd._core.layout import Layout
-from jaxpd._core.node import assign, static
+from jaxpd._core.arrays import Numeric, PyTree, as_count, as_float, eps
+from jaxpd._core.layout import Layout, axes_of
+from jaxpd._core.node import assign, build, static
 from jaxpd.operators._base import Operator
+from jaxpd.operators._convolving import (
+    PADDING_MODES,
+    convolve,
+    correlate,
+    gram_multiplier,
+    multipliers,
+    periodic_norm,
+    wrapped,
+)
 from jaxpd.operators._pattern import Sparsity
-from jaxpd.operators._spectrum import Spectrum, fourier_multiply
+from jaxpd.operators._spectrum import Spectrum
 from jaxpd.operators._structure import Traits
 
 MAX_DIRECT_TAPS = 25
 """A larger kernel is applied by FFT."""
 
 
-def _grid(shape: PyTree) -> tuple[int, ...]:
+def grid_shape(shape: PyTree) -> tuple[int, ...]:
     layout = Layout.from_shape(shape)
     if not layout.is_array or not layout.shape or not layout.size:
         raise ValueError(f"shape must be one or more positive lengths, not {shape}.")
@@ -35,17 +44,25 @@ def _shifted(x: Array, places: int, axis: int) -> Array:
 
 
 class Gradient(Operator):
-    """Forward differences along every axis, zero at the far edge.
+    """Forward differences, zero at the far edge.
 
     Args:
-        shape: The shape of x. The output has shape `(len(shape), *shape)`: one direction after
-            another on axis 0.
+        shape: The shape of x.
+        axes: The axes to take differences along. The default is all. The output has shape
+            `(len(axes), *shape)`: one direction after another on axis 0.
     """
 
     shape: tuple[int, ...] = static()
+    axes: int | tuple[int, ...] | None = static(default=None)
 
     def __post_init__(self) -> None:
-        assign(self, shape=_grid(self.shape))
+        assign(self, shape=grid_shape(self.shape))
+        if self.axes is not None:
+            assign(self, axes=self._axes)
+
+    @property
+    def _axes(self) -> tuple[int, ...]:
+        return axes_of(self.shape, self.axes)
 
     @property
     def source(self) -> Layout:
@@ -53,7 +70,7 @@ class Gradient(Operator):
 
     @property
     def target(self) -> Layout:
-        return Layout.from_shape((len(self.shape), *self.shape))
+        return Layout.from_shape((len(self._axes), *self.shape))
 
     @property
     def traits(self) -> Traits:
@@ -66,19 +83,22 @@ class Gradient(Operator):
     # Shifts of the whole array and a mask fuse with their neighbours better than slices do.
 
     def apply(self, x: Array) -> Array:
-        axes = range(x.ndim)
+        axes = self._axes
         return jnp.stack([self._without_edge(_shifted(x, -1, axis) - x, axis) for axis in axes])
 
     def apply_adjoint(self, u: Array) -> Array:
         total = jnp.zeros(self.shape, u.dtype)
-        for axis in range(total.ndim):
-            flow = self._without_edge(u[axis], axis)
+        for i, axis in enumerate(self._axes):
+            flow = self._without_edge(u[i], axis)
             total += _shifted(flow, 1, axis) - flow
         return total
 
     def _eigenvalues(self) -> list[np.ndarray]:
         """Those of the second difference along each axis, whose eigenvectors are cosines."""
-        return [4 * np.sin(np.pi * np.arange(n) / (2 * n)) ** 2 for n in self.shape]
+        return [
+            4 * np.sin(np.pi * np.arange(n) / (2 * n)) ** 2 * (axis in self._axes)
+            for axis, n in enumerate(self.shape)
+        ]
 
     @property
     def norm_bound(self) -> Array:
@@ -103,34 +123,164 @@ class Gradient(Operator):
 
     @property
     def _entries_per_column(self) -> float:
-        return sum(2 * (n - 1) / n for n in self.shape)
+        return sum(2 * (self.shape[axis] - 1) / self.shape[axis] for axis in self._axes)
 
     def squared_apply(self, x: Array) -> Array:
-        return jnp.full(self.target.shape, self._entries_per_column / x.ndim * jnp.mean(x))
+        per_row = self._entries_per_column / len(self._axes)
+        return jnp.full(self.target.shape, per_row * jnp.mean(x))
 
     def squared_adjoint(self, u: Array) -> Array:
         return jnp.full(self.shape, self._entries_per_column * jnp.mean(u))
 
 
+class Downsample(Operator):
+    """Keeps every `factor`-th entry, from the first: `x[::factor]` along each axis.
+
+    To smooth first, write `Downsample(shape, factor) @ Convolution(kernel, shape)`.
+
+    Args:
+        shape: The shape of x.
+        factor: A positive integer, or one for each axis. A factor of 1 leaves its axis alone.
+    """
+
+    shape: tuple[int, ...] = static()
+    factor: Any = static()
+
+    def __post_init__(self) -> None:
+        shape = grid_shape(self.shape)
+        given = self.factor if np.ndim(self.factor) else [self.factor] * len(shape)
+        assign(self, shape=shape, factor=tuple(as_count(n, "factor") for n in given))
+        if len(self.factor) != len(shape) or 0 in self.factor:
+            raise ValueError(
+                f"factor must be a positive integer, or one for each axis of shape {shape}, not "
+                f"{self.factor}."
+            )
+
+    @property
+    def source(self) -> Layout:
+        return Layout.from_shape(self.shape)
+
+    @property
+    def target(self) -> Layout:
+        pairs = zip(self.shape, self.factor, strict=True)
+        return Layout.from_shape(tuple(math.ceil(n / factor) for n, factor in pairs))
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(self._entries, uniform=True)
+
+    def apply(self, x: Array) -> Array:
+        return jax.lax.slice(x, (0,) * x.ndim, x.shape, self.factor)
+
+    def apply_adjoint(self, u: Array) -> Array:
+        pairs = zip(self.shape, self.factor, strict=True)
+        widths = [(0, (n - 1) % factor, factor - 1) for n, factor in pairs]
+        return jax.lax.pad(u, jnp.zeros((), u.dtype), widths)
+
+    squared_apply = apply
+    squared_adjoint = apply_adjoint
+
+    @property
+    def norm_bound(self) -> Array:
+        return jnp.asarray(1.0)
+
+    def gram_diagonal(self) -> Array:
+        return self.apply_adjoint(jnp.full(self.target.shape, 1.0))
+
+    def _adjoint_gram_spectrum(self) -> Spectrum:
+        return Spectrum(jnp.asarray(1.0))
+
+
+def _check_filters(name: str, kernel: tuple[int, ...], operator: Any) -> None:
+    """`kernel` is the shape of one kernel."""
+    if len(kernel) != len(operator.shape) or 0 in kernel:
+        raise ValueError(
+            f"{name} has shape {kernel} but needs a positive length for each axis of shape "
+            f"{operator.shape}; use a length of 1 along an axis to leave alone."
+        )
+    if not isinstance(operator.boundary, str) or operator.boundary not in PADDING_MODES:
+        raise ValueError(f'boundary is "wrap", "reflect" or "zero", not {operator.boundary!r:.60}.')
+
+
+class FilterBank(Operator):
+    """k convolutions as one operator, from `shape` to `(k, *shape)`. Products are by FFT.
+
+    Args:
+        kernels: k kernels along axis 0, each as for `Convolution`.
+        shape: The shape of x.
+        boundary: As for `Convolution`.
+    """
+
+    kernels: Numeric
+    shape: tuple[int, ...] = static()
+    boundary: str = static(default="wrap")
+
+    def __post_init__(self) -> None:
+        assign(self, kernels=as_float(self.kernels, "kernels"), shape=grid_shape(self.shape))
+        if not self.kernels.ndim or not len(self.kernels):
+            raise ValueError("kernels must hold at least one kernel, along axis 0.")
+        _check_filters("each kernel along axis 0 of kernels", self.kernels.shape[1:], self)
+
+    @property
+    def source(self) -> Layout:
+        return Layout.from_shape(self.shape)
+
+    @property
+    def target(self) -> Layout:
+        return Layout.from_shape((len(self.kernels), *self.shape))
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(self._entries, uniform=True)
+
+    def apply(self, x: Array) -> Array:
+        return convolve(self.kernels, x, self.boundary)
+
+    def apply_adjoint(self, u: Array) -> Array:
+        return correlate(self.kernels, u, self.boundary)
+
+    @property
+    def norm_bound(self) -> Array:
+        if self.boundary == "reflect":
+            return super().norm_bound
+        value = periodic_norm(self.kernels, self.shape, self.boundary, self._dtype)
+        return value * (1 + 32 * eps(value))
+
+    def _gram_spectrum(self) -> Spectrum | None:
+        if self.boundary != "wrap":
+            return None
+        return Spectrum(gram_multiplier(self.kernels, self.shape, self._dtype), "fourier")
+
+    # Uniform over the kernels too, so that the norm is known after equilibration.
+
+    def _squares(self, dtype: Any) -> Array:
+        return jnp.sum(wrapped(self.kernels, self.shape, dtype) ** 2)
+
+    def squared_apply(self, x: Array) -> Array:
+        return jnp.full(self.target.shape, self._squares(x.dtype) / len(self.kernels) * jnp.mean(x))
+
+    def squared_adjoint(self, u: Array) -> Array:
+        return jnp.full(self.shape, self._squares(u.dtype) * jnp.mean(u))
+
+
 class Convolution(Operator):
-    """Periodic convolution, as `scipy.ndimage.convolve(x, kernel, mode="wrap")`.
+    """Convolution, as `scipy.ndimage.convolve(x, kernel, mode="wrap")` by default.
 
     Args:
         kernel: An array with as many axes as x, centred at index `length // 2` of each. It may be
             larger than x.
         shape: The shape of x and of the output.
+        boundary: What lies beyond the edge: `"wrap"` for the other side, `"reflect"` for a mirror
+            image that repeats the edge (SciPy's mode of that name), or `"zero"`.
     """
 
     kernel: Numeric
     shape: tuple[int, ...] = static()
+    boundary: str = static(default="wrap")
 
     def __post_init__(self) -> None:
-        assign(self, kernel=as_float(self.kernel, "kernel"), shape=_grid(self.shape))
-        if self.kernel.ndim != len(self.shape) or not self.kernel.size:
-            raise ValueError(
-                f"kernel has shape {self.kernel.shape} but needs a positive length for each axis "
-                f"of shape {self.shape}; use a length of 1 along an axis to leave alone."
-            )
+        assign(self, kernel=as_float(self.kernel, "kernel"), shape=grid_shape(self.shape))
+        _check_filters("kernel", self.kernel.shape, self)
 
     @property
     def source(self) -> Layout:
@@ -142,37 +292,38 @@ class Convolution(Operator):
     def traits(self) -> Traits:
         return Traits(self._entries, uniform=True)
 
-    def _wrapped(self, dtype: np.dtype) -> Array:
-        """The kernel wrapped around the grid, with its centre at the origin."""
-        lengths = zip(self.kernel.shape, self.shape, strict=True)
-        places = np.ix_(*[(np.arange(k) - k // 2) % n for k, n in lengths])
-        return jnp.zeros(self.shape, dtype).at[places].add(self.kernel.astype(dtype))
+    @property
+    def _bank(self) -> FilterBank:
+        kernels = self.kernel[None]
+        return build(FilterBank, kernels=kernels, shape=self.shape, boundary=self.boundary)
 
-    def _multiplier(self, dtype: np.dtype) -> Array:
-        return jnp.fft.rfftn(self._wrapped(dtype))
+    @property
+    def _is_direct(self) -> bool:
+        return self.boundary == "wrap" and self.kernel.size <= MAX_DIRECT_TAPS
 
     def apply(self, x: Array) -> Array:
-        if self.kernel.size > MAX_DIRECT_TAPS:
-            return fourier_multiply(self._multiplier(x.dtype), x)
+        if not self._is_direct:
+            return self._bank.apply(x)[0]
         centre = tuple((k - 1) // 2 for k in self.kernel.shape)
         return _correlate(x, jnp.flip(self.kernel), centre)
 
     def apply_adjoint(self, u: Array) -> Array:
-        if self.kernel.size > MAX_DIRECT_TAPS:
-            return fourier_multiply(jnp.conj(self._multiplier(u.dtype)), u)
+        if not self._is_direct:
+            return self._bank.apply_adjoint(u[None])
         return _correlate(u, self.kernel, tuple(k // 2 for k in self.kernel.shape))
 
     @property
     def norm_bound(self) -> Array:
-        value = jnp.max(jnp.abs(self._multiplier(self._dtype)))
-        return value * (1 + 32 * eps(value))
+        return self._bank.norm_bound
 
-    def _spectrum(self) -> Spectrum:
-        return Spectrum(self._multiplier(self._dtype), "fourier")
+    def _spectrum(self) -> Spectrum | None:
+        if self.boundary != "wrap":
+            return None
+        return Spectrum(multipliers(self.kernel[None], self.shape, self._dtype)[0], "fourier")
 
     def sparsity(self) -> Sparsity | None:
-        """Only for a short kernel along a line."""
-        if len(self.shape) > 1 or self.kernel.size > MAX_DIRECT_TAPS:
+        """Only for a short periodic kernel along a line."""
+        if len(self.shape) > 1 or not self._is_direct:
             return None
         taps, rows = np.indices((self.kernel.size, *self.shape)).reshape(2, -1)
         return Sparsity(rows, (rows - taps + self.kernel.size // 2) % self.shape[0])
@@ -181,7 +332,7 @@ class Convolution(Operator):
         return jnp.repeat(self.kernel.astype(dtype), self.shape[0])
 
     def squared_apply(self, x: Array) -> Array:
-        return jnp.full(self.shape, jnp.sum(self._wrapped(x.dtype) ** 2) * jnp.mean(x))
+        return self._bank.squared_apply(x)[0]
 
     def squared_adjoint(self, u: Array) -> Array:
         return self.squared_apply(u)
