@@ -4,13 +4,32 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpd._core.arrays import Numeric, PyTree, as_float, as_variable, cast, common_dtype, dot
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import Node, assign, describe, is_built_in, static, walk
-from jaxpd.functions import Box, Function, Linear, Quadratic, Structured, structured
+from jaxpd._core.pairs import (
+    as_numeric_variable,
+    from_pairs,
+    is_complex,
+    paired,
+    spread_over_pairs,
+    to_pairs,
+)
+from jaxpd.functions import (
+    Box,
+    Function,
+    Linear,
+    Quadratic,
+    Structured,
+    has_complex_data,
+    structured,
+)
+from jaxpd.functions import on_pairs as function_on_pairs
 from jaxpd.operators import Columnwise, Identity, Operator, as_operator
+from jaxpd.operators import on_pairs as operator_on_pairs
 
 
 class Packed(NamedTuple):
@@ -70,7 +89,8 @@ class Metric(NamedTuple):
 class Problem(Node):
     """Minimise f(x) + g(y) subject to A x + B y = b.
 
-    The Lagrangian is f + g + ⟨multiplier, Ax + By − b⟩.
+    The Lagrangian is f + g + ⟨multiplier, Ax + By − b⟩. If an operator or any data are complex,
+    so are x, y and the multiplier, and ⟨u, v⟩ is the real part of Σ conj(u)·v.
 
     Args:
         f: A convex function of x.
@@ -92,6 +112,7 @@ class Problem(Node):
     b: PyTree
     _y_is_hidden: bool = static()
     """Whether y only stands for Ax, so that its norm does not count."""
+    _is_complex: bool = static(default=False)
 
     def __init__(
         self, f: Function, g: Function | None = None, A: Any = None, B: Any = None, b: PyTree = 0.0
@@ -101,7 +122,7 @@ class Problem(Node):
         if (g is None) != (B is None):
             raise TypeError("g and B go together: give both or neither.")
         A, B = as_operator(A, "A"), None if B is None else as_operator(B, "B")
-        b = as_variable(0.0 if b is None else b, "b")
+        b = as_numeric_variable(0.0 if b is None else b, "b")
         _check_fit(f, "f", A.source, f"A {_inputs(A)}")
         if B is not None:
             _check_fit(g, "g", B.source, f"B {_inputs(B)}")
@@ -110,7 +131,16 @@ class Problem(Node):
         if Layout.of(b).shape != () and Layout.of(b) != A.target:
             hint = _flatten_hint(b, A.target)
             raise ValueError(f"A {_outputs(A)} but b has shape {Layout.of(b).shape}.{hint}")
-        assign(self, f=f, g=g, A=A, B=B, b=b, _y_is_hidden=False)
+        operators = [A] if B is None else [A, B]
+        given = has_complex_data((f, g)) or is_complex(b) or any(M.is_complex for M in operators)
+        assign(self, f=f, g=g, A=A, B=B, b=b, _y_is_hidden=False, _is_complex=given)
+        for name, function, M in zip("fg", (f, g), operators, strict=False):
+            if given:
+                jax.eval_shape(
+                    lambda h, M=M: function_on_pairs(h, M.source), function
+                )  # may refuse
+            if not is_built_in(function):
+                _check_own_function(function, name, M.source, given)
 
     def __repr__(self) -> str:
         if self._y_is_hidden:
@@ -170,6 +200,8 @@ def _widths(function: Function, layout: Layout) -> list[int]:
 def _fits(function: Function, layout: Layout) -> bool:
     try:
         _check_fit(function, "", layout, "")
+        if not is_built_in(function):
+            _check_own_function(function, "", layout)
     except (ValueError, TypeError):  # a user's own function fails in JAX's broadcasting
         return False
     return True
@@ -224,7 +256,52 @@ def shortest_side(problem: Problem) -> int:
     return min(layout.size for layout in (*layouts(problem), problem.A.target))
 
 
+def has_complex_variables(problem: Problem) -> bool:
+    return problem._is_complex
+
+
+def real_form(problem: Problem) -> Problem:
+    """A complex problem as a real one, in the variables of `to_pairs`. A real one is unchanged."""
+    if not problem._is_complex:
+        return problem
+    changes: dict[str, Any] = {"_is_complex": False}
+    for f, A in ("f", "A"), ("g", "B"):
+        if (operator := getattr(problem, A)) is not None:
+            changes[f] = function_on_pairs(getattr(problem, f), operator.source)
+            changes[A] = operator_on_pairs(operator)
+    if not is_composite(problem):
+        rows = problem.A.target
+        b = rows.pack(problem.b) if Layout.of(problem.b) == rows else problem.b
+        changes["b"] = paired(rows).unpack(spread_over_pairs(b, rows))
+    return problem._replace(**changes)
+
+
+def point_on_pairs(
+    problem: Problem, x: PyTree, y: PyTree, multiplier: PyTree, owner: str = ""
+) -> list[PyTree]:
+    """A user's variables, checked, for the real form of a complex problem. `None` stays."""
+    return to_pairs(_checked_point(problem, (x, y, multiplier), owner))
+
+
+def _checked_point(problem: Problem, point: tuple[PyTree, ...], owner: str) -> list[PyTree]:
+    if problem.g is None and point[1] is not None:
+        raise ValueError(f"{owner}y was given, but the problem has no g.")
+    convert = as_numeric_variable if problem._is_complex else as_variable
+
+    def checked(name: str, value: PyTree, layout: Layout) -> PyTree:
+        if value is not None and Layout.of(value := convert(value, owner + name)) != layout:
+            raise ValueError(
+                f"{owner}{name} has shape {Layout.of(value).shape} but the problem needs "
+                f"{layout.shape}."
+            )
+        return value
+
+    shapes = problem.A.source, layouts(problem)[-1], problem.A.target
+    return list(map(checked, ("x", "y", "multiplier"), point, shapes))
+
+
 def pack(problem: Problem) -> Packed:
+    problem = real_form(problem)
     dtype = common_dtype(problem)
     typed = cast(problem, dtype)
     pairs = [(f, A) for f, A in ((typed.f, typed.A), (typed.g, typed.B)) if A is not None]
@@ -241,33 +318,29 @@ def pack_point(
     problem: Problem, x: PyTree, y: PyTree, multiplier: PyTree, owner: str = ""
 ) -> Point:
     """A user's variables, checked and packed. `None` stands for zeros."""
-    if problem.g is None and y is not None:
-        raise ValueError(f"{owner}y was given, but the problem has no g.")
-
+    x, y, multiplier = _checked_point(problem, (x, y, multiplier), owner)
+    if problem._is_complex:
+        problem, (x, y, multiplier) = real_form(problem), to_pairs((x, y, multiplier))
     dtype = common_dtype(problem)
 
-    def packed(name: str, value: PyTree, layout: Layout) -> Array:
-        if value is None:
-            return layout.zeros(dtype)
-        value = as_variable(value, owner + name)
-        if Layout.of(value) != layout:
-            raise ValueError(
-                f"{owner}{name} has shape {Layout.of(value).shape} but the problem needs "
-                f"{layout.shape}."
-            )
-        return layout.pack(cast(value, dtype))
+    def packed(value: PyTree, layout: Layout) -> Array:
+        return layout.zeros(dtype) if value is None else layout.pack(cast(value, dtype))
 
-    positions = tuple(map(packed, "xy", (x, y), layouts(problem)))
-    return Point(positions, packed("multiplier", multiplier, problem.A.target))
+    return Point(tuple(map(packed, (x, y), layouts(problem))), packed(multiplier, problem.A.target))
 
 
 def unpack(problem: Problem, positions: tuple[Array, ...]) -> tuple[PyTree, PyTree]:
-    x, *y = (layout.unpack(z) for layout, z in zip(layouts(problem), positions, strict=True))
+    pairs = zip(layouts(problem), positions, strict=True)
+    x, *y = (_unpacked(problem, layout, z) for layout, z in pairs)
     return x, y[0] if y else None
 
 
 def unpack_point(problem: Problem, point: Point) -> tuple[PyTree, PyTree, PyTree]:
-    return *unpack(problem, point.positions), problem.A.target.unpack(point.multiplier)
+    return *unpack(problem, point.positions), _unpacked(problem, problem.A.target, point.multiplier)
+
+
+def _unpacked(problem: Problem, layout: Layout, z: Array) -> PyTree:
+    return from_pairs(paired(layout).unpack(z)) if problem._is_complex else layout.unpack(z)
 
 
 def check_problem(problem: Problem, name: str = "problem") -> None:
@@ -290,8 +363,6 @@ def _check_fit(function: Any, name: str, layout: Layout, fact: str) -> None:
         structured(function, layout)
     except ValueError as misfit:
         raise ValueError(f"{fact} but {misfit}.{_flatten_hint(function, layout)}") from None
-    if not is_built_in(function):
-        _check_own_function(function, name, layout)
 
 
 def _flatten_hint(parameters: PyTree, layout: Layout) -> str:
@@ -300,9 +371,12 @@ def _flatten_hint(parameters: PyTree, layout: Layout) -> str:
     return " Flatten a column with np.ravel." if is_column else ""
 
 
-def _check_own_function(function: Function, name: str, layout: Layout) -> None:
+def _check_own_function(
+    function: Function, name: str, layout: Layout, is_complex: bool = False
+) -> None:
     """A user's function has no shape rules of its own, so a stray broadcast would pass."""
-    variable = layout.abstract(common_dtype(function))
+    dtype = common_dtype(function)
+    variable = layout.abstract(np.result_type(dtype, np.complex64) if is_complex else dtype)
     value, prox = jax.eval_shape(lambda x: (function(x), function.prox(x, 1.0)), variable)
     if Layout.of(value).shape != () or Layout.of(prox) != layout:
         raise ValueError(

@@ -11,10 +11,21 @@ from jax import Array
 
 from jaxpd._core.arrays import PyTree, as_count, eps, norm
 from jaxpd._core.blas import launch
+from jaxpd._core.pairs import from_pairs, to_pairs
 from jaxpd._core.sharding import automatic_axes
 from jaxpd._methods.methods import Joint, Method, Splitting, check_method
 from jaxpd._methods.state import State
-from jaxpd._problem import Problem, check_problem, shortest_side
+from jaxpd._problem import (
+    Problem,
+    check_problem,
+    has_complex_variables,
+    point_on_pairs,
+    real_form,
+    shortest_side,
+)
+
+STORED_WHOLE = 32
+"""Reverse mode stores every step of a run this short, and so repeats none."""
 
 
 def run(
@@ -27,7 +38,8 @@ def run(
 ) -> tuple[State, PyTree]:
     """Take `num_steps` steps of `method`.
 
-    Derivatives go through the unrolled steps. Reverse mode stores about 2√num_steps of them.
+    Derivatives go through the unrolled steps. Reverse mode stores up to 32 steps whole. Of a
+    longer run it stores about 2√num_steps, and computes the steps a second time.
 
     Args:
         problem: The problem.
@@ -68,6 +80,29 @@ def _run(
     state: State | None,
     observe: Callable[[State], PyTree] | None,
 ) -> tuple[State, PyTree]:
+    if not has_complex_variables(problem):
+        return _unrolled(problem, method, num_steps, state, observe)
+    if state is not None:
+        point_on_pairs(problem, state.x, state.y, state.multiplier, "state.")  # for its errors
+        state = _converted(to_pairs, state)
+    as_complex = partial(_converted, from_pairs)
+    watch = None if observe is None else lambda state: observe(as_complex(state))
+    state, trace = _unrolled(real_form(problem), method, num_steps, state, watch)
+    return as_complex(state), trace
+
+
+def _converted(convert: Callable[[PyTree], PyTree], state: State) -> State:
+    names = "x", "y", "multiplier", "x_velocity", "y_velocity"
+    return replace(state, **{name: convert(getattr(state, name)) for name in names})
+
+
+def _unrolled(
+    problem: Problem,
+    method: Method,
+    num_steps: int,
+    state: State | None,
+    observe: Callable[[State], PyTree] | None,
+) -> tuple[State, PyTree]:
     state = method.init(problem) if state is None else _resumed(problem, method, state)
     # What the compiler knows of a fresh state would round its steps unlike a resumed run's.
     state = jax.lax.optimization_barrier(state)
@@ -80,6 +115,9 @@ def _run(
     def stretch(length: int, state: State, _: None = None) -> tuple[State, PyTree]:
         return jax.lax.scan(step, state, length=length)
 
+    if num_steps <= STORED_WHOLE:
+        state, trace = stretch(num_steps, replace(state, factors={}))
+        return replace(state, factors=factors), trace
     length = _stretch_length(num_steps)
     count, rest = divmod(num_steps, length)
     remembered = jax.checkpoint(partial(stretch, length), prevent_cse=False)
@@ -93,8 +131,6 @@ def _run(
 
 def _stretch_length(num_steps: int) -> int:
     """About √num_steps. A divisor is preferred, since a remainder compiles the step twice."""
-    if num_steps < 16:
-        return max(num_steps, 1)
     root = math.isqrt(num_steps)
     divisors = [n for n in range(root // 2, 2 * root + 1) if num_steps % n == 0]
     return min(divisors, key=lambda n: abs(n - root), default=root)

@@ -14,7 +14,16 @@ from jaxpd._core.sharding import automatic_axes
 from jaxpd._methods import steps
 from jaxpd._methods.state import State
 from jaxpd._methods.steps import Block, Iterate
-from jaxpd._problem import Packed, Problem, check_problem, pack, pack_point, unpack, unpack_point
+from jaxpd._problem import (
+    Packed,
+    Point,
+    Problem,
+    check_problem,
+    pack,
+    pack_point,
+    unpack,
+    unpack_point,
+)
 from jaxpd._subproblems.exact import decompose, exact_solver
 from jaxpd.schedules import Schedule
 
@@ -111,9 +120,8 @@ class Scheduled(Method):
         self, problem: Problem, iterate: Iterate, k: Array, products: Products, factors: Factors
     ) -> State:
         positions, velocities = zip(*self._ordered(iterate.blocks), strict=True)
-        multiplier = problem.A.target.unpack(iterate.multiplier)
-        variables, velocities = unpack(problem, positions), unpack(problem, velocities)
-        return State(*variables, multiplier, k, *velocities, products, factors)
+        point = unpack_point(problem, Point(positions, iterate.multiplier))
+        return State(*point, k, *unpack(problem, velocities), products, factors)
 
 
 def check_method(method: Method) -> None:

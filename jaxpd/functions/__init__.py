@@ -25,7 +25,9 @@ from jaxpd.functions._smooth import Smooth
 # isort: split
 # For jaxpd's own solvers. Only the names in `__all__` are public.
 from jaxpd.functions._array_function import ConvexSet as ConvexSet
+from jaxpd.functions._array_function import has_complex_data as has_complex_data
 from jaxpd.functions._barriers import Smoothed as Smoothed
+from jaxpd.functions._complex import on_pairs as on_pairs
 from jaxpd.functions._cones import TriangularPSDCone as TriangularPSDCone
 from jaxpd.functions._from_prox import check_has_values as check_has_values
 from jaxpd.functions._modified import Modified as Modified

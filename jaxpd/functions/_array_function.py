@@ -1,5 +1,6 @@
 """What the catalogue's functions share: taking parameters and arguments as users give them."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -9,8 +10,10 @@ from jax import Array
 
 from jaxpd._core.arrays import Numeric, PyTree, as_float, eps, like, norm
 from jaxpd._core.layout import Layout
-from jaxpd._core.node import assign
+from jaxpd._core.node import assign, walk
+from jaxpd._core.pairs import as_numeric, as_numeric_variable, from_pairs, is_complex, to_pairs
 from jaxpd.functions._fields import check, fits
+from jaxpd.functions._function import Function
 from jaxpd.functions._structure import Structured, Traits
 
 
@@ -21,10 +24,14 @@ class ArrayFunction(Structured):
     """Parameters that are a scalar or have a value for each entry of the variable."""
     _scalars: ClassVar[tuple[str, ...]] = ()
     _nonnegative: ClassVar[tuple[str, ...]] = ()
+    _may_be_complex: ClassVar[tuple[str, ...]] = ()
+    _on_pairs: ClassVar[Callable[[Function, Layout], Function]]
+    """It builds subclasses, so `_complex.py` sets this and is not imported here."""
 
     def __post_init__(self) -> None:
         for name in self._per_entry + self._scalars:
-            assign(self, **{name: as_float(getattr(self, name), self._label(name))})
+            convert = as_numeric if name in self._may_be_complex else as_float
+            assign(self, **{name: convert(getattr(self, name), self._label(name))})
         for name in self._scalars:
             if shape := getattr(self, name).shape:
                 raise ValueError(f"{self._label(name)} must be a scalar, but has shape {shape}.")
@@ -50,11 +57,13 @@ class ArrayFunction(Structured):
         raise NotImplementedError
 
     def __call__(self, x: PyTree) -> Array:
+        if is_complex(x) or has_complex_data(self):
+            return complex_value(self, x)
         packed, _, x = self._argument(x)
         return _compiled_value(packed, x)
 
     def prox(self, v: PyTree, step: Numeric) -> PyTree:
-        return self._checked_prox(v, step)
+        return checked_prox(self, v, step)
 
     def prox_in_metric(self, v: Array, step: Array) -> Array:
         return self._prox(v, self._plain_step(step))
@@ -74,6 +83,35 @@ class ArrayFunction(Structured):
             if not fits(shape, layout.packed_shape):
                 raise ValueError(f"{self._label(name)} has shape {shape}")
         return self
+
+
+def has_complex_data(functions: PyTree) -> bool:
+    """Whether a target, shift or linear term is complex. A user's own fields do not count."""
+    fields = (
+        (node, name) for node in walk(functions) for name in getattr(node, "_may_be_complex", ())
+    )
+    return any(is_complex(getattr(node, name)) for node, name in fields)
+
+
+def complex_value(function: Structured, x: PyTree) -> Array:
+    real, pairs = _with_pairs(function, x)
+    return real(pairs)
+
+
+def checked_prox(function: Structured, v: PyTree, step: Numeric) -> PyTree:
+    """The prox for arguments as users give them, real or complex."""
+    if not (is_complex(v) or has_complex_data(function)):
+        return function._checked_prox(v, step)
+    real, pairs = _with_pairs(function, v)
+    if jnp.ndim(step := as_float(step, "step")):
+        raise ValueError(f"step must be a scalar for complex v, but has shape {step.shape}.")
+    return from_pairs(real.prox(pairs, step))
+
+
+def _with_pairs(function: Structured, x: PyTree) -> tuple[Function, PyTree]:
+    x = as_numeric_variable(x)
+    function._argument(jax.tree.map(jnp.real, x))  # for its errors
+    return ArrayFunction._on_pairs(function, Layout.of(x)), to_pairs(x)
 
 
 @jax.jit

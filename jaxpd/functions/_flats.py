@@ -215,6 +215,8 @@ class Affine(ConvexSet):
 
     def __post_init__(self) -> None:
         A, b = as_operator(self.A, "the A of Affine"), as_variable(self.b, "the b of Affine")
+        if A.is_complex:
+            raise TypeError("The A of Affine must be real. Pass A and b to jaxpd.Problem instead.")
         if Layout.of(b) == A.target:
             b = A.target.pack(b)
         elif (shape := Layout.of(b).shape) != ():

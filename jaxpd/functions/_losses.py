@@ -20,6 +20,7 @@ class AbsoluteError(Piecewise):
     weight: Numeric = 1.0
 
     _per_entry = ("target", "weight")
+    _may_be_complex = ("target",)
     _nonnegative = ("weight",)
 
     def _describe(self) -> Pieces:
@@ -33,6 +34,7 @@ class SquaredError(Piecewise):
     weight: Numeric = 1.0
 
     _per_entry = ("target", "weight")
+    _may_be_complex = ("target",)
     _nonnegative = ("weight",)
 
     def _describe(self) -> Pieces:
@@ -148,6 +150,7 @@ class Huber(ArrayFunction):
     weight: Numeric = 1.0
 
     _per_entry = ("target", "delta", "weight")
+    _may_be_complex = ("target",)
     _nonnegative = ("weight",)
     may_be_infinite = ("delta",)
     jacobian = "diagonal"

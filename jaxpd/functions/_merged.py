@@ -11,7 +11,7 @@ from jax import Array
 from jaxpd._core.arrays import Numeric, PyTree, clip, common_dtype
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import build, static, validate
-from jaxpd.functions._array_function import rounding
+from jaxpd.functions._array_function import checked_prox, rounding
 from jaxpd.functions._barriers import SmoothedPieces
 from jaxpd.functions._pieces import Expansion, Pieces
 from jaxpd.functions._piecewise import Interval, face_of
@@ -28,7 +28,7 @@ class _Merged(Structured):
         return self.first(x) + self.second(x)
 
     def prox(self, v: PyTree, step: Numeric) -> PyTree:
-        return self._checked_prox(v, step)
+        return checked_prox(self, v, step)
 
     @property
     def strong_convexity(self) -> Numeric:

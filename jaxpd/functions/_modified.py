@@ -9,6 +9,8 @@ from jax import Array
 
 from jaxpd._core.arrays import Numeric, PyTree, divide, dot, eps, largest, like
 from jaxpd._core.layout import Layout
+from jaxpd._core.pairs import is_complex
+from jaxpd.functions._array_function import checked_prox, complex_value, has_complex_data
 from jaxpd.functions._faces import Either, everything, pinned
 from jaxpd.functions._fields import check, fits
 from jaxpd.functions._function import Function
@@ -25,6 +27,8 @@ class Modified(Structured):
     offset: PyTree = 0.0
     linear: Numeric = 0.0
     curvature: Numeric = 0.0
+
+    _may_be_complex = ("offset", "linear")
 
     def __post_init__(self) -> None:
         if jnp.ndim(self.scale):
@@ -46,6 +50,8 @@ class Modified(Structured):
         return self._replace(function=structured(self.function, layout), offset=offset)
 
     def __call__(self, x: PyTree) -> Array:
+        if is_complex(x) or has_complex_data(self):
+            return complex_value(self, x)
         packed, _, x = self._argument(x)
         assert isinstance(packed, Modified)
         return packed._with_terms(packed.function(packed._unshifted(x)), x)
@@ -66,7 +72,7 @@ class Modified(Structured):
         return jnp.where(close, nearest + (inner - held), inner)
 
     def prox(self, v: PyTree, step: Numeric) -> PyTree:
-        return self._checked_prox(v, step)
+        return checked_prox(self, v, step)
 
     @property
     def jacobian(self) -> str | None:

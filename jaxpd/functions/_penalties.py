@@ -19,11 +19,11 @@ class Zero(Piecewise):
 
 
 class Linear(Piecewise):
-    """⟨c, x⟩."""
+    """⟨c, x⟩. For complex numbers it is the real part of Σ conj(c)·x."""
 
     c: Numeric
 
-    _per_entry = ("c",)
+    _per_entry = _may_be_complex = ("c",)
     traits = Traits(finite=True, smooth=True)
 
     def _describe(self) -> Pieces:

@@ -82,6 +82,8 @@ class Quadratic(ArrayFunction):
     def __post_init__(self) -> None:
         given = self.P
         assign(self, P=as_operator(given, "P"))
+        if self.P.is_complex:
+            raise TypeError("The P of Quadratic must be real; write ½‖Mx‖² with SquaredL2 and M.")
         if self.P.source != self.P.target:
             raise ValueError(
                 f"P must be square, but maps {self.P.input_shape} to {self.P.output_shape}."

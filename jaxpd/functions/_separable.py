@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpd._core.arrays import Numeric, PyTree, as_variable, like
+from jaxpd._core.arrays import Numeric, PyTree, like
 from jaxpd._core.layout import Layout, concatenate, split
 from jaxpd._core.node import static
+from jaxpd._core.pairs import as_numeric_variable
 from jaxpd.functions._function import Function
 from jaxpd.functions._pieces import ConicForm, Expansion, Pieces
 from jaxpd.functions._structure import SMALL_BLOCK, Structured, Traits, structured
@@ -49,7 +50,7 @@ class Separable(Structured):
 
     def _split(self, x: PyTree) -> list[PyTree]:
         try:
-            return [as_variable(part) for part in self._structure.flatten_up_to(x)]
+            return [as_numeric_variable(part) for part in self._structure.flatten_up_to(x)]
         except ValueError:
             raise ValueError(
                 f"The argument has the structure {jax.tree.structure(x)} but Separable has "

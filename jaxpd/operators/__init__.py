@@ -2,6 +2,7 @@
 
 from jaxpd.operators._base import Operator
 from jaxpd.operators._basic import Dense, Diagonal, Identity, Zero
+from jaxpd.operators._fourier import Fourier
 from jaxpd.operators._from_function import FromFunction
 from jaxpd.operators._grids import Convolution, Downsample, FilterBank, Gradient
 from jaxpd.operators._radon import Radon
@@ -14,6 +15,7 @@ from jaxpd.operators._algebra import Adjoint as Adjoint
 from jaxpd.operators._chunks import pattern_digests as pattern_digests
 from jaxpd.operators._chunks import rely_on_patterns as rely_on_patterns
 from jaxpd.operators._columnwise import Columnwise as Columnwise
+from jaxpd.operators._complex import on_pairs as on_pairs
 from jaxpd.operators._convert import as_operator as as_operator
 from jaxpd.operators._lanczos import ritz_pairs as ritz_pairs
 from jaxpd.operators._norms import spectral_norm_bound as spectral_norm_bound
@@ -28,6 +30,7 @@ __all__ = [
     "Diagonal",
     "Downsample",
     "FilterBank",
+    "Fourier",
     "FromFunction",
     "Gradient",
     "Identity",

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import Numeric, PyTree, as_float, like, matmul
+from jaxpd._core.arrays import Numeric, PyTree, like, matmul
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import assign
+from jaxpd._core.pairs import as_numeric
 from jaxpd.operators._base import Algebra, Operator
 from jaxpd.operators._convert import as_operator
 from jaxpd.operators._pattern import Sparsity, joined, multiplied
@@ -96,7 +97,7 @@ class Scaled(_Unary):
     factor: Numeric
 
     def __post_init__(self) -> None:
-        assign(self, factor=as_float(self.factor, "an operator's factor"))
+        assign(self, factor=as_numeric(self.factor, "an operator's factor"))
         if self.factor.ndim:
             raise ValueError("An operator's factor must be a scalar; use Diagonal(d) @ A for rows.")
 
@@ -107,6 +108,10 @@ class Scaled(_Unary):
     @property
     def target(self) -> Layout:
         return self.operator.target
+
+    @property
+    def traits(self) -> Traits:
+        return self.operator.traits._replace(unitary=False)
 
     def _times(self, value: Array, power: int = 1) -> Array:
         return like(self.factor, value) ** power * value
@@ -257,6 +262,12 @@ class Product(_Binary):
 
     def apply_adjoint(self, u: Array) -> Array:
         return self.right.apply_adjoint(self.left.apply_adjoint(u))
+
+    @property
+    def norm_bound(self) -> Array:
+        if self.right.traits.unitary:
+            return self.left.norm_bound
+        return self.right.norm_bound if self.left.traits.unitary else super().norm_bound
 
     def _spectrum(self) -> Spectrum | None:
         return combine(jnp.multiply, self.left._spectrum(), self.right._spectrum())

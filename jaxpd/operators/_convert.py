@@ -3,9 +3,11 @@
 import sys
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxpd._core.arrays import as_float
+from jaxpd._core.pairs import as_numeric, is_complex
 from jaxpd.operators._base import Operator
 from jaxpd.operators._basic import Dense
 from jaxpd.operators._sparse import Sparse, is_sparse
@@ -18,6 +20,9 @@ def as_operator(value: Any, name: str) -> Operator:
     """`value` as an operator. Errors call it `name`."""
     if isinstance(value, Operator):
         return value
+    if is_sparse(value) and np.issubdtype(value.dtype, np.complexfloating):
+        real, imag = (Sparse._from_matrix(part, name) for part in _parts_of_sparse(value))
+        return real + 1j * imag
     if is_sparse(value):
         return Sparse._from_matrix(value, name)
     if (module := sys.modules.get("scipy.sparse.linalg")) and isinstance(
@@ -26,10 +31,19 @@ def as_operator(value: Any, name: str) -> Operator:
         return as_operator(_matrix_of(value, name), name)
     if callable(value):
         raise TypeError(f"{name} is a callable; wrap it in FromFunction(callable, shape).")
-    matrix = as_float(value, name)
+    matrix = as_numeric(value, name)
     if matrix.ndim != 2:
         raise ValueError(f"{name} must be a matrix or an operator, but has shape {matrix.shape}.")
     return Dense(matrix)
+
+
+def _parts_of_sparse(matrix: Any) -> list[Any]:
+    if hasattr(matrix, "tocoo"):
+        return [matrix.real, matrix.imag]
+    return [
+        jax.tree.map(lambda a, part=part: part(a) if is_complex(a) else a, matrix)
+        for part in (jnp.real, jnp.imag)
+    ]
 
 
 def _matrix_of(operator: Any, name: str) -> Any:

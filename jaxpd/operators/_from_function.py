@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpd._core.arrays import LinearMap, Numeric, PyTree, as_float, is_concrete, like
+from jaxpd._core.arrays import LinearMap, Numeric, PyTree, as_float, cast, is_concrete, like
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import assign, static
+from jaxpd._core.pairs import from_pairs, is_complex, paired, to_pairs
 from jaxpd._core.program import Program, follow_data
 from jaxpd.operators._base import Operator
 from jaxpd.operators._structure import Traits
@@ -24,6 +25,9 @@ class FromFunction(Operator):
     become leaves, so they can be swept and differentiated, and new values need no new compilation.
     Products are computed in the precision of x, whatever that of those constants.
 
+    A callable that gives complex values makes a problem complex, and is then given complex x. One
+    that keeps real x real acts on the real and imaginary parts of a complex x separately.
+
     Args:
         callable: A linear function, written in JAX, from an array or a pytree of arrays to another.
         shape: The shape of x: a length, a tuple, or a pytree of tuples.
@@ -35,11 +39,13 @@ class FromFunction(Operator):
         ValueError: If the callable is not linear. An affine one is not.
     """
 
-    _constants: list[Array]
+    _constants: list[Array | tuple[Array, Array]]
     _program: Program = static()
     _inputs: Layout = static()
     _outputs: Layout = static()
     _norm: Array | None = None
+    _is_complex: bool = static(default=False)
+    """If so, the program is that of `_on_parts`."""
 
     def __init__(
         self, callable: Callable[[PyTree], PyTree], shape: PyTree, norm: Numeric = None
@@ -49,13 +55,18 @@ class FromFunction(Operator):
         source = Layout.from_shape(shape)
         assign(self, _norm=None if norm is None else _checked_norm(norm))
         with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
-            traced, target, dtype = _trace(callable, source)
+            try:
+                traced, target, dtype = _trace(callable, source)
+                gives_complex = False
+            except _ComplexOutput:
+                source, gives_complex = paired(source), True
+                traced, target, dtype = _trace(functools.partial(_on_parts, callable), source)
             _check_linear(traced, dtype)
             # This does now, and once, whatever does not depend on x.
             zeros = source.zeros(dtype)
             _, linear = _linearise(functools.partial(_evaluate, traced, traced.consts), zeros)
             program, constants = Program.of(jax.make_jaxpr(linear)(zeros))
-        constants = [follow_data(constant) for constant in constants]
+        constants = list(map(_as_leaves, constants))
         assign(self, _constants=constants, _program=program, _inputs=source, _outputs=target)
         try:
             jax.eval_shape(self.apply_adjoint, target.zeros(dtype))
@@ -63,6 +74,18 @@ class FromFunction(Operator):
             raise ValueError(
                 f"JAX cannot transpose the callable given to FromFunction: {error}"
             ) from error
+        if gives_complex:
+            assign(self, _inputs=_unpaired(source), _outputs=_unpaired(target))
+        assign(self, _is_complex=gives_complex)
+
+    @property
+    def is_complex(self) -> bool:
+        return self._is_complex
+
+    def _on_parts(self) -> "FromFunction":
+        """This complex operator as a real one, on real and imaginary parts."""
+        source, target = paired(self._inputs), paired(self._outputs)
+        return self._replace(_inputs=source, _outputs=target, _is_complex=False)
 
     @property
     def source(self) -> Layout:
@@ -73,7 +96,11 @@ class FromFunction(Operator):
         return self._outputs
 
     def apply(self, x: Array) -> Array:
-        return self._program.run(self._constants, [x], x.dtype)[0]
+        constants = [
+            jax.lax.complex(*cast(c, x.dtype)) if isinstance(c, tuple) else c
+            for c in self._constants
+        ]
+        return self._program.run(constants, [x], x.dtype)[0]
 
     def apply_adjoint(self, u: Array) -> Array:
         x = jax.ShapeDtypeStruct(self._inputs.packed_shape, u.dtype)
@@ -109,6 +136,31 @@ def _checked_norm(norm: Numeric) -> Array:
     return follow_data(bound)
 
 
+class _ComplexOutput(Exception):
+    """The callable gave complex values for a real argument."""
+
+
+def _on_parts(function: Callable[[PyTree], PyTree], pairs: PyTree) -> PyTree:
+    try:
+        return to_pairs(function(from_pairs(pairs)))
+    except ValueError as error:
+        raise ValueError(
+            "The callable given to FromFunction gives complex values, so it must take a complex "
+            f"x, but: {error} To keep x real, return the real and imaginary parts as a pair."
+        ) from error
+
+
+def _unpaired(layout: Layout) -> Layout:
+    return Layout(layout.structure, tuple(shape[1:] for shape in layout.shapes))
+
+
+def _as_leaves(constant: Any) -> Array | tuple[Array, Array]:
+    """A complex constant is kept as its two parts, so that solvers see only real leaves."""
+    if is_complex(constant):
+        return follow_data(jnp.real(constant)), follow_data(jnp.imag(constant))
+    return follow_data(constant)
+
+
 def _trace(function: Callable[[PyTree], PyTree], source: Layout) -> tuple[Any, Layout, Any]:
     """The jaxpr on packed arrays, the output's layout, and the finest dtype that it accepts."""
     targets = []
@@ -116,11 +168,10 @@ def _trace(function: Callable[[PyTree], PyTree], source: Layout) -> tuple[Any, L
     def packed(x: Array) -> Array:
         output = function(source.unpack(x))
         leaves = jax.tree.leaves(output)
+        if is_complex(leaves):
+            raise _ComplexOutput
         if not leaves or not all(jnp.issubdtype(jnp.result_type(y), jnp.floating) for y in leaves):
-            raise TypeError(
-                "The callable given to FromFunction must return real floating arrays; return the "
-                "real and imaginary parts of a complex one as a pair."
-            )
+            raise TypeError("The callable given to FromFunction must return floating arrays.")
         targets.append(Layout.of(output))
         return targets[-1].pack(output).astype(x.dtype)
 

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpd._core.arrays import Numeric, PyTree, as_count, as_float, eps
+from jaxpd._core.arrays import Numeric, PyTree, as_count, eps
 from jaxpd._core.layout import Layout, axes_of
 from jaxpd._core.node import assign, build, static
+from jaxpd._core.pairs import as_numeric
 from jaxpd.operators._base import Operator
 from jaxpd.operators._convolving import (
     PADDING_MODES,
@@ -216,7 +217,7 @@ class FilterBank(Operator):
     boundary: str = static(default="wrap")
 
     def __post_init__(self) -> None:
-        assign(self, kernels=as_float(self.kernels, "kernels"), shape=grid_shape(self.shape))
+        assign(self, kernels=as_numeric(self.kernels, "kernels"), shape=grid_shape(self.shape))
         if not self.kernels.ndim or not len(self.kernels):
             raise ValueError("kernels must hold at least one kernel, along axis 0.")
         _check_filters("each kernel along axis 0 of kernels", self.kernels.shape[1:], self)
@@ -241,7 +242,7 @@ class FilterBank(Operator):
 
     @property
     def norm_bound(self) -> Array:
-        if self.boundary == "reflect":
+        if self.boundary == "reflect" or self.is_complex:
             return super().norm_bound
         value = periodic_norm(self.kernels, self.shape, self.boundary, self._dtype)
         return value * (1 + 32 * eps(value))
@@ -279,7 +280,7 @@ class Convolution(Operator):
     boundary: str = static(default="wrap")
 
     def __post_init__(self) -> None:
-        assign(self, kernel=as_float(self.kernel, "kernel"), shape=grid_shape(self.shape))
+        assign(self, kernel=as_numeric(self.kernel, "kernel"), shape=grid_shape(self.shape))
         _check_filters("kernel", self.kernel.shape, self)
 
     @property

@@ -63,7 +63,7 @@ class Sparse(Operator):
         if len(M.shape) != 2:
             raise ValueError(f"{name} must be a matrix, but has shape {M.shape}.")
         if np.issubdtype(M.dtype, np.complexfloating):
-            raise TypeError(f"{name} is complex; jaxpd solves real problems.")
+            raise TypeError(f"{name} is complex; pass it to the problem without Sparse.")
         m, n = map(int, M.shape)
         values, rows, columns = _triplets(M)
         if is_concrete((values, rows, columns)):

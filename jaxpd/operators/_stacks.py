@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpd._core.arrays import PyTree, is_number_list, like
+from jaxpd._core.arrays import PyTree, like
 from jaxpd._core.layout import Layout, concatenate, split
+from jaxpd._core.pairs import is_numeric_list
 from jaxpd.operators import _structure
 from jaxpd.operators._algebra import Combination
 from jaxpd.operators._base import Operator
@@ -53,7 +54,7 @@ def _is_operator(value: Any) -> bool:
 
 
 def _is_block(value: Any) -> bool:
-    if is_number_list(value):
+    if is_numeric_list(value):
         return np.ndim(value[0]) < 2  # deeper than that, it is a list of matrices
     return value is None or _is_operator(value) or is_sparse(value)
 

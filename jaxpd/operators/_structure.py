@@ -1,15 +1,18 @@
 """What solvers may ask of an operator: its products, its traits, and what only some know.
 
 These methods take and return packed arrays (see `Layout`), in the dtype of their argument.
+Those are real: a complex operator is first made a real one, by `on_pairs`.
 """
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
 from jaxpd._core.arrays import PyTree
 from jaxpd._core.layout import Layout
+from jaxpd._core.pairs import is_complex
 from jaxpd.operators._pattern import MAX_PATTERN_ENTRIES, Sparsity
 from jaxpd.operators._probing import basis_images, squared_product
 from jaxpd.operators._spectrum import Spectrum
@@ -26,12 +29,14 @@ class Traits(NamedTuple):
         dense: It is stored as a dense matrix.
         zero: It is zero.
         uniform: It treats all entries alike, so that one weight equilibrates it.
+        unitary: Its adjoint is its inverse.
     """
 
     implicit_entries: int
     dense: bool = False
     zero: bool = False
     uniform: bool = False
+    unitary: bool = False
 
 
 class Structured:
@@ -54,6 +59,14 @@ class Structured:
     @property
     def traits(self) -> Traits:
         return Traits(self._entries)
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether it takes real variables to complex ones."""
+        parts = jax.tree.leaves(
+            self, lambda part: part is not self and isinstance(part, Structured)
+        )
+        return any(p.is_complex if isinstance(p, Structured) else is_complex(p) for p in parts)
 
     def diagonal(self) -> Array | None:
         """d, a scalar or one per entry, if this operator is x ↦ d * x."""
