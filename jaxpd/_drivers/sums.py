@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jaxpd._core.arrays import PyTree
 from jaxpd._core.layout import Layout
 from jaxpd._drivers.solution import Solution, Variables
-from jaxpd._problem import Problem, composite, is_composite, pack_point
+from jaxpd._drivers.start import as_start, moved
+from jaxpd._problem import Problem, composite, is_composite, pack_point, unpack_point
 from jaxpd.functions import Box, Function, Separable, terms_of
 from jaxpd.operators import Identity, hstack, vstack
 
@@ -53,15 +54,18 @@ class SplitSums(NamedTuple):
 
     def extend(self, start: Any) -> Any:
         """A start for the split problem. The first term takes the whole multiplier."""
-        if not (self.is_needed and isinstance(start, Solution)):
+        if not self.is_needed or (start := as_start(start)) is None:
             return start
         problem = self.original
-        pack_point(problem, start.x, start.y, start.multiplier, "start.")  # for its errors
-        x = (start.x, start.y) if self._joins else start.x
-        rows = start.y if is_composite(problem) else _zeros(start.multiplier)
+        point = pack_point(problem, start.x, start.y, start.multiplier, "start.")
+        own_x, own_y, multiplier = unpack_point(problem, point)
+        x = (own_x, own_y) if self._joins else own_x
+        rows = own_y if is_composite(problem) else _zeros(multiplier)
         unused = [_zeros(rows)] * (self.rows - 1) + [_zeros(x)] * self.copies
         y = [rows] * self.rows + [x] * self.copies
-        return dataclasses.replace(start, x=x, y=y, multiplier=[start.multiplier, *unused])
+        is_known = start.y is not None or isinstance(start, Solution)
+        multipliers = None if start.multiplier is None else [multiplier, *unused]
+        return moved(start, x, y if is_known else None, multipliers)
 
     def restrict(self, solution: Solution) -> Solution:
         """A solution of the split problem, or a batch of them, in the original's variables."""
