@@ -371,9 +371,7 @@ def _flatten_hint(parameters: PyTree, layout: Layout) -> str:
     return " Flatten a column with np.ravel." if is_column else ""
 
 
-def _check_own_function(
-    function: Function, name: str, layout: Layout, is_complex: bool = False
-) -> None:
+def _check_own_function(function: Any, name: str, layout: Layout, is_complex: bool = False) -> None:
     """A user's function has no shape rules of its own, so a stray broadcast would pass."""
     dtype = common_dtype(function)
     variable = layout.abstract(np.result_type(dtype, np.complex64) if is_complex else dtype)

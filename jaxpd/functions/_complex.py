@@ -105,7 +105,7 @@ def on_pairs(f: Function, layout: Layout) -> Function:
     )
 
 
-def _sum_of_moduli(weight: Array, layout: Layout) -> Function:
+def _sum_of_moduli(weight: Array, layout: Layout) -> Structured:
     if layout.is_array:
         return build(L21, weight=weight, axis=0)
     count = len(layout.shapes)

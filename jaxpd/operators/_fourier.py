@@ -87,4 +87,5 @@ class PairedFourier(Operator):
         mixed = (0, *(axis + 1 for axis in self.axes))
         return jnp.broadcast_to(jnp.mean(x, mixed, keepdims=True), x.shape)
 
-    squared_adjoint = squared_apply
+    def squared_adjoint(self, u: Array) -> Array:
+        return self.squared_apply(u)

@@ -1,6 +1,7 @@
 """The line integrals of parallel-beam tomography."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +29,7 @@ class Radon(Operator):
 
     angles: Numeric
     shape: tuple[int, ...] = static()
-    detectors: int | None = static(default=None)
+    detectors: Any = static(default=None)
 
     def __post_init__(self) -> None:
         assign(self, angles=as_float(self.angles, "angles"), shape=grid_shape(self.shape))
