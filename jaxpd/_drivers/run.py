@@ -45,7 +45,8 @@ def run(
         problem: The problem.
         method: `PrimalDual`, `Adaptive`, or `Joint`, `Splitting` or `Linearized` with a schedule.
         num_steps: How many steps to take. It is static under `jax.jit`.
-        state: Where to go on from. The default is `method.init(problem)`.
+        state: Where to go on from. The default is `method.init(problem)`. Its norms, scalings and
+            decompositions are made again only if their data have changed.
         observe: What to record of the state after each step.
 
     Returns:
@@ -144,6 +145,8 @@ def _resumed(problem: Problem, method: Method, state: State) -> State:
         return fresh
 
     def keep_bits(old: Array, new: Array) -> Array:
+        if not jnp.issubdtype(new.dtype, jnp.floating):
+            return new
         old = jax.lax.stop_gradient(jnp.asarray(old, new.dtype))
         same = norm(old - new) <= 64 * eps(new) * norm(new)
         return jnp.where(same, old + (new - jax.lax.stop_gradient(new)), new)

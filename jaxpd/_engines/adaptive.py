@@ -21,6 +21,7 @@ from jaxpd._engines.rounds import (
     relaxed,
 )
 from jaxpd._methods.methods import Method
+from jaxpd._methods.reuse import Factors, reused
 from jaxpd._methods.state import State
 from jaxpd._problem import (
     Metric,
@@ -68,26 +69,26 @@ class Adaptive(Method):
         return _step(self, problem, state)
 
     def prepared(self, problem: Problem, state: State) -> State:
-        packed = pack(problem)
-        saddle = Saddle(packed, _constants(packed))
+        factors = _factors(problem, state.factors)
+        saddle = _saddle(problem, factors)
         point, k = _point(problem, state), jnp.asarray(state.k)
         progress = Progress.at(saddle.carried(point), saddle.constants.primal_weight)
-        fresh = _state(problem, saddle, point, progress, k)
+        fresh = _state(problem, saddle, point, progress, k, factors)
         if jax.tree.map(jnp.shape, state.products) != jax.tree.map(jnp.shape, fresh.products):
             return fresh
-        return replace(cast(state, packed.b.dtype), factors=fresh.factors)
+        return replace(cast(state, saddle.problem.b.dtype), factors=factors)
 
 
 @functools.partial(jax.jit, static_argnums=2)
 @automatic_axes
 def _init(problem: Problem, point: Point, given: tuple[bool, bool]) -> State:
-    packed = pack(problem)
-    saddle = Saddle(packed, _constants(packed))
+    factors = _factors(problem, {})
+    saddle = _saddle(problem, factors)
     guess = saddle.joined(saddle.first_guess(), point.positions)
     choices = zip(point.positions, guess.positions, given, strict=False)
     point = Point(tuple(x if is_given else own for x, own, is_given in choices), point.multiplier)
     progress = Progress.at(saddle.carried(point), saddle.constants.primal_weight)
-    return _state(problem, saddle, point, progress, jnp.ones((), jnp.int32))
+    return _state(problem, saddle, point, progress, jnp.ones((), jnp.int32), factors)
 
 
 @jax.jit
@@ -95,8 +96,7 @@ def _init(problem: Problem, point: Point, given: tuple[bool, bool]) -> State:
 def _step(method: Adaptive, problem: Problem, state: State) -> State:
     if _KEY not in state.factors:
         state = method.prepared(problem, state)
-    blocks, rows, *numbers = jax.lax.stop_gradient(state.factors[_KEY])
-    saddle = Saddle(pack(problem), Constants(Metric(tuple(blocks), rows), *numbers))
+    saddle = _saddle(problem, state.factors)
     before, k = _point(problem, state), jnp.asarray(state.k)
     progress = jax.lax.cond(
         k % ROUND == 1,
@@ -109,7 +109,20 @@ def _step(method: Adaptive, problem: Problem, state: State) -> State:
     point = saddle.completed(new, ascended, control.weight, before, 1.0)
     control = control._replace(weight=accelerated(saddle.constants, control.weight, control.aim))
     progress = progress._replace(iterate=relaxed(z, new, k % ROUND == 0), control=control)
-    return _state(problem, saddle, point, progress, k + 1)
+    return _state(problem, saddle, point, progress, k + 1, state.factors)
+
+
+def _factors(problem: Problem, old: Factors) -> Factors:
+    def make() -> Factors:
+        metric, *numbers = _constants(pack(problem))
+        return {_KEY: [list(metric.blocks), metric.rows, *numbers]}
+
+    return reused(old, problem, make)
+
+
+def _saddle(problem: Problem, factors: Factors) -> Saddle:
+    blocks, rows, *numbers = jax.lax.stop_gradient(factors[_KEY])
+    return Saddle(pack(problem), Constants(Metric(tuple(blocks), rows), *numbers))
 
 
 def _constants(problem: Packed) -> Constants:
@@ -142,7 +155,9 @@ def _progress(problem: Problem, saddle: Saddle, state: State) -> Progress:
     return Progress(iterate, origin, anchor, Control(*jax.lax.stop_gradient(memory["control"])))
 
 
-def _state(problem: Problem, saddle: Saddle, point: Point, progress: Progress, k: Array) -> State:
+def _state(
+    problem: Problem, saddle: Saddle, point: Point, progress: Progress, k: Array, factors: Factors
+) -> State:
     """In lists and dictionaries, which `save` can store."""
     beyond = jax.tree.map(jnp.subtract, saddle.joined(progress.iterate, point.positions), point)
     memory = {
@@ -151,7 +166,5 @@ def _state(problem: Problem, saddle: Saddle, point: Point, progress: Progress, k
         "anchor": [*progress.anchor.positions, progress.anchor.multiplier],
         "control": list(progress.control),
     }
-    metric, *numbers = saddle.constants
-    factors = {_KEY: [list(metric.blocks), metric.rows, *numbers]}
     velocities = unpack(problem, beyond.positions)
     return State(*unpack_point(problem, point), k, *velocities, memory, factors)

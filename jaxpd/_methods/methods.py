@@ -12,6 +12,7 @@ from jaxpd._core.coefficients import Coefficients
 from jaxpd._core.node import Node, static
 from jaxpd._core.sharding import automatic_axes
 from jaxpd._methods import steps
+from jaxpd._methods.reuse import Factors, reused
 from jaxpd._methods.state import State
 from jaxpd._methods.steps import Block, Iterate
 from jaxpd._problem import (
@@ -29,14 +30,13 @@ from jaxpd.schedules import Schedule
 
 T = TypeVar("T")
 Products = dict[str, Array]
-Factors = dict[str, PyTree]
 
 
 class Stepping:
     """What jaxpd's own drivers ask of a method. It is not public."""
 
     def prepared(self, problem: Problem, state: State) -> State:
-        """The state with its products and factors made anew."""
+        """The state with its products and factors made for this problem."""
         raise NotImplementedError
 
     def growth_limits(self, problem: Problem) -> dict[str, tuple[Array, Array]]:
@@ -90,6 +90,9 @@ class Scheduled(Method):
     def _factors(self, problem: Packed) -> Factors:
         raise NotImplementedError
 
+    def _read_by_factors(self, problem: Problem) -> PyTree:
+        return problem.f, problem.g, problem.A, problem.B
+
     def _products(self, problem: Packed, iterate: Iterate, c: Coefficients) -> Products:
         return {}
 
@@ -113,7 +116,10 @@ class Scheduled(Method):
 
     def prepared(self, problem: Problem, state: State) -> State:
         packed, iterate, c = self._pack(problem, state)
-        products, factors = self._products(packed, iterate, c), self._factors(packed)
+        products = self._products(packed, iterate, c)
+        factors = reused(
+            state.factors, self._read_by_factors(problem), lambda: self._factors(packed)
+        )
         return self._unpack(problem, iterate, jnp.asarray(state.k), products, factors)
 
     def _unpack(
@@ -232,6 +238,9 @@ class Linearized(_Alternating):
     def _factors(self, problem: Packed) -> Factors:
         blocks = zip(self._names(problem), problem.operators, strict=True)
         return {f"norm_{z}": like(A.norm_bound, problem.b) for z, A in blocks}
+
+    def _read_by_factors(self, problem: Problem) -> PyTree:
+        return problem.A, problem.B
 
     def _products(self, problem: Packed, iterate: Iterate, c: Coefficients) -> Products:
         return self._named(problem, steps.lookahead_products(problem, iterate, c))

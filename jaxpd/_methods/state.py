@@ -26,7 +26,8 @@ class State:
         y_velocity: The same for y: H − γy. `PrimalDual` has none.
         products: Operator products that the next step would otherwise repeat, and what `Adaptive`
             remembers of earlier steps.
-        factors: Scalings, norm bounds and eigendecompositions, made once.
+        factors: Scalings, norm bounds and eigendecompositions, made once, and a digest of
+            the data that they were made from.
     """
 
     __module__ = "jaxpd"  # a pickle then names no path that may move
