@@ -41,7 +41,7 @@ def as_float(value: Numeric, name: str = "the value") -> Array:
     else:
         return _from_host(value, name)
     if jnp.issubdtype(array.dtype, jnp.complexfloating):
-        raise TypeError(f"{name} is complex; jaxpd solves real problems.")
+        raise TypeError(f"{name} is complex, but must be real.")
     return array if jnp.issubdtype(array.dtype, jnp.floating) else weakly_typed(array)
 
 

@@ -10,9 +10,9 @@ from jaxpd._core.arrays import (
     Numeric,
     PyTree,
     as_float,
-    as_variable,
 )
 from jaxpd._core.node import Node, assign
+from jaxpd._core.pairs import as_numeric_variable
 from jaxpd.functions._fields import convert, overridable
 
 
@@ -55,7 +55,7 @@ class Function(Node):
 
     def shift(self, c: PyTree) -> "Function":
         """x ↦ f(x − c)."""
-        return Function._modified(self, offset=as_variable(c, "the shift"))
+        return Function._modified(self, offset=as_numeric_variable(c, "the shift"))
 
     def __mul__(self, factor: Numeric) -> "Function":
         return Function._modified(self, scale=as_float(factor, "a function's factor"))

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpd._core.arrays import Numeric, PyTree, as_float, eps, largest, like, matmul
+from jaxpd._core.arrays import Numeric, PyTree, eps, largest, like, matmul
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import assign, static
+from jaxpd._core.pairs import as_numeric
 from jaxpd._core.sharding import automatic_axes, may_be_spread
 from jaxpd.operators._base import Operator
 from jaxpd.operators._norms import MARGIN, exact_norm
@@ -106,7 +107,7 @@ class _Entrywise(Operator):
 
     @property
     def T(self) -> Operator:
-        return self
+        return super().T if self.is_complex else self
 
     def to_dense(self, dtype: Any) -> Array:
         return jnp.diag(self.apply(self.source.zeros(dtype) + 1).ravel())
@@ -147,7 +148,7 @@ class Diagonal(_Entrywise):
     d: Numeric
 
     def __post_init__(self) -> None:
-        assign(self, d=as_float(self.d, "d"))
+        assign(self, d=as_numeric(self.d, "d"))
 
     @property
     def source(self) -> Layout:
@@ -170,7 +171,7 @@ class Dense(Operator):
     def __post_init__(self) -> None:
         if hasattr(self.M, "todense"):
             raise TypeError("M is sparse; use Sparse(M).")
-        assign(self, M=as_float(self.M, "M"))
+        assign(self, M=as_numeric(self.M, "M"))
         if self.M.ndim != 2:
             raise ValueError(f"M must be a matrix, but has shape {self.M.shape}.")
 
