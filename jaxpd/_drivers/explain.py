@@ -7,7 +7,7 @@ import jax
 
 from jaxpd._core.arrays import common_dtype, is_transformed
 from jaxpd._drivers.options import check_linear_solver
-from jaxpd._drivers.sums import SplitSums
+from jaxpd._drivers.reformulation import Reformulation
 from jaxpd._problem import Problem, check_problem, layouts
 from jaxpd._solve.plan import Context, make_plan
 
@@ -45,7 +45,7 @@ def explain(problem: Problem, *, linear_solver: str | None = None) -> Explanatio
     """
     check_problem(problem)
     check_linear_solver(linear_solver)
-    problem = SplitSums.of(problem).split(problem)
+    problem = Reformulation.of(problem).split(problem)
     plan = make_plan(problem, Context(is_transformed(), linear_solver))
     notes, shortcut, dtype = plan.notes, plan.shortcuts.alone, common_dtype(problem)
     first = "" if plan.lean is None else "semismooth Newton, which compiles in half the time"

@@ -11,7 +11,7 @@ from jaxpd._core.arrays import PyTree, is_number_list
 from jaxpd._core.node import Node, holds_code, static
 from jaxpd._core.program import Code
 from jaxpd._core.sharding import evaluate
-from jaxpd._drivers.sums import SplitSums
+from jaxpd._drivers.reformulation import Reformulation
 from jaxpd._problem import Problem, check_problem
 
 Family = Callable[[PyTree], Problem]
@@ -27,10 +27,12 @@ class _Traced(Node):
         return jax.tree.unflatten(self.structure, leaves)
 
 
-def read_family(make_problem: Family, values: PyTree) -> tuple[Family, PyTree, Problem, SplitSums]:
+def read_family(
+    make_problem: Family, values: PyTree
+) -> tuple[Family, PyTree, Problem, Reformulation]:
     """The family and its values for a jitted loop, a member's shapes, and how sums were split."""
     family, values, shapes = _trace(make_problem, values)
-    if (splitting := SplitSums.of(shapes)).is_needed:
+    if (splitting := Reformulation.of(shapes)).is_needed:
         family, values, shapes = _trace(lambda value: splitting.split(make_problem(value)), values)
     return family, values, shapes, splitting
 

@@ -13,11 +13,12 @@ from jaxpd._drivers.family import Family, read_family
 from jaxpd._drivers.members import Members
 from jaxpd._drivers.options import read_options
 from jaxpd._drivers.solution import Solution
-from jaxpd._drivers.start import read_start
+from jaxpd._drivers.start import read_family_start
 from jaxpd._methods.methods import Method
 from jaxpd._problem import shortest_side
 from jaxpd._solve.request import Start
 from jaxpd._termination.status import Status
+from jaxpd.functions import check_has_values
 
 STRAIGHT, LONGEST = 0.99, 3.0
 """A prediction needs this squared cosine between two moves, and the second at most this long."""
@@ -28,7 +29,7 @@ def path(
     values: PyTree,
     method: Method | None = None,
     *,
-    start: Solution | None = None,
+    start: PyTree = None,
     **options: Any,
 ) -> Solution:
     """Solve `make_problem(value)` for each value in order, with warm starts.
@@ -54,8 +55,9 @@ def path(
         [0. 1. 2.]
     """
     family, values, shapes, splitting = read_family(make_problem, values)
+    check_has_values(shapes)
     checked = read_options(common_dtype(shapes), method, **options)
-    begin = read_start(shapes, splitting.extend(start))
+    begin = read_family_start(family, values, shapes, splitting.extend(start))
     members = Members.of(family, values, checked)
     solutions = launch(lambda: _path(members, values, begin), shortest_side(shapes))
     warn_of_failure(solutions, None, checked.tol)

@@ -6,13 +6,13 @@ from typing import Literal
 import jax
 from jax import Array
 
-from jaxpd._core.arrays import Numeric, common_dtype, is_transformed
+from jaxpd._core.arrays import Numeric, PyTree, common_dtype, is_transformed
 from jaxpd._core.blas import launch
 from jaxpd._drivers.diagnosis import warn_of_failure
 from jaxpd._drivers.options import read_options
+from jaxpd._drivers.reformulation import Reformulation
 from jaxpd._drivers.solution import History, Solution, Variables
 from jaxpd._drivers.start import read_start
-from jaxpd._drivers.sums import SplitSums
 from jaxpd._methods.methods import Method
 from jaxpd._problem import Problem, check_problem
 from jaxpd._solve.closures import hoist_closures
@@ -24,6 +24,7 @@ from jaxpd._solve.request import DEFAULT, Options, Start
 from jaxpd._solve.shortcuts import Shortcuts
 from jaxpd._solve.stacking import Stacked
 from jaxpd._termination.status import RUNNING, Status
+from jaxpd.functions import check_has_values
 
 
 def solve(
@@ -32,7 +33,7 @@ def solve(
     *,
     tol: Numeric | None = None,
     max_steps: int | Array | None = None,
-    start: Solution | None = None,
+    start: PyTree = None,
     minimum_norm: bool = False,
     failed_derivative: Literal["nan", "zero"] = "nan",
     history: bool = False,
@@ -49,7 +50,8 @@ def solve(
         tol: The bound on both relative residuals and the relative duality gap. The default is
             1e-6 in float64 and 1e-4 in float32.
         max_steps: The most steps to take. The default suits the method.
-        start: An earlier `Solution`, of this problem or of one like it, to start from.
+        start: An earlier `Solution`, of this problem or of one like it, to start from. Or a guess:
+            an x, `Variables` with `None` for what is not known, or a `State`.
         minimum_norm: Whether to pick the solution of least ‖x‖ (for `composite` and `qp`) or
             least ‖x‖² + ‖y‖² (for a `Problem`).
         failed_derivative: What the derivatives of a solve that did not converge are.
@@ -73,6 +75,9 @@ def solve(
         [2. 0.] -1.0
     """
     check_problem(problem)
+    check_has_values(problem)
+    splitting = Reformulation.of(problem)
+    problem = splitting.split(problem)
     options = read_options(
         common_dtype(problem),
         method,
@@ -85,8 +90,6 @@ def solve(
         linear_solver=linear_solver,
         smoothing=smoothing,
     )
-    splitting = SplitSums.of(problem)
-    problem = splitting.split(problem)
     begin, transformed = read_start(problem, splitting.extend(start)), is_transformed()
     if transformed:
         problem = hoist_closures(problem)

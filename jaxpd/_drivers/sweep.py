@@ -17,12 +17,13 @@ from jaxpd._drivers.family import Family, read_family
 from jaxpd._drivers.members import Members
 from jaxpd._drivers.options import read_options
 from jaxpd._drivers.solution import Solution
-from jaxpd._drivers.start import read_start
+from jaxpd._drivers.start import read_family_start
 from jaxpd._methods.methods import Method
 from jaxpd._problem import Problem, layouts, shortest_side
 from jaxpd._solve.plan import MAX_ENTRYWISE_SIZE
 from jaxpd._solve.progress import show_count
 from jaxpd._solve.request import Start
+from jaxpd.functions import check_has_values
 
 BATCH_ENTRIES = 2**27
 """About how many numbers an accelerator's batch may hold."""
@@ -37,7 +38,7 @@ def sweep(
     *,
     batch_size: int | None = None,
     progress: bool = False,
-    start: Solution | None = None,
+    start: PyTree = None,
     **options: Any,
 ) -> Solution:
     """Solve `make_problem(value)` for each value independently.
@@ -53,7 +54,7 @@ def sweep(
         batch_size: How many problems a device solves at once. The default is as many as fit in
             about a gigabyte. On the CPU it is one, unless they gain from sharing their matrix.
         progress: Whether to show a count of the problems solved.
-        start: One `Solution` from which every solve starts.
+        start: One `Solution` or guess from which every solve starts.
         **options: The other options of `solve`.
 
     Returns:
@@ -69,13 +70,16 @@ def sweep(
     current = jax.sharding.get_abstract_mesh()
     with jax.sharding.use_abstract_mesh(current if current.manual_axes else AbstractMesh((), ())):
         family, values, shapes, splitting = read_family(make_problem, values)
+    check_has_values(shapes)
     checked = read_options(common_dtype(shapes), method, **options)
     members = Members.of(family, values, checked)
     if batch_size is None:
         batch_size = _default_batch(members, shapes)
     elif not as_count(batch_size, "batch_size"):
         raise ValueError("batch_size must be at least 1.")
-    mesh, arguments = _place((members, values, read_start(shapes, splitting.extend(start))))
+    mesh, arguments = _place(
+        (members, values, read_family_start(family, values, shapes, splitting.extend(start)))
+    )
     solutions = launch(
         lambda: _sweep(*arguments, mesh, batch_size, progress), shortest_side(shapes)
     )
