@@ -56,7 +56,7 @@ def test_a_shape_that_does_not_fit_is_named(build, message):
         (lambda: jaxpd.composite(fn.Zero(), M, fn.Zero()), "swapped"),
         (lambda: jaxpd.composite(fn.Zero(), fn.Zero(), pd.DataFrame({"a": ["x"]})), "encode"),
         (lambda: jaxpd.sweep(fn.L1, [1.0]), "result of make_problem.*not be a L1"),
-        (lambda: jaxpd.composite(fn.Zero(), fn.Zero(), 1j * M), "M"),
+        (lambda: jaxpd.composite(fn.NonNegative(), fn.Zero(), 1j * M), "NonNegative takes real"),
         (lambda: jaxpd.Problem(f=fn.Zero(), g=fn.Zero(), A=M), "g and B"),
         (lambda: jaxpd.Problem(f=fn.Zero()), "needs A"),
     ],

@@ -204,7 +204,7 @@ def test_a_bad_parameter_raises_and_under_a_trace_is_invalid():
         ({"tol": [1e-3, 1e-4]}, ValueError, "tol"),
         ({"max_steps": -1}, ValueError, "max_steps"),
         ({"max_steps": 2.5}, TypeError, "max_steps"),
-        ({"start": np.zeros(3)}, TypeError, "start"),
+        ({"start": np.zeros(3)}, ValueError, "start"),
         ({"method": jaxpd.Joint}, TypeError, "method"),
         ({"failed_derivative": "skip"}, ValueError, "failed_derivative"),
     ],
