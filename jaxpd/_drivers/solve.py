@@ -4,13 +4,13 @@ from typing import Any, Literal
 
 from jax import Array
 
-from jaxpd._core.arrays import Numeric, is_transformed
+from jaxpd._core.arrays import Numeric, PyTree, is_transformed
 from jaxpd._core.platform import assuming, platform
 from jaxpd._drivers.diagnosis import warn_of_failure
 from jaxpd._drivers.options import read_options
+from jaxpd._drivers.reformulation import Reformulation
 from jaxpd._drivers.solution import History, Solution, Variables
 from jaxpd._drivers.start import read_start
-from jaxpd._drivers.sums import SplitSums
 from jaxpd._methods.methods import Method
 from jaxpd._problem import Problem, check_problem
 from jaxpd._solve.closures import hoist_closures
@@ -19,6 +19,7 @@ from jaxpd._solve.pipeline import solve_planned
 from jaxpd._solve.plan import Context, make_plan
 from jaxpd._solve.request import Options, Start
 from jaxpd._solve.result import Answer, Details
+from jaxpd.functions import check_has_values
 
 
 def solve(
@@ -27,7 +28,7 @@ def solve(
     *,
     tol: Numeric | None = None,
     max_steps: int | Array | None = None,
-    start: Solution | None = None,
+    start: PyTree = None,
     minimum_norm: bool = False,
     failed_derivative: Literal["nan", "zero"] = "nan",
     history: bool = False,
@@ -45,7 +46,8 @@ def solve(
         tol: The bound on both relative residuals and the relative duality gap. The default is
             1e-6 in float64 and 1e-4 in float32.
         max_steps: The most steps to take. The default suits the method.
-        start: An earlier `Solution`, of this problem or of one like it, to start from.
+        start: An earlier `Solution`, of this problem or of one like it, to start from. Or a guess:
+            an x, `Variables` with `None` for what is not known, or a `State`.
         minimum_norm: Whether to pick the solution of least ‖x‖ (for `composite` and `qp`) or
             least ‖x‖² + ‖y‖² (for a `Problem`).
         failed_derivative: What the derivatives of a solve that did not converge are.
@@ -72,6 +74,9 @@ def solve(
         [2. 0.] -1.0
     """
     check_problem(problem)
+    check_has_values(problem)
+    splitting = Reformulation.of(problem)
+    problem = hoist_closures(splitting.split(problem))
     with assuming(platform(problem)):
         options = read_options(
             problem,
@@ -86,8 +91,6 @@ def solve(
             smoothing=smoothing,
             working_dtype=working_dtype,
         )
-        splitting = SplitSums.of(problem)
-        problem = hoist_closures(splitting.split(problem))
         solution = _solve(problem, options, read_start(problem, splitting.extend(start)))
     warn_of_failure(solution, problem, options.tol)
     return splitting.restrict(solution)

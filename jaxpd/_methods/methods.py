@@ -12,22 +12,31 @@ from jaxpd._core.coefficients import Coefficients
 from jaxpd._core.node import Node, static
 from jaxpd._core.sharding import automatic_axes
 from jaxpd._methods import steps
+from jaxpd._methods.reuse import Factors, reused
 from jaxpd._methods.state import State
 from jaxpd._methods.steps import Block, Iterate
-from jaxpd._problem import Packed, Problem, check_problem, pack, pack_point, unpack, unpack_point
+from jaxpd._problem import (
+    Packed,
+    Point,
+    Problem,
+    check_problem,
+    pack,
+    pack_point,
+    unpack,
+    unpack_point,
+)
 from jaxpd._subproblems.exact import decompose, exact_solver
 from jaxpd.schedules import Schedule
 
 T = TypeVar("T")
 Products = dict[str, Array]
-Factors = dict[str, PyTree]
 
 
 class Stepping:
     """What jaxpd's own drivers ask of a method. It is not public."""
 
     def prepared(self, problem: Problem, state: State) -> State:
-        """The state with its products and factors made anew."""
+        """The state with its products and factors made for this problem."""
         raise NotImplementedError
 
     def growth_limits(self, problem: Problem) -> dict[str, tuple[Array, Array]]:
@@ -81,6 +90,9 @@ class Scheduled(Method):
     def _factors(self, problem: Packed) -> Factors:
         raise NotImplementedError
 
+    def _read_by_factors(self, problem: Problem) -> PyTree:
+        return problem.f, problem.g, problem.A, problem.B
+
     def _products(self, problem: Packed, iterate: Iterate, c: Coefficients) -> Products:
         return {}
 
@@ -104,23 +116,25 @@ class Scheduled(Method):
 
     def prepared(self, problem: Problem, state: State) -> State:
         packed, iterate, c = self._pack(problem, state)
-        products, factors = self._products(packed, iterate, c), self._factors(packed)
+        products = self._products(packed, iterate, c)
+        factors = reused(
+            state.factors, self._read_by_factors(problem), lambda: self._factors(packed)
+        )
         return self._unpack(problem, iterate, jnp.asarray(state.k), products, factors)
 
     def _unpack(
         self, problem: Problem, iterate: Iterate, k: Array, products: Products, factors: Factors
     ) -> State:
         positions, velocities = zip(*self._ordered(iterate.blocks), strict=True)
-        multiplier = problem.A.target.unpack(iterate.multiplier)
-        variables, velocities = unpack(problem, positions), unpack(problem, velocities)
-        return State(*variables, multiplier, k, *velocities, products, factors)
+        point = unpack_point(problem, Point(positions, iterate.multiplier))
+        return State(*point, k, *unpack(problem, velocities), products, factors)
 
 
 def check_method(method: Method) -> None:
     if not isinstance(method, Method):
         raise TypeError(
-            "method must be Adaptive(), Joint(schedule), Splitting(schedule) or "
-            f"Linearized(schedule), not {method!r:.60}."
+            "method must be Adaptive(), PrimalDual(primal_step, dual_step), Joint(schedule), "
+            f"Splitting(schedule) or Linearized(schedule), not {method!r:.60}."
         )
 
 
@@ -224,6 +238,9 @@ class Linearized(_Alternating):
     def _factors(self, problem: Packed) -> Factors:
         blocks = zip(self._names(problem), problem.operators, strict=True)
         return {f"norm_{z}": like(A.norm_bound, problem.b) for z, A in blocks}
+
+    def _read_by_factors(self, problem: Problem) -> PyTree:
+        return problem.A, problem.B
 
     def _products(self, problem: Packed, iterate: Iterate, c: Coefficients) -> Products:
         return self._named(problem, steps.lookahead_products(problem, iterate, c))
