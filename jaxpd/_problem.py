@@ -26,6 +26,7 @@ from jaxpd.functions import (
     Structured,
     has_complex_data,
     structured,
+    with_code_read,
 )
 from jaxpd.functions import on_pairs as function_on_pairs
 from jaxpd.operators import Columnwise, Identity, Operator, as_operator
@@ -141,6 +142,8 @@ class Problem(Node):
                 )  # may refuse
             if not is_built_in(function):
                 _check_own_function(function, name, M.source, given)
+        if not given:
+            assign(self, **_with_code_read(self))
 
     def __repr__(self) -> str:
         if self._y_is_hidden:
@@ -268,7 +271,14 @@ def real_form(problem: Problem) -> Problem:
         rows = problem.A.target
         b = rows.pack(problem.b) if Layout.of(problem.b) == rows else problem.b
         changes["b"] = paired(rows).unpack(spread_over_pairs(b, rows))
-    return problem._replace(**changes)
+    real = problem._replace(**changes)
+    return real._replace(**_with_code_read(real))
+
+
+def _with_code_read(problem: Problem) -> dict[str, Function]:
+    """f and g, with nothing hidden in the code of a user's."""
+    blocks = zip("fg", (problem.f, problem.g), layouts(problem), strict=False)
+    return {name: with_code_read(h, layout, common_dtype(problem)) for name, h, layout in blocks}
 
 
 def point_on_pairs(

@@ -43,7 +43,7 @@ class Schedule(Node, Checked):
             if name in ("gamma", "delta") or not callable(value):
                 assign(self, **{name: _scalar(value, name)})
             elif jax.tree_util.all_leaves([value]):
-                assign(self, **{name: _without_hidden_tracers(value)})
+                assign(self, **{name: Traced.of(value, Layout.from_shape(()))})
         validate(self)
 
     def broken_rules(self) -> dict[str, Any]:
@@ -51,13 +51,6 @@ class Schedule(Node, Checked):
         epsilon = numbers.pop("epsilon", 0.0)
         rules = {f"{name} must be positive": value <= 0 for name, value in numbers.items()}
         return {**rules, "epsilon must not be negative": epsilon < 0}
-
-
-def _without_hidden_tracers(function: Callable[[Array], Numeric]) -> Callable[[Array], Numeric]:
-    """A plain callable is static, so traced values that it closes over have to become leaves."""
-    if is_concrete(jax.make_jaxpr(lambda k: function(k))(1.0).consts):
-        return function
-    return Traced.of(function, Layout.from_shape(()))
 
 
 def _scalar(value: Numeric, name: str) -> Array:

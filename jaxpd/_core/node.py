@@ -120,13 +120,13 @@ def is_built_in(node: Any) -> bool:
 
 
 def holds_code(tree: PyTree) -> bool:
-    """Whether any node in it runs code of a user's, which may close over traced values."""
+    """Whether any node in it runs code of a user's."""
     return any(map(_runs_code, walk(tree)))
 
 
 def _runs_code(node: Node) -> bool:
     fixed = [value for name, value in fields_of(node).items() if name not in children(node)]
-    return not is_built_in(node) or any(map(callable, fixed))
+    return not is_built_in(node) or any(map(callable, fixed)) or hasattr(node, "runs_code")
 
 
 def walk(tree: PyTree) -> Iterator[Node]:

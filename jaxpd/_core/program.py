@@ -16,8 +16,9 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
 
 from jaxpd._core.arrays import weakly_typed
 
-_CALLS = {"jit", "closed_call", "custom_jvp_call", "remat2"}
-"""Primitives that only call their one inner program."""
+_RULES = {"custom_jvp_call", "custom_vjp_call"}
+_CALLS = {"jit", "closed_call", "remat2", *_RULES}
+"""Primitives that only call their one inner program. A program leaves out custom derivatives."""
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,11 @@ class Program:
         steps = tuple(
             _Step(
                 equation.primitive,
-                tuple((name, _freeze(value)) for name, value in equation.params.items()),
+                tuple(
+                    (name, _freeze(value))
+                    for name, value in equation.params.items()
+                    if equation.primitive.name not in _RULES or name == "call_jaxpr"
+                ),
                 tuple(map(read, equation.invars)),
                 tuple(map(slot, equation.outvars)),
             )
@@ -86,8 +91,17 @@ class Program:
         outputs = tuple(map(read, jaxpr.outvars))
         return cls(tuple(constants), inputs, steps, outputs), list(constants.values())
 
-    def run(self, constants: Sequence[Any], inputs: Sequence[Any], dtype: Any) -> list[Array]:
-        """The outputs, with all arithmetic in `dtype` and every product at full precision."""
+    @property
+    def has_rules(self) -> bool:
+        """Whether its jaxpr had a custom derivative."""
+        values = jax.tree.leaves([step.parameters for step in self.steps])
+        inner = (value.program.has_rules for value in values if isinstance(value, _Inner))
+        return any(step.primitive.name in _RULES for step in self.steps) or any(inner)
+
+    def run(
+        self, constants: Sequence[Any], inputs: Sequence[Any], dtype: Any = None
+    ) -> list[Array]:
+        """The outputs, with every product at full precision, and all arithmetic in any `dtype`."""
         slots = dict(zip(self.constants + self.inputs, [*constants, *inputs], strict=True))
 
         def read(source: int | _Fixed) -> Array:
@@ -107,24 +121,6 @@ class Program:
                 results = result if step.primitive.multiple_results else [result]
             slots.update(zip(step.outputs, results, strict=True))
         return [read(source) for source in self.outputs]
-
-
-@dataclass(frozen=True)
-class Code:
-    """A jaxpr that equals another with the same operations, whatever their constants hold."""
-
-    fingerprint: Any
-    jaxpr: Any = field(compare=False)
-
-    @classmethod
-    def of(cls, closed: Any) -> "Code":
-        program, numbers = Program.of(closed)
-        literals = tuple(np.asarray(n).tobytes() for n in numbers[len(closed.consts) :])
-        types = tuple(map(repr, [*closed.in_avals, *map(jax.typeof, closed.consts)]))
-        jaxpr = closed.jaxpr
-        if hasattr(jaxpr, "with_consts"):  # in newer JAX it holds them, and a cache would keep them
-            jaxpr = jaxpr.with_consts([None] * len(closed.consts))
-        return cls((program, literals, types), jaxpr)
 
 
 @dataclass(frozen=True)
@@ -177,6 +173,8 @@ def _map_tuple(function: Any, items: Any) -> Any:
 
 
 def _retype(old: Any, dtype: Any) -> Any:
+    if dtype is None:
+        return old
     if jnp.issubdtype(old, jnp.complexfloating):
         return np.result_type(dtype, np.complex64)
     return np.dtype(dtype) if jnp.issubdtype(old, jnp.floating) else old

@@ -59,35 +59,53 @@ def automatic_axes(function: F) -> F:
     return cast(F, wrapped)
 
 
-def evaluate(jaxpr: Any, arguments: Sequence[Any]) -> list[Any]:
-    """A jaxpr's outputs from its constants and inputs, also if it is now run under `shard_map`."""
-    count, current = len(jaxpr.constvars), jax.sharding.get_abstract_mesh()
+def evaluate(
+    jaxpr: Any, arguments: Sequence[Any], literals: dict[tuple[int, int], Any] | None = None
+) -> list[Any]:
+    """A jaxpr's outputs from its constants and inputs, also if it is now run under `shard_map`.
+
+    `literals` replaces some, by the number of their equation (−1 for the outputs) and their slot.
+    """
+    current, given = jax.sharding.get_abstract_mesh(), literals or {}
     meshes = {variable.aval.sharding.mesh for variable in jaxpr.constvars}
-    if current.manual_axes and any(not mesh.empty and mesh != current for mesh in meshes):
-        return _evaluate_locally(jaxpr, arguments)
-    return jax.core.eval_jaxpr(jaxpr, arguments[:count], *arguments[count:])
+    is_local = bool(current.manual_axes) and any(not m.empty and m != current for m in meshes)
+
+    def run(jaxpr: Any, arguments: Sequence[Any], given: dict[tuple[int, int], Any]) -> list[Any]:
+        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], arguments, strict=True))
+
+        def read(i: int, atoms: Sequence[Any]) -> list[Any]:
+            return [
+                _like_literal(given.get((i, j)), atom)
+                if isinstance(atom, Literal)
+                else values[atom]
+                for j, atom in enumerate(atoms)
+            ]
+
+        for i, equation in enumerate(jaxpr.eqns):
+            primitive, inputs, parameters = (
+                equation.primitive,
+                read(i, equation.invars),
+                equation.params,
+            )
+            # Under `shard_map`, the layouts that the operations were traced with do not apply.
+            if is_local and primitive.name == "jit":
+                results = run(parameters["jaxpr"].jaxpr, [*parameters["jaxpr"].consts, *inputs], {})
+            elif is_local and primitive.name in ("reshard", "sharding_constraint"):
+                results = inputs
+            else:
+                if is_local:
+                    pairs = parameters.items()
+                    parameters = {k: None if isinstance(v, NamedSharding) else v for k, v in pairs}
+                result = primitive.bind(*inputs, **primitive.get_bind_params(parameters))
+                results = result if primitive.multiple_results else [result]
+            values.update(zip(equation.outvars, results, strict=True))
+        return read(-1, jaxpr.outvars)
+
+    return run(jaxpr, arguments, given)
 
 
-def _evaluate_locally(jaxpr: Any, arguments: Sequence[Any]) -> list[Any]:
-    """Leaves out the layouts that the operations were traced with."""
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], arguments, strict=True))
-
-    def read(atoms: Sequence[Any]) -> list[Any]:
-        return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
-
-    for equation in jaxpr.eqns:
-        primitive, inputs = equation.primitive, read(equation.invars)
-        if primitive.name == "jit":
-            inner = equation.params["jaxpr"]
-            results = _evaluate_locally(inner.jaxpr, [*inner.consts, *inputs])
-        elif primitive.name in ("reshard", "sharding_constraint"):
-            results = inputs
-        else:
-            parameters = {
-                name: None if isinstance(value, NamedSharding) else value
-                for name, value in equation.params.items()
-            }
-            result = primitive.bind(*inputs, **primitive.get_bind_params(parameters))
-            results = result if primitive.multiple_results else [result]
-        values.update(zip(equation.outvars, results, strict=True))
-    return read(jaxpr.outvars)
+def _like_literal(value: Any, literal: Any) -> Any:
+    if value is None:
+        return literal.val
+    dtype = literal.aval.dtype
+    return value if jax.typeof(value).dtype == dtype else jax.lax.convert_element_type(value, dtype)

@@ -1,16 +1,14 @@
 """A user's `make_problem` as a pytree, so that new data of the same shape compile nothing."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxpd._core.arrays import PyTree, is_number_list
-from jaxpd._core.node import Node, holds_code, static
-from jaxpd._core.program import Code
-from jaxpd._core.sharding import evaluate
+from jaxpd._core.closure import Closure
+from jaxpd._core.node import Node
 from jaxpd._drivers.reformulation import Reformulation
 from jaxpd._problem import Problem, check_problem
 
@@ -18,13 +16,10 @@ Family = Callable[[PyTree], Problem]
 
 
 class _Traced(Node):
-    constants: list[Any]
-    code: Code = static()
-    structure: Any = static()
+    closure: Closure
 
     def __call__(self, value: PyTree) -> Problem:
-        leaves = evaluate(self.code.jaxpr, [*self.constants, *jax.tree.leaves(value)])
-        return jax.tree.unflatten(self.structure, leaves)
+        return self.closure((), value)
 
 
 def read_family(
@@ -52,7 +47,7 @@ def _trace(make_problem: Family, values: PyTree) -> tuple[Family, PyTree, Proble
             f"empty, but has shape {jax.tree.map(jnp.shape, values)}."
         )
 
-    def member(value: PyTree) -> Problem:
+    def member(_: PyTree, value: PyTree) -> Problem:
         check_problem(problem := make_problem(value), "The result of make_problem")
         return problem
 
@@ -60,8 +55,5 @@ def _trace(make_problem: Family, values: PyTree) -> tuple[Family, PyTree, Proble
         lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype, weak_type=leaf.weak_type),
         values,
     )
-    closed, shapes = jax.make_jaxpr(member, return_shape=True)(one)
-    if holds_code(shapes):
-        # That code may close over the value, so the problem has to be made where it is solved.
-        return jax.tree_util.Partial(member), values, shapes
-    return _Traced(list(closed.consts), Code.of(closed), jax.tree.structure(shapes)), values, shapes
+    closure, shapes = Closure.of(member, (), one)
+    return _Traced(closure), values, shapes

@@ -18,7 +18,6 @@ from jaxpd._drivers.start import read_start
 from jaxpd._engines.protocol import Keeping
 from jaxpd._problem import Problem, pack
 from jaxpd._solve.batches import applicable, prepare, scale
-from jaxpd._solve.closures import hoist_closures
 from jaxpd._solve.conditioning import Conditioning, free_entries, is_free_entry, may_condition
 from jaxpd._solve.pipeline import solve_planned
 from jaxpd._solve.plan import Context, Plan, make_plan
@@ -93,7 +92,7 @@ class Members(Node):
 
     def planned(self, value: PyTree) -> tuple[Problem, Plan, Conditioning | None]:
         """One member, in the variables in which it is solved."""
-        problem, conditioning = hoist_closures(self.family(value)), None
+        problem, conditioning = self.family(value), None
         if self.basis is not None:
             conditioning = Conditioning.given(problem, *self.basis)
             problem = conditioning.problem

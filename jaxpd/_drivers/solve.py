@@ -13,7 +13,6 @@ from jaxpd._drivers.solution import History, Solution, Variables
 from jaxpd._drivers.start import read_start
 from jaxpd._methods.methods import Method
 from jaxpd._problem import Problem, check_problem
-from jaxpd._solve.closures import hoist_closures
 from jaxpd._solve.conditioning import Conditioning
 from jaxpd._solve.pipeline import solve_planned
 from jaxpd._solve.plan import Context, make_plan
@@ -76,7 +75,7 @@ def solve(
     check_problem(problem)
     check_has_values(problem)
     splitting = Reformulation.of(problem)
-    problem = hoist_closures(splitting.split(problem))
+    problem = splitting.split(problem)
     with assuming(platform(problem)):
         options = read_options(
             problem,

@@ -2,6 +2,7 @@
 
 from jaxpd.functions._balls import L1Ball, L2Ball, Simplex
 from jaxpd.functions._boxes import Box, NonNegative
+from jaxpd.functions._closed import with_code_read as with_code_read
 from jaxpd.functions._cones import PSDCone, SecondOrderCone
 from jaxpd.functions._derived import Conjugate, Distance, MoreauEnvelope
 from jaxpd.functions._entropies import KullbackLeibler, NegativeEntropy

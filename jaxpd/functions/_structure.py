@@ -173,7 +173,8 @@ class Structured(Function, Checked, SecondOrder, Asymptotic, Facial):
         """This function with a logarithmic barrier of weight μ on each bound, kink and cone."""
         if self.traits.smooth:
             return self
-        name = type(self.function if isinstance(self, Foreign) else self).__name__
+        own = self.function if isinstance(self, Foreign) else self
+        name = getattr(own, "name", type(own).__name__)
         raise ValueError(
             f"smoothing needs a barrier for each function that is not smooth, and {name} has none. "
             "Write that term with bounds and cones, as jaxpd.cvxpy.Layer does."
