@@ -1,0 +1,1 @@
+"""The three uses at sizes that fill a GPU. Run `python -m benchmarks.gpu`."""

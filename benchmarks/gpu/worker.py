@@ -1,0 +1,74 @@
+"""One row in a process of its own. It prints a line of JSON for each contender, jaxpd first."""
+
+import importlib.util
+import json
+import sys
+import time
+
+import jax
+
+from benchmarks.gpu import images, programs, regressions
+from benchmarks.gpu.row import Contender
+
+ROWS = {
+    "lasso": regressions.lasso,
+    "logistic": regressions.logistic,
+    "quantile": regressions.quantile,
+    "qp-shared": programs.shared,
+    "qp-separate": programs.separate,
+    "denoising": images.denoising,
+    "training": images.training,
+    "sparse": programs.sparse,
+    "own-function": regressions.own_function,
+}
+WARM_SECONDS, MOST_CALLS = 1.0, 5
+"""Warm calls are repeated until they have taken this long, and the quickest counts."""
+
+
+def measure(contender, data):
+    """Its answer, and its figures. The memory is what XLA reserves for the program."""
+    if contender.on_host:
+        begun = time.perf_counter()
+        answer = contender.function(*data)
+        return answer, {"warm": time.perf_counter() - begun}
+    data = jax.block_until_ready(jax.device_put(data))
+    begun = time.perf_counter()
+    program = jax.jit(contender.function).lower(*data).compile()
+    answer = jax.block_until_ready(program(*data))
+    first, times = time.perf_counter() - begun, []
+    while sum(times) < WARM_SECONDS and len(times) < MOST_CALLS:
+        begun = time.perf_counter()
+        jax.block_until_ready(program(*data))
+        times.append(time.perf_counter() - begun)
+    sizes = program.memory_analysis()
+    memory = sizes.argument_size_in_bytes + sizes.temp_size_in_bytes + sizes.output_size_in_bytes
+    return jax.device_get(answer), {"first": first, "warm": min(times), "memory": memory}
+
+
+def main(name, size):
+    row = ROWS[name](small=size == "small")
+
+    def report(contender, figures):
+        labels = {"title": row.title, "name": contender.name, "part": contender.part}
+        print(json.dumps(labels | figures), flush=True)
+
+    def judged(answer):
+        error = float(row.judge(answer))
+        return {"error": error, "right": error <= row.accuracy}
+
+    ours = Contender("jaxpd", row.ours)
+    (answer, converged), figures = measure(ours, row.data)
+    report(ours, figures | judged(answer) | {"converged": bool(converged)})
+    for peer in row.peers:
+        if importlib.util.find_spec(peer.module):
+            try:
+                # Without this a GPU would give the peers TF32 products, and wrong answers.
+                with jax.default_matmul_precision("highest"):
+                    answer, figures = measure(peer, row.data)
+                report(peer, figures | judged(answer))
+            except Exception as error:
+                report(peer, {"failure": f"{type(error).__name__}: {error}".splitlines()[0][:80]})
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
