@@ -1,6 +1,8 @@
 """Telling the user why a solve failed, and what to try."""
 
 import warnings
+from collections.abc import Callable
+from contextvars import ContextVar, copy_context
 from typing import Any
 
 import numpy as np
@@ -21,11 +23,19 @@ _OPEN_GAP = (
 )
 NEAR_ROUNDING = 1000
 """An error of fewer roundings than this is as low as the precision goes."""
+_IS_QUIET = ContextVar("is_quiet", default=False)
+
+
+def quietly(driver: Callable[..., Solution], *arguments: Any, **options: Any) -> Solution:
+    """Call a driver with no warning of failure. A warning filter would reach other threads."""
+    context = copy_context()
+    context.run(_IS_QUIET.set, True)
+    return context.run(driver, *arguments, **options)
 
 
 def warn_of_failure(solution: Solution, problem: Problem | None, tol: Any) -> None:
     """Warn if a solve, or any in a batch, failed. Under a transformation nothing is known."""
-    if not is_concrete(solution):
+    if _IS_QUIET.get() or not is_concrete(solution):
         return
     if not (solution.status.is_fully_addressable or solution.status.is_fully_replicated):
         return  # other processes hold part of it
