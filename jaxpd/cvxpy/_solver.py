@@ -2,7 +2,6 @@
 
 import contextlib
 import time
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -15,8 +14,9 @@ from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
 from cvxpy.utilities.psd_utils import TriangleKind
 
-from jaxpd import ConvergenceWarning, Problem, Solution, Status, solve
+from jaxpd import Problem, Solution, Status, solve
 from jaxpd._core.padding import padded, small_shape
+from jaxpd._drivers.diagnosis import quietly
 from jaxpd.cvxpy._cones import TOLERANCE, Cones, is_sparse_enough, without_rounding
 from jaxpd.functions import Function, Linear, Quadratic, SquaredL2
 
@@ -92,8 +92,7 @@ class JaxPD(ConicSolver):
             if last is not None and (last.x.shape, last.y.shape) != (A.input_shape, A.output_shape):
                 last = None
             # This gives no warning of ours: CVXPY reports a failure in its own way.
-            with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-                solution = jax.device_get(solve(problem, start=last, **options))
+            solution = jax.device_get(quietly(solve, problem, start=last, **options))
         jax.effects_barrier()
         cache[self.name()] = solution
         return _Result(solution, data[settings.C].size, rows, time.perf_counter() - began)

@@ -2,6 +2,8 @@
 
 import importlib
 import sys
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import cvxpy as cp
 import jax
@@ -183,6 +185,20 @@ def test_a_new_instance_starts_from_the_last_solution_unless_told_not_to():
         problem.solve(solver=JaxPD(), warm_start=warm_start)
         steps.append(problem.solver_stats.num_iters)
     assert steps[1] == 0 < steps[0] == steps[2]
+
+
+def test_solves_on_threads_leave_the_warning_filters_alone():
+    def status(bound):
+        x = cp.Variable(6)
+        problem = cp.Problem(cp.Minimize(COST @ x), [x >= 0, x <= bound])
+        problem.solve(solver=JaxPD())
+        return problem.status
+
+    status(9)  # imports may add filters
+    before = list(warnings.filters)
+    with ThreadPoolExecutor(6) as pool:
+        assert list(pool.map(status, [9, -9] * 15)) == [cp.OPTIMAL, cp.INFEASIBLE] * 15
+    assert warnings.filters == before
 
 
 def test_a_parameter_may_move_through_infeasible_values():
