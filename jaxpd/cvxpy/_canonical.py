@@ -10,6 +10,7 @@ import scipy.sparse
 
 from jaxpd.cvxpy._affine import Coefficients, Matrix, Vector, positions
 from jaxpd.cvxpy._cones import Cones
+from jaxpd.cvxpy._duals import Duals, dual_variables
 from jaxpd.cvxpy._presolve import Program, entropies, squares
 from jaxpd.cvxpy._solver import JaxPD
 
@@ -22,12 +23,15 @@ class Canonical(NamedTuple):
     Attributes:
         data: Each of those by name, as a `Vector` or a `Matrix`. P is a vector if it is diagonal.
             P and the terms are left out where there are none.
-        places: For each variable, where its entries lie in x, counted from 1. A 0 is a zero.
+        duals: The entries of the dual variables that are asked for, from the multiplier.
+        places: For each variable, where its entries lie in x followed by `duals`, counted from 1.
+            A 0 is a zero.
         sign: −1 if the model maximises, and so has minus this objective.
     """
 
     data: dict[str, Matrix | Vector]
     cones: Cones
+    duals: Vector
     places: tuple[np.ndarray, ...]
     sign: int
 
@@ -36,7 +40,9 @@ class _Compiler(JaxPD):
     """Stops short of putting in the parameters' values, which need not exist yet."""
 
     def apply(self, problem: Any) -> tuple[dict, dict]:
-        return {"program": self.format_constraints(problem, self.EXP_CONE_ORDER)}, {}
+        if not problem.formatted:  # from CVXPY 1.10 on, the chain has ordered the rows
+            problem = self.format_constraints(problem, self.EXP_CONE_ORDER)
+        return {"program": problem}, {}
 
 
 def canonical(problem: Any, parameters: Sequence[Any], variables: Sequence[Any]) -> Canonical:
@@ -46,7 +52,7 @@ def canonical(problem: Any, parameters: Sequence[Any], variables: Sequence[Any])
     _check_leaves(problem, parameters, variables)
     # A copy, since CVXPY caches on the problem what it compiles.
     twin = cp.Problem(problem.objective, problem.constraints)
-    data, chain, _ = twin.get_problem_data(_Compiler(), enforce_dpp=True)
+    data, chain, inverses = twin.get_problem_data(_Compiler(), enforce_dpp=True)
     program, reductions = data["program"], chain.reductions
     owner, entry = _parameter_columns(program, reductions, parameters)
 
@@ -72,15 +78,23 @@ def canonical(problem: Any, parameters: Sequence[Any], variables: Sequence[Any])
     is_auxiliary = np.ones(n + 1, bool)
     for variable in problem.variables():
         is_auxiliary[places[variable.id]] = False
-    parts, cones, columns = _presolved(whole, is_auxiliary[1:])
+    parts, cones, new_rows, columns = _presolved(whole, is_auxiliary[1:])
     parts["offset"] = Vector.of(costs.moved(costs.place - n), 1)
     renumbered = np.r_[0, columns + 1].astype(np.int32)
+    places = {variable.id: renumbered[places[variable.id]] for variable in problem.variables()}
+    wanted = [variable for variable in variables if variable.id not in places]
+    steps = list(zip(reductions, inverses, strict=True))[:-1]  # all but the solver
+    tensor, dual_places = Duals(problem, wanted, program, steps).tensor()
+    places |= {key: renumbered.max() + 1 + found for key, found in dual_places.items()}
+    # The multiplier is minus CVXPY's dual. Presolve drops only rows that CVXPY itself has added.
+    tensor = tensor._replace(entry=new_rows[tensor.entry], value=-tensor.value)
+    duals = Vector.of(tensor, sum(found.size for found in dual_places.values()))
     sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
-    return Canonical(parts, cones, tuple(renumbered[places[v.id]] for v in variables), sign)
+    return Canonical(parts, cones, duals, tuple(places[v.id] for v in variables), sign)
 
 
-def _presolved(whole: Program, auxiliary: np.ndarray) -> tuple[dict, Cones, np.ndarray]:
-    """The data and the cones, and where each column went."""
+def _presolved(whole: Program, auxiliary: np.ndarray) -> tuple[dict, Cones, np.ndarray, np.ndarray]:
+    """The data and the cones, and where each row and each column went."""
     squared, entropic = squares(whole, auxiliary), entropies(whole, auxiliary)
     dims = copy.copy(whole.dims)
     dims.zero, dims.exp = dims.zero - squared.rows.size, dims.exp - entropic.rows.size
@@ -108,7 +122,7 @@ def _presolved(whole: Program, auxiliary: np.ndarray) -> tuple[dict, Cones, np.n
     if count := entropic.rows.size:
         parts["entropies"] = Vector.of(entropic.weights, count)
         parts["references"] = Vector.of(whole.h.taken(entropic.rows + 1, whole.m), count)
-    return parts, cones, columns
+    return parts, cones, rows, columns
 
 
 def _quadratic(tensor: Coefficients, n: int) -> Matrix | Vector:
@@ -169,7 +183,7 @@ def _check_model(problem: Any) -> None:
 def _check_leaves(problem: Any, parameters: Sequence[Any], variables: Sequence[Any]) -> None:
     groups = [
         ("parameters", cp.Parameter, parameters, problem.parameters()),
-        ("variables", cp.Variable, variables, problem.variables()),
+        ("variables", cp.Variable, variables, [*problem.variables(), *dual_variables(problem)]),
     ]
     for name, kind, given, known in groups:
         if not isinstance(given, list | tuple) or not all(isinstance(x, kind) for x in given):

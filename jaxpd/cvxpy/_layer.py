@@ -47,7 +47,8 @@ class Layer:
     Args:
         problem: A `cvxpy.Problem` that follows the rules of DPP.
         parameters: All of its parameters, in the order in which a call gives their values.
-        variables: The variables that a call returns.
+        variables: The variables that a call returns. One of a constraint's `dual_variables`
+            gives that dual, with CVXPY's sign and shape.
         **options: Options of `jaxpd.solve`, for every call. A call may override them.
 
     Examples:
@@ -84,7 +85,8 @@ class Layer:
             name: part.at((), dtype) for name, part in self._parts().items() if not part.terms
         } | self._data(arrays, dtype)
         solution = solve(self._problem(data), **options)
-        variables, objective = self._results(solution.x, solution.objective, data)
+        point = solution.x, solution.multiplier
+        variables, objective = self._results(*point, solution.objective, data)
         return LayerSolution(variables, solution.status, objective, solution)
 
     def _read(self, values: Sequence[Numeric]) -> list[Array]:
@@ -123,11 +125,14 @@ class Layer:
             terms.append((divergence + Linear(weights), weights.shape))
         return self._form.cones.problem(f, data["G"], data["h"], terms)
 
-    def _read_results(self, x: Array, objective: Array, data: dict) -> tuple[tuple, Array]:
+    def _read_results(
+        self, x: Array, multiplier: Array, objective: Array, data: dict
+    ) -> tuple[tuple, Array]:
         objective += data["offset"][0]
         if "entropies" in data:  # the divergence's own constant
             objective -= jnp.sum(data["entropies"] * data["references"])
-        entries = jnp.concatenate([jnp.zeros(1, x.dtype), x])
+        duals = self._form.duals.at([multiplier], x.dtype)
+        entries = jnp.concatenate([jnp.zeros(1, x.dtype), x, duals])
         return tuple(entries[places] for places in self._form.places), self._form.sign * objective
 
 

@@ -126,6 +126,12 @@ def test_entropies_and_squares_add_no_variable():
     assert jax.eval_shape(layer.solve, *values).solution.x.shape == (5,)
 
 
+@pytest.mark.skipif(cp.__version__.startswith("1.9."), reason="CVXPY 1.9 has no other way")
+def test_the_deprecated_formatting_of_cvxpy_is_not_called(monkeypatch):
+    monkeypatch.setattr(jaxpd.cvxpy.JaxPD, "format_constraints", None, raising=False)
+    layer_of(second_order)
+
+
 def clipping(**options):
     x, given, lower = cp.Variable(2), cp.Parameter(2, name="given"), cp.Parameter(name="lower")
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x) - 2 * given @ x), [x >= lower, x <= 1])
