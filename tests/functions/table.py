@@ -39,6 +39,7 @@ random = np.random.default_rng(0)
 VECTOR, MATRIX = (6,), (3, 4)
 target = random.normal(size=6)
 weights = np.array([0.5, 1.0, 0.0, 2.0, 0.25, 1.5])
+chances = np.array([[0.1, 0.2, 0.3, 0.4], [0.5, 0, 0.5, 0], [0, 1, 0, 0]])
 labels = np.array([1.0, -1, 1, 1, -1, -1])
 counts = np.array([0.0, 3, 1, 7, 2, 1])
 normal = np.array([1.0, -2, 0.5, 0, 3, 1])
@@ -207,6 +208,13 @@ TABLE = {
         fn.Multinomial([2, 0, 3], weight=weights[3:]),
         MATRIX,
         finite(lambda x: weights[3:] @ (cp.log_sum_exp(x, axis=1) - x[[0, 1, 2], [2, 0, 3]])),
+    ),
+    "soft labels": Entry(
+        fn.Multinomial(chances, weight=weights[3:]),
+        MATRIX,
+        finite(
+            lambda x: weights[3:] @ (cp.log_sum_exp(x, axis=1) - cp.sum(cp.multiply(chances, x), 1))
+        ),
     ),
     "NegativeEntropy": Entry(
         fn.NegativeEntropy(weights + 4),

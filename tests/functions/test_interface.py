@@ -125,7 +125,7 @@ def test_newton_is_safeguarded_where_a_full_step_would_overflow_or_cycle():
         (lambda: fn.SquaredHinge([0, 1]), r"labels must be -1 or \+1"),
         (lambda: fn.Multinomial([-1, 1]), "labels must not be negative"),
         (lambda: fn.Multinomial([0, 3], classes=3), "labels must be below classes=3"),
-        (lambda: fn.Multinomial(np.eye(2)), "one integer a row"),
+        (lambda: fn.Multinomial([[0], [1]]), "one integer a row"),
         (lambda: fn.Multinomial([0, 2])(np.ones((2, 2))), "2 rows by 3"),
         (lambda: fn.KullbackLeibler([1, -1]), "reference must not be negative"),
         (lambda: fn.SortedL1([1, 2]), "weights must not increase"),

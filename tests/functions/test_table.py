@@ -22,7 +22,7 @@ each = pytest.mark.parametrize("name", TABLE)
 STEP = 0.7
 WITHOUT_FACES = (
     "Smooth", "Conjugate", "Distance", "a user's own", "Multinomial", "SortedL1", "SumLargest",
-    "ExponentialCone", "PowerCone", "a nonnegative sparse-group penalty",
+    "ExponentialCone", "PowerCone", "a nonnegative sparse-group penalty", "soft labels",
 )  # fmt: skip
 EXTREMES = [(step, scale) for step in (0, 1e-12, 1e-3, 1, 1e12) for scale in (0, 1e-6, 1, 1e6)]
 
