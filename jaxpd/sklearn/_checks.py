@@ -15,14 +15,33 @@ _RANGES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 }
 
 
-def in_range(value: Any, name: str, rule: str, *, several: bool = False) -> np.ndarray:
-    """`value` in float64, if it is a finite number that keeps the rule, or `several` such."""
+def in_range(
+    value: Any, name: str, rule: str, *, several: bool = False, finite: bool = True
+) -> np.ndarray:
+    """`value` in float64, if it is a number that keeps the rule, or `several` such."""
     array = np.asarray(value)
     fits = array.dtype.kind in "iuf" and array.size and array.ndim <= several
-    if not (fits and np.all(np.isfinite(array) & _RANGES[rule](array))):
+    if not (fits and np.all(_RANGES[rule](array)) and not (finite and np.isinf(array).any())):
+        kind = "a finite number" if finite else "a number"
         others = ", or a list of such numbers" if several else ""
-        raise ValueError(f"{name} must be a finite number {rule}{others}, not {value!r}.")
+        raise ValueError(f"{name} must be {kind} {rule}{others}, not {value!r}.")
     return array.astype(float)
+
+
+def one_of(value: Any, name: str, choices: tuple[Any, ...]) -> Any:
+    if not isinstance(value, str | bool | np.bool_ | None) or value not in choices:
+        raise ValueError(f"{name} must be one of {choices}, not {value!r:.60}.")
+    return value
+
+
+def falling_alphas(alphas: Any) -> np.ndarray:
+    return np.sort(in_range(alphas, "alphas", "at least 0", several=True).ravel())[::-1]
+
+
+def taken(metadata: Any, rows: np.ndarray, samples: int) -> Any:
+    """The given rows of metadata that has an entry for each sample. Other metadata stays whole."""
+    array = np.asarray(metadata)
+    return array[rows] if array.shape[:1] == (samples,) else metadata
 
 
 def positive_integer(value: Any, name: str) -> int:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from jaxpd._core.padding import padded, small_shape
+from jaxpd._core.padding import small_shape
 
 ILL_CONDITIONED = 1e-5
 """Standardised columns count as nearly dependent below this ratio of singular values."""
@@ -13,6 +13,8 @@ ROUNDINGS = 4
 """A singular value within this many roundings of the entries is zero."""
 MAX_EXAMINED = 1000
 """Dependence is not looked for among more columns than this."""
+LEAST_NARROW = 8
+"""The fewest columns that a narrow design is padded to."""
 INVOLVED = 1e-4
 """A column with this share of a nearly null space is named as part of it."""
 
@@ -33,22 +35,39 @@ class Design:
 
     Attributes:
         matrix: A NumPy or SciPy-sparse array. The intercept's column follows the features.
+        dtype: That of X, and of the matrix.
+        is_feature: Which columns take the penalty: all but the intercept's.
         basis: How nearly dependent columns were made orthogonal, if they were.
     """
 
-    def __init__(self, X: Any, counts: np.ndarray, fit_intercept: bool, any_basis: bool) -> None:
-        """`any_basis` says that there is no penalty, so that only the columns' span matters."""
+    def __init__(
+        self,
+        X: Any,
+        counts: np.ndarray,
+        fit_intercept: bool,
+        any_basis: bool = False,
+        narrow: bool = False,
+    ) -> None:
+        """`any_basis` says that there is no penalty, so that only the columns' span matters.
+
+        `narrow` pads to fewer columns, for a model that has many coefficients for each.
+        """
         self._X, self._counts, self._fit_intercept = X, counts, fit_intercept
         samples, features = X.shape
         small = small_shape(samples, features + 1)
+        if small and narrow:
+            small = small[0], max(1 << features.bit_length(), LEAST_NARROW)
         shape = small or (_rounded_up(samples), features + 1)
-        ones = (counts & fit_intercept).astype(float)
+        self.dtype, self.is_feature = X.dtype, np.arange(shape[1]) != features
+        ones = (counts & fit_intercept).astype(X.dtype)
         if stays_sparse := scipy.sparse.issparse(X) and not small:
             filled, block = self._filled()
         else:
-            self.matrix: Any = padded(X, *shape)
+            self.matrix: Any = np.zeros(shape, X.dtype)
             filled, block = np.arange(features), self.matrix[:samples, :features]
-        centres = self._centre(block)
+            block[:] = X.toarray() if scipy.sparse.issparse(X) else X
+        self._centres = np.zeros(features)
+        self._centres[filled] = centres = self._centre(block)
         self.basis = _orthogonalise(block, filled, centres) if any_basis else None
         if stays_sparse:
             self.matrix = _with_block(X, counts, block, filled, ones)
@@ -56,17 +75,24 @@ class Design:
         else:
             self.matrix[:samples, features] = ones
 
-    def coefficients(self, x: np.ndarray) -> np.ndarray:
-        """The user's coefficients, from solutions in rows."""
-        coef = x[:, : self._X.shape[1]] + 0.0  # a copy, with no negative zeros
+    def column(self, values: np.ndarray) -> np.ndarray:
+        """A value for each sample, with the matrix's dtype and its rows of zeros."""
+        column = np.zeros(self.matrix.shape[0], self.dtype)
+        column[: len(values)] = np.where(self._counts, values, 0)
+        return column
+
+    def coefficients(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The user's coefficients and intercepts, from solutions along the last axis."""
+        features = self._X.shape[1]
+        coef = x[..., :features] + 0.0  # a copy, with no negative zeros
         if self.basis is not None:
-            coef[:, self.basis.columns] = coef[:, self.basis.columns] @ self.basis.change
-        return coef
+            coef[..., self.basis.columns] = coef[..., self.basis.columns] @ self.basis.change
+        return coef, self._fit_intercept * x[..., features] - coef @ self._centres
 
     def dependent_columns(self) -> np.ndarray:
         """The columns that are nearly a combination of one another and the intercept."""
         filled, block = self._filled()
-        self._centre(block)
+        self._centre(block := block.astype(float, copy=False))
         if (found := _decomposition(block)) is None:
             return filled[:0]
         varying, _, values, right = found
@@ -91,7 +117,8 @@ class Design:
         if self._fit_intercept:
             least = block.min(axis=0, where=where, initial=np.inf)
             most = block.max(axis=0, where=where, initial=-np.inf)
-            centres = np.clip(block.mean(axis=0, where=where), least, most)
+            mean = block.mean(axis=0, where=where, dtype=float).astype(block.dtype)
+            centres = np.clip(mean, least, most)
             block -= centres
         block[~self._counts] = 0
         return centres
@@ -102,7 +129,7 @@ def _with_block(
 ) -> Any:
     """X on the rows that count, with `block` for its filled columns, and then `ones`."""
     others = np.setdiff1d(np.arange(X.shape[1]), filled)
-    kept = scipy.sparse.diags_array(counts.astype(float)) @ X[:, others]
+    kept = scipy.sparse.diags_array(counts.astype(X.dtype)) @ X[:, others]
     parts = [kept, scipy.sparse.csc_array(block), scipy.sparse.csc_array(ones[:, None])]
     order = np.argsort(np.r_[others, filled, X.shape[1]])
     return scipy.sparse.hstack(parts, format="csc")[:, order].tocsr()

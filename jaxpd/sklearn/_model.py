@@ -1,93 +1,83 @@
 """What the estimators share: predicting, scoring, reading their arguments and pickling."""
 
+import threading
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy.sparse
+from sklearn.base import BaseEstimator, RegressorMixin, is_classifier
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import assert_all_finite
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxpd import Status
-from jaxpd._core.extras import needs_extra
-
-with needs_extra("sklearn"):
-    from sklearn.base import BaseEstimator, RegressorMixin
-    from sklearn.exceptions import ConvergenceWarning
-    from sklearn.metrics import d2_pinball_score
-    from sklearn.utils import assert_all_finite
-    from sklearn.utils.validation import check_is_fitted, validate_data
-
 from jaxpd.sklearn import _checks
-from jaxpd.sklearn._fitting import Fits, Regression, Settings
+from jaxpd.sklearn._design import Design
+from jaxpd.sklearn._fitting import LOOSE_TOL, Fits, Settings
 
 _FORMAT = 1
-"""The version of the pickled state. Raise it with any change, and convert in `__setstate__`."""
+"""The version of the pickled state. Raise it with a change that older releases would misread."""
 _MOST_NAMED = 10
+_MOST_STEPS = 2**29
+"""A traced limit on the steps has to fit a 32-bit integer."""
+_CHECKING = threading.Lock()
+"""scikit-learn's checks of data set a warning filter, which stays behind if two overlap."""
 
 
-class QuantileModel(RegressorMixin, BaseEstimator):
-    """A linear model of quantiles whose fitted state is plain NumPy."""
+class LinearModel(BaseEstimator):
+    """A linear model whose fitted state is plain NumPy."""
 
-    def predict(self, X: Any) -> np.ndarray:
-        """The fitted quantile of each row. Several quantiles give one column each."""
+    def _scores(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "coef_")
         X = validate_data(self, X, accept_sparse=["csr", "csc", "coo"], reset=False)
-        return X @ self.coef_.T + self.intercept_
+        product = X @ self.coef_.T
+        return (product.toarray() if scipy.sparse.issparse(product) else product) + self.intercept_
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """R², as in scikit-learn. With several quantiles, the mean of their pinball D² scores."""
-        check_is_fitted(self, "coef_")
-        if self.coef_.ndim == 1:
-            return super().score(X, y, sample_weight)
-        scores = [
-            d2_pinball_score(y, column, sample_weight=sample_weight, alpha=quantile)
-            for column, quantile in zip(self.predict(X).T, self.quantile_, strict=True)
-        ]
-        return float(np.mean(scores))
-
-    def _settings(self) -> list[Settings]:
-        """The checked arguments, once for each quantile."""
-        quantile = _checks.in_range(
-            self.quantile, "quantile", "strictly between 0 and 1", several=True
-        )
-        l1_ratio = float(_checks.in_range(self.l1_ratio, "l1_ratio", "from 0 to 1"))
+    def _settings(self) -> Settings:
+        """Check the arguments that all the estimators have."""
         tol = None if self.tol is None else float(_checks.in_range(self.tol, "tol", "above 0"))
         steps = self.max_iter
         if steps is not None:
-            steps = _checks.positive_integer(steps, "max_iter")
-        if not isinstance(self.fit_intercept, bool | np.bool_):
-            raise ValueError(f"fit_intercept must be True or False, not {self.fit_intercept!r}.")
-        return [Settings(float(q), l1_ratio, tol, steps) for q in quantile.ravel()]
+            steps = min(_checks.positive_integer(steps, "max_iter"), _MOST_STEPS)
+        _checks.one_of(self.fit_intercept, "fit_intercept", (True, False))
+        return Settings(tol, steps, bool(getattr(self, "verbose", False)))
 
     def _data(
-        self, X: Any, y: Any, sample_weight: Any, penalised: bool = True
-    ) -> tuple[Regression, np.ndarray]:
-        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True)
-        # Objects and strings pass scikit-learn's check, and only then become NaN or infinity.
-        assert_all_finite(y := y.astype(float), input_name="y")
-        weight = _checks.weights(sample_weight, len(y))
-        return Regression(X, y, weight, bool(self.fit_intercept), penalised), weight
+        self, X: Any, y: Any, sample_weight: Any, dtype: Any = np.float64
+    ) -> tuple[Any, np.ndarray, np.ndarray]:
+        """X as an array or in CSR, y, and the weights."""
+        numeric = not is_classifier(self)
+        with _CHECKING:
+            X, y = validate_data(self, X, y, accept_sparse="csr", dtype=dtype, y_numeric=numeric)
+            if numeric:
+                # Objects and strings pass that check, and only then become NaN or infinity.
+                assert_all_finite(y := y.astype(float), input_name="y")
+            else:
+                check_classification_targets(y)
+            return X, y, _checks.weights(sample_weight, len(y))
 
-    def _store(self, results: list[dict[str, Any]]) -> None:
-        """Set the fitted attributes, with a first axis over the quantiles if those are a list."""
-        for name in results[0]:
-            values = np.array([result[name] for result in results])
-            setattr(self, name, values if np.ndim(self.quantile) else values[0])
-
-    def _warn_of_failure(self, fits: list[Fits], regression: Regression) -> None:
+    def _warn_of_failure(self, fits: list[Fits], design: Design, hints: Sequence[str] = ()) -> None:
         """A looser tol would hide a poor fit and not mend it, so that is never the advice."""
         status, error = np.ravel([f.status for f in fits]), np.ravel([f.error for f in fits])
-        failed, basis = status != Status.CONVERGED, regression.design.basis
+        failed, basis, tol = status != Status.CONVERGED, design.basis, fits[0].tol.max()
         if failed.any():
             names = ", ".join(Status(code).name for code in np.unique(status[failed]))
             fault = (
                 f"{failed.sum()} of {failed.size} solves did not converge ({names}), with a "
-                f"relative error of up to {error[failed].max():.1e} against tol={fits[0].tol:g}."
+                f"relative error of up to {error[failed].max():.1e} against tol={tol:g}."
             )
         elif basis is not None and basis.is_short:
             fault = "rounding has erased part of what the columns span, so the fit leaves it out."
         else:
             return
-        cures = ["Raise max_iter."] * (Status.MAX_STEPS in status)
-        if len(columns := regression.design.dependent_columns()):
+        cures = [*hints, *["Raise max_iter."] * (Status.MAX_STEPS in status)]
+        if design.dtype == np.float32 and (Status.STALLED in status or tol < LOOSE_TOL):
+            cures.append("X is float32; pass it as float64 for more digits.")
+        columns = design.dependent_columns()
+        if len(columns := columns[columns < self.n_features_in_]):
             labels = getattr(self, "feature_names_in_", np.arange(self.n_features_in_))[columns]
             listed = ", ".join(map(str, labels[:_MOST_NAMED])) + ", …" * (len(labels) > _MOST_NAMED)
             cures.append(
@@ -113,3 +103,11 @@ class QuantileModel(RegressorMixin, BaseEstimator):
                 f"formats up to {_FORMAT}. Upgrade jaxpd."
             )
         super().__setstate__(state)
+
+
+class Regressor(RegressorMixin, LinearModel):
+    """A linear model of a numeric target."""
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The fitted value of each row. Several quantiles give one column each."""
+        return self._scores(X)

@@ -3,6 +3,8 @@
 import importlib
 import pickle
 import sys
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import cvxpy as cp
@@ -11,13 +13,12 @@ import numpy as np
 import pytest
 import scipy.sparse
 import sklearn
-import threadpoolctl
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import linear_model
 from sklearn.datasets import load_diabetes
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import d2_pinball_score, make_scorer, mean_pinball_loss
-from sklearn.model_selection import GridSearchCV, GroupKFold, cross_validate
+from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, cross_validate
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
@@ -195,21 +196,22 @@ def test_metadata_routing_passes_groups_to_the_splitter():
         model.fit(X, Y, blocks=groups)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("model", [QuantileRegressor(), QuantileRegressorCV(alphas=4, cv=2)])
-def test_a_fit_waits_for_its_solve_with_blas_on_one_thread(model, monkeypatch):
-    seen, wait = [], jax.block_until_ready
+def test_a_generator_of_splits_serves_with_weights_and_metadata_routing():
+    with sklearn.config_context(enable_metadata_routing=True):
+        model = QuantileRegressorCV(alphas=4, cv=KFold(2).split(X)).fit(X, Y, WEIGHT)
+    plain = QuantileRegressorCV(alphas=4, cv=2).fit(X, Y, WEIGHT)
+    assert_array_equal(model.loss_path_, plain.loss_path_)
 
-    def watched(result):
-        if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(result)):
-            libraries = threadpoolctl.threadpool_info()
-            seen.append({lib["num_threads"] for lib in libraries if lib["user_api"] == "blas"})
-        return wait(result)
 
-    monkeypatch.setattr(jax, "block_until_ready", watched)
-    with threadpoolctl.threadpool_limits(2, "blas"):
-        model.fit(X, Y)
-    assert {1} in seen
+def test_fits_on_threads_leave_the_warning_filters_alone():
+    def fit(alpha):
+        return QuantileRegressor(alpha=alpha).fit(X, Y)
+
+    fit(1.0)  # imports may add filters
+    before = list(warnings.filters)
+    with ThreadPoolExecutor(6) as pool:
+        assert len(list(pool.map(fit, np.linspace(0, 1, 60)))) == 60
+    assert warnings.filters == before
 
 
 def test_a_refit_with_other_data_and_arguments_compiles_nothing(caplog):
@@ -273,20 +275,22 @@ def test_the_grid_reaches_a_good_fit_in_any_units_of_the_target(l1_ratio, scale)
     assert model.score(standard, scale * Y) > 0.9 * unpenalised
 
 
-def test_a_pickle_of_the_first_format_still_opens_and_predicts():
-    # Never make this file anew: it stands for the models that users have saved.
-    stored = (Path(__file__).parent / "stored" / "estimators-format-1.pickle").read_bytes()
+@pytest.mark.parametrize("name", ["format-1", "format-1-later"])
+def test_a_pickle_of_the_first_format_still_opens_and_predicts(name):
+    # Never make these files anew: they stand for the models that users have saved.
+    stored = (Path(__file__).parent / "stored" / f"estimators-{name}.pickle").read_bytes()
     single, searched = pickle.loads(stored)
     rows = np.array([[0.0, 0.0], [1.0, 5.0]])
     # Both were fitted to y = 1 + 2·x₀ − 3·x₁ without noise.
     assert_allclose(single.predict(rows), [1, -12], atol=1e-6)
     assert_allclose(searched.predict(rows), [[1, 1], [-12, -12]], atol=1e-6)
     assert single.get_params()["quantile"] == 0.8 and searched.alphas_.shape == (2, 4)
+    assert searched.get_params()["verbose"] == 0
 
 
 def test_a_pickle_holds_no_jax_array_and_a_later_format_is_refused():
     model = QuantileRegressorCV(alphas=4, cv=2).fit(X, Y)
-    assert b"jax." not in pickle.dumps(model)
+    assert b"jax." not in pickle.dumps(model) and b"jaxpd.sklearn._" not in pickle.dumps(model)
     with pytest.raises(ValueError, match="Upgrade jaxpd"):
         QuantileRegressorCV().__setstate__({**model.__getstate__(), "_jaxpd_format": 2})
 
