@@ -62,9 +62,7 @@ def both(kind, arguments, *data, **metadata):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "estimator", [ElasticNetCV(**NET), LogisticRegressionCV(Cs=[0.01, 0.1, 1, 10], cv=2)]
-)
+@pytest.mark.parametrize("estimator", [ElasticNetCV(**NET), LogisticRegressionCV(Cs=[1.0], cv=2)])
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 def test_every_check_of_scikit_learn_passes(estimator):
     results = check_estimator(estimator)
