@@ -65,7 +65,7 @@ def read_start(problem: Problem, start: Any) -> Start:
     point = pack_point(problem, start.x, start.y, start.multiplier, "start.")
     if isinstance(start, Variables):
         missing = start.y is None, start.multiplier is None
-        return read_start(problem, None)._replace(point=_from_guess(problem, point, missing))
+        return _from_guess(problem, point, missing)
     step_sizes = StepSizes(jnp.asarray(start.beta, dtype), jnp.asarray(start.balance, dtype))
     errors = start.primal_residual, start.dual_residual, start.gap
     return _usable(Start(point, step_sizes, jnp.asarray(start.status, jnp.int32)), errors)
@@ -83,10 +83,10 @@ def _usable(start: Start, errors: tuple[Array, ...]) -> Start:
 
 @functools.partial(jax.jit, static_argnums=2)
 @automatic_axes
-def _from_guess(problem: Problem, guess: Point, missing: tuple[bool, bool]) -> Point:
-    """The guess with what follows from its x filled in, or zero if it is far worse than that."""
+def _from_guess(problem: Problem, guess: Point, missing: tuple[bool, bool]) -> Start:
+    """The guess with what follows from its x filled in, or a cold start if that is far better."""
 
-    def checked() -> Point:
+    def checked() -> Start:
         packed, (positions, multiplier) = pack(problem), guess
         if is_composite(problem):
             g, (x, y) = packed.functions[1], positions
@@ -96,10 +96,13 @@ def _from_guess(problem: Problem, guess: Point, missing: tuple[bool, bool]) -> P
                 multiplier = _smooth_gradient(g, y)
             positions = x, y
         point = Point(positions, multiplier)
-        origin = jax.tree.map(jnp.zeros_like, point)
-        error, cold = map(packed.squared_kkt_residual, (point, origin))
+        cold = jax.tree.map(jnp.asarray, read_start(problem, None))
+        # A time scale marks a start as warm. Interior steps would ignore the point without it.
+        warm = Start(point, cold.step_sizes._replace(beta=cold.step_sizes.beta + 1), cold.status)
+        error, at_zero = map(packed.squared_kkt_residual, (point, cold.point))
+        is_given = jnp.any(jnp.stack([jnp.any(z != 0) for z in jax.tree.leaves(guess)]))
         # A guess with NaN or infinity in it fails this test too.
-        return select(jnp.isfinite(error) & (error <= WILD**2 * cold), point, origin)
+        return select(jnp.isfinite(error) & (error <= WILD**2 * at_zero) & is_given, warm, cold)
 
     return without_derivative(checked)
 
