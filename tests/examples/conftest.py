@@ -1,6 +1,7 @@
-"""The gallery's scripts find their neighbours, as they do when run from a shell."""
+"""The scripts find their neighbours, as they do when run from a shell."""
 
 import sys
 from pathlib import Path
 
-sys.path.append(str(Path(__file__).parents[2] / "examples" / "gallery"))
+EXAMPLES = Path(__file__).parents[2] / "examples"
+sys.path.extend([str(EXAMPLES), str(EXAMPLES / "gallery")])

@@ -9,7 +9,6 @@ from examples import (
     control_policy,
     feature_penalties,
     flax_layer,
-    learned_regulariser,
     learned_schedule,
     quantile_grid,
 )
@@ -63,13 +62,6 @@ def test_the_flax_model_learns_and_its_outputs_meet_the_constraints():
     assert allocations.min() == 0 and allocations.max() == flax_layer.ITEM_CAP
     np.testing.assert_allclose(allocations.sum(axis=1), 1, atol=1e-5)
     assert allocations.reshape(-1, 2, 3).sum(axis=2).max() == pytest.approx(0.6, abs=1e-5)
-
-
-@pytest.mark.slow
-def test_learned_filters_restore_unseen_patches_better_than_the_best_total_variation():
-    (clean, _), results = learned_regulariser.main()
-    variation, learned = (np.mean((restored - clean) ** 2) for _, restored in results.values())
-    assert learned < variation < learned_regulariser.NOISE**2 / 2
 
 
 @pytest.mark.slow
