@@ -251,11 +251,6 @@ def layouts(problem: Problem) -> tuple[Layout, ...]:
     return tuple(A.source for A in (problem.A, problem.B) if A is not None)
 
 
-def shortest_side(problem: Problem) -> int:
-    """About the side of the dense matrices that `solve` factorises."""
-    return min(layout.size for layout in (*layouts(problem), problem.A.target))
-
-
 def has_complex_variables(problem: Problem) -> bool:
     return problem._is_complex
 
