@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpd._core.arrays import PyTree, when
+from jaxpd._core.arrays import PyTree
 from jaxpd._core.implicit import without_derivative
+from jaxpd._core.loops import when
 from jaxpd._core.node import holds_code
 
 Factors = dict[str, PyTree]
