@@ -108,7 +108,7 @@ class _Stepper(NamedTuple):
 
     def start(self, point: Point, step_sizes: StepSizes) -> _State:
         (beta, weight), in_multiplier = step_sizes, self.consensus.block is None
-        cold, ease = beta == 0, COLD_IN_MULTIPLIER if in_multiplier else 1.0
+        cold, ease = (beta == 0) | (weight == 0), COLD_IN_MULTIPLIER if in_multiplier else 1.0
         weight = jnp.where(cold, ease * self.scaling.primal_weight, weight)
         beta, weight = together((jnp.where(cold, ease, beta), weight))
         unknown = like(jnp.inf, beta)
