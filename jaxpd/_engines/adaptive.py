@@ -31,6 +31,7 @@ from jaxpd._problem import (
     check_problem,
     pack,
     pack_point,
+    real_form,
     unpack,
     unpack_point,
 )
@@ -117,7 +118,7 @@ def _factors(problem: Problem, old: Factors) -> Factors:
         metric, *numbers = _constants(pack(problem))
         return {_KEY: [list(metric.blocks), metric.rows, *numbers]}
 
-    return reused(old, problem, make)
+    return reused(old, real_form(problem), make)
 
 
 def _saddle(problem: Problem, factors: Factors) -> Saddle:

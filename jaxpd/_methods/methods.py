@@ -22,6 +22,7 @@ from jaxpd._problem import (
     check_problem,
     pack,
     pack_point,
+    real_form,
     unpack,
     unpack_point,
 )
@@ -118,7 +119,7 @@ class Scheduled(Method):
         packed, iterate, c = self._pack(problem, state)
         products = self._products(packed, iterate, c)
         factors = reused(
-            state.factors, self._read_by_factors(problem), lambda: self._factors(packed)
+            state.factors, self._read_by_factors(real_form(problem)), lambda: self._factors(packed)
         )
         return self._unpack(problem, iterate, jnp.asarray(state.k), products, factors)
 

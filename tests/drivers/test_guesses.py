@@ -38,6 +38,13 @@ def test_the_right_x_is_enough_for_a_smooth_loss():
     assert jaxpd.solve(ridge(1.0), start=ridge_by_formula(1.0)).steps == 0
 
 
+def test_a_guess_near_the_solution_takes_no_more_steps_than_a_cold_start():
+    near = ridge_by_formula(1.0) + 1e-3
+    assert jaxpd.solve(ridge(1.0), start=near).steps <= jaxpd.solve(ridge(1.0)).steps
+    near = Variables([0.501, 0.5], None, [-1.501, 0])
+    assert jaxpd.solve(QP, start=near).steps < jaxpd.solve(QP).steps
+
+
 @pytest.mark.slow
 def test_a_scan_carries_guesses_from_zero_and_they_get_no_derivative():
     def total(weights):

@@ -46,6 +46,12 @@ def test_factors_are_kept_for_the_same_data_and_made_again_if_two_signs_change(m
         np.testing.assert_allclose(found, expected, rtol=1e-12)
 
 
+def test_the_factors_of_a_complex_problem_are_kept_from_init_to_run():
+    problem = lasso(op.Fourier(4))
+    state = marked(LINEARIZED.init(problem))
+    assert jaxpd.run(problem, LINEARIZED, 1, state=state)[0].factors["norm_x"] == 2
+
+
 @pytest.mark.parametrize(
     ("first", "second", "norm"),
     [
