@@ -6,12 +6,12 @@ network is judged on other photographs. The baseline is total variation, solved 
 with the weight that is best on those.
 """
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import photographs
-from flax import nnx
 from tqdm import trange
 
 import jaxpd
@@ -40,13 +40,13 @@ def model(prior, weight, samples):
     return jaxpd.composite(prior, terms, op.vstack([SCANNER, EDGES / 3]))
 
 
-class Denoiser(nnx.Module):
+class Denoiser(nn.Module):
     """A correction of a complex image's edges, found at half its size. It starts at zero."""
 
-    def __init__(self, rngs):
-        self.first = nnx.Linear(16, WIDTH, rngs=rngs)
-        self.middle = nnx.Conv(WIDTH, WIDTH, (3, 3), rngs=rngs)
-        self.last = nnx.Linear(WIDTH, 16, kernel_init=nnx.initializers.zeros, rngs=rngs)
+    def setup(self):
+        self.first = nn.Dense(WIDTH)
+        self.middle = nn.Conv(WIDTH, (3, 3))
+        self.last = nn.Dense(16, kernel_init=nn.initializers.zeros)
 
     def __call__(self, v, step):
         edges, half = EDGES @ v, SIDE // 2
@@ -58,15 +58,15 @@ class Denoiser(nnx.Module):
 
 
 def first_parameters():
-    rngs = nnx.Rngs(0)
-    denoisers = [Denoiser(rngs) for _ in range(STEPS)]
+    """The weights of the denoisers, and the logarithms of τ, σ and the weight, step by step."""
+    keys, blank = jax.random.split(jax.random.key(0), STEPS), jnp.zeros((SIDE, SIDE), np.complex64)
     logs = jnp.log(jnp.tile(jnp.array([4.0, 0.2, 0.006]), (STEPS, 1)))
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *denoisers), logs
+    return jax.vmap(lambda key: Denoiser().init(key, blank, 1.0))(keys), logs
 
 
 def reconstruct(parameters, samples):
     def layer(state, own):
-        denoiser, (tau, sigma, weight) = own[0], jnp.exp(own[1])
+        denoiser, (tau, sigma, weight) = Denoiser().bind(own[0]), jnp.exp(own[1])
         problem = model(fn.FromProx(denoiser), weight, samples)
         return jaxpd.PrimalDual(tau, sigma).step(problem, state), None
 

@@ -10,12 +10,12 @@ solution and its multiplier from reshuffled flows of the first 50 years, and is 
 import functools
 import time
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import optax
-from flax import nnx
 from statsmodels.datasets import nile
 from tqdm import trange
 
@@ -45,39 +45,37 @@ def train(rng, inputs, solutions, updates):
     The network predicts y + multiplier. Clipping that to the bounds parts the two, so that only
     rows on a bound have a multiplier, as at a solution.
     """
-    rngs, sizes = nnx.Rngs(0), [(YEARS + 1, 128), (128, 128), (128, 128), (128, YEARS)]
-    layers = [nnx.Linear(*size, rngs=rngs) for size in sizes]
+    hidden = [part for _ in range(3) for part in (nn.Dense(128), nn.relu)]
+    network = nn.Sequential([*hidden, nn.Dense(YEARS)])
+    weights = network.init(jax.random.key(0), inputs[0])
     targets = np.asarray(solutions.y + solutions.multiplier)
     optimizer = optax.adam(optax.cosine_decay_schedule(0.003, updates))
 
-    def predict(layers, situation):
-        hidden = jnp.cumsum(situation, -1).astype(np.float32) - CAPACITY / 2
-        for layer in layers[:-1]:
-            hidden = nnx.relu(layer(hidden))
-        return layers[-1](hidden)
+    def predict(weights, situation):
+        return network.apply(weights, jnp.cumsum(situation, -1).astype(np.float32) - CAPACITY / 2)
 
     @jax.jit
-    def update(layers, state, inputs, targets):
-        def loss(layers):
-            return jnp.mean(jnp.abs(predict(layers, inputs) - targets))
+    def update(weights, state, inputs, targets):
+        def loss(weights):
+            return jnp.mean(jnp.abs(predict(weights, inputs) - targets))
 
-        change, state = optimizer.update(jax.grad(loss)(layers), state)
-        return optax.apply_updates(layers, change), state
+        change, state = optimizer.update(jax.grad(loss)(weights), state)
+        return optax.apply_updates(weights, change), state
 
-    state = optimizer.init(layers)
+    state = optimizer.init(weights)
     for _ in trange(updates, desc="training"):
         batch = rng.integers(len(inputs), size=128)
-        layers, state = update(layers, state, inputs[batch], targets[batch])
+        weights, state = update(weights, state, inputs[batch], targets[batch])
 
     def guess(situation):
-        both = predict(layers, situation).astype(float)
+        both = predict(weights, situation).astype(float)
         y = plan(situation).g.prox(both, 1.0)
         return jaxpd.Variables(jnp.diff(y, prepend=0), y, both - y)
 
     return guess
 
 
-def race(starts, tests):
+def race(starts, tests, rounds):
     """Each start's solutions, and its seconds for a solve with the guess. They take turns."""
 
     @functools.partial(jax.jit, static_argnums=0)
@@ -85,7 +83,7 @@ def race(starts, tests):
         return jax.lax.map(lambda s: jaxpd.solve(plan(s), start=start(s)), tests)
 
     solutions, seconds = {}, {name: [] for name in starts}
-    for _ in range(20):
+    for _ in range(rounds):
         for name, start in starts.items():
             begin = time.perf_counter()
             solutions[name] = jax.block_until_ready(one_by_one(start, tests))
@@ -93,7 +91,7 @@ def race(starts, tests):
     return {name: (solutions[name], np.median(seconds[name][1:])) for name in starts}
 
 
-def main(count: int = 30_000, updates: int = 40_000):
+def main(count: int = 30_000, updates: int = 40_000, rounds: int = 20):
     """Return each start's solutions of the test problems, with its time for one."""
     rng, flows = np.random.default_rng(0), nile.load().data["volume"].to_numpy()
     inputs = situations(rng, rng.choice(flows[:50], (count, YEARS)))
@@ -107,7 +105,7 @@ def main(count: int = 30_000, updates: int = 40_000):
         return jaxpd.Variables(solutions.x[i], None, solutions.multiplier[i])
 
     learned = train(rng, inputs, solutions, updates)
-    results = race({"Cold": lambda _: None, "Nearest": nearest, "Learned": learned}, tests)
+    results = race({"Cold": lambda _: None, "Nearest": nearest, "Learned": learned}, tests, rounds)
     for name, (solved, seconds) in results.items():
         steps, converged = solved.steps.mean(), solved.converged.mean()
         print(f"{name}: {steps:.1f} steps, {1e3 * seconds:.2f} ms, {converged:.0%} converged")

@@ -69,3 +69,18 @@ def optimised():
     jax.config.update("jax_disable_most_optimizations", False)
     yield
     jax.config.update("jax_disable_most_optimizations", True)
+
+
+class PytreeTypes:
+    def __contains__(self, kind):
+        return jax.tree_util.is_tree_node(kind)
+
+
+@pytest.fixture
+def nnx(monkeypatch):
+    """Flax 0.12.12 imports a private table of pytree types that JAX 0.12.2 no longer has."""
+    if not hasattr(jax._src.tree_util, "_registry"):
+        monkeypatch.setattr(jax._src.tree_util, "_registry", PytreeTypes(), raising=False)
+    from flax import nnx
+
+    return nnx

@@ -178,21 +178,6 @@ def test_an_injected_step_size_can_be_changed_in_the_state_under_jit():
     np.testing.assert_allclose(MATRIX + updates, soft_threshold(MATRIX, 0.25), atol=1e-15)
 
 
-class PytreeTypes:
-    def __contains__(self, kind):
-        return jax.tree_util.is_tree_node(kind)
-
-
-@pytest.fixture
-def nnx(monkeypatch):
-    """Flax 0.12.12 imports a private table of pytree types that JAX 0.12.2 no longer has."""
-    if not hasattr(jax._src.tree_util, "_registry"):
-        monkeypatch.setattr(jax._src.tree_util, "_registry", PytreeTypes(), raising=False)
-    from flax import nnx
-
-    return nnx
-
-
 @pytest.mark.parametrize("written_as", ["a state", "dictionaries"])
 @pytest.mark.parametrize("applied_by", ["optax", "flax"])
 def test_separable_follows_the_state_of_a_flax_nnx_model(nnx, written_as, applied_by):

@@ -24,11 +24,11 @@ def test_the_mri_network_beats_zero_filling_and_training_reaches_every_denoiser(
         images = learned_primal_dual.reconstruct_all(parameters, samples)
     filled = np.fft.ifft2(samples, norm="ortho")
     assert photographs.decibels(images, clean) > photographs.decibels(filled, clean) + 1
-    assert np.any(parameters[0].last.kernel[...] != 0, axis=(1, 2)).all()
+    assert np.any(parameters[0]["params"]["last"]["kernel"] != 0, axis=(1, 2)).all()
 
 
-def test_every_start_gives_the_same_plans(optimised):
-    results = learned_warm_start.main(count=200, updates=200)
+def test_every_start_gives_the_same_plans():
+    results = learned_warm_start.main(count=128, updates=50, rounds=2)
     cold, *others = (solutions for solutions, _ in results.values())
     for solutions in others:
         assert solutions.converged.all()

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import linen, nnx
+from flax import linen
 
 import jaxpd
 from jaxpd import functions as fn
@@ -33,14 +33,6 @@ class Mixed:
         return v
 
 
-class Nnx(nnx.Module):
-    def __init__(self, kernel):
-        self.kernel = nnx.Param(kernel)
-
-    def __call__(self, v, step):
-        return v - step * jnp.tanh(v @ self.kernel[...])
-
-
 class Linen(linen.Module):
     @linen.compact
     def __call__(self, v, step):
@@ -50,9 +42,22 @@ class Linen(linen.Module):
 KINDS = {
     "closure": lambda kernel: lambda v, step: v - step * jnp.tanh(v @ kernel),
     "mixed leaves": lambda kernel: Mixed(kernel, jnp.tanh, 1),
-    "nnx": Nnx,
     "linen": lambda kernel: Linen().bind({"params": {"layer": {"kernel": kernel}}}),
 }
+
+
+@pytest.fixture
+def make(kind, nnx):
+    """From a kernel to a prox of this kind."""
+
+    class Nnx(nnx.Module):
+        def __init__(self, kernel):
+            self.kernel = nnx.Param(kernel)
+
+        def __call__(self, v, step):
+            return v - step * jnp.tanh(v @ self.kernel[...])
+
+    return KINDS.get(kind, Nnx)
 
 
 def by_hand(kernel):
@@ -69,9 +74,9 @@ def unrolled(prox):
     return jaxpd.run(problem, METHOD, 4)[0].x.sum()
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_the_weights_get_the_gradient_of_finite_differences(kind):
-    value, gradient = jax.jit(jax.value_and_grad(lambda k: unrolled(KINDS[kind](k))))(KERNEL)
+@pytest.mark.parametrize("kind", [*KINDS, "nnx"])
+def test_the_weights_get_the_gradient_of_finite_differences(make):
+    value, gradient = jax.jit(jax.value_and_grad(lambda k: unrolled(make(k))))(KERNEL)
     moves = 1e-6 * np.eye(9).reshape(9, 3, 3)
     expected = [(by_hand(KERNEL + h) - by_hand(KERNEL - h)) / 2e-6 for h in moves]
     assert value == pytest.approx(by_hand(KERNEL), abs=1e-13)
@@ -79,10 +84,10 @@ def test_the_weights_get_the_gradient_of_finite_differences(kind):
 
 
 @pytest.mark.parametrize("kind", ["mixed leaves", "nnx", "linen"])
-def test_new_weights_of_a_module_are_used_and_compile_nothing(kind, compilations):
-    unrolled(KINDS[kind](KERNEL))
+def test_new_weights_of_a_module_are_used_and_compile_nothing(make, compilations):
+    unrolled(make(KERNEL))
     compilations.clear()
-    assert unrolled(KINDS[kind](2 * KERNEL)) == pytest.approx(by_hand(2 * KERNEL), abs=1e-13)
+    assert unrolled(make(2 * KERNEL)) == pytest.approx(by_hand(2 * KERNEL), abs=1e-13)
     assert not compilations
 
 
