@@ -52,6 +52,17 @@ def _given_any_member(condition: Array) -> Array:
 _given_any_member.def_vmap(lambda _size, _batched, holds: (holds, True))
 
 
+@custom_vmap
+def share_of_members(condition: Array) -> Array:
+    """For how many of the members of every enclosing `vmap` it holds, from 0 to 1."""
+    return condition.astype(jnp.float32)
+
+
+@share_of_members.def_vmap
+def _(_size: int, _batched: list[bool], holds: Array) -> tuple[Array, bool]:
+    return share_of_members(jnp.mean(holds, dtype=jnp.float32)), False
+
+
 def while_in_rounds(goes_on: Callable[[T], Array], step: Callable[[T], T], start: T) -> T:
     """`lax.while_loop`, for a cheap step."""
     return jax.lax.while_loop(goes_on, _round(goes_on, step), start)

@@ -5,18 +5,21 @@ import numpy as np
 
 from jaxpd._core.arrays import PyTree
 from jaxpd._core.layout import Layout
-from jaxpd._core.node import Node, holds_code, static
+from jaxpd._core.node import Node, holds_code, static, walk
 from jaxpd._core.platform import on_cpu
 from jaxpd._engines.accelerated import GradientSteps
 from jaxpd._engines.gram import GramSteps, loss_curvature
+from jaxpd._engines.graph import coupled_hessian
 from jaxpd._engines.mehrotra import MehrotraSteps
 from jaxpd._engines.protocol import Engine
 from jaxpd._engines.shortcut import BatchShortcut, Shortcut
+from jaxpd._engines.splitting import SplittingSteps
 from jaxpd._linalg.augmented import AugmentedSolver
 from jaxpd._problem import Packed
 from jaxpd._solve.working_set_columns import ColumnSet
 from jaxpd._solve.working_set_engine import EngineOnColumns, restricted
 from jaxpd._solve.working_set_rows import RowSet
+from jaxpd.operators import Operator
 
 LEAST_ENTRIES = 50_000
 """For one problem with a smaller matrix, the engine is done in less than a shortcut compiles in."""
@@ -30,6 +33,9 @@ MAX_ROW_SHARE, LEAST_TALL = 0.25, 8000
 ENGINE_SET, MAX_COLUMN_SHARE = 5, 0.05
 """Around the engine a set has this many columns for each row. Its rounds cost as much as a solve
 with about twenty times its columns."""
+LEAST_SPLIT, FINISH = 32, (400, 6)
+"""Splitting pays from this many rows and columns. Newton's solve costs about as much as the first
+number of its steps, and the second more for each row of Newton's matrix."""
 CACHE_NUMBERS, MAX_GROUP, LEAST_GROUP = 2**17, 32, 4
 """On the CPU, small problems run in groups that stay in the cache. A group of a few only makes them
 wait."""
@@ -68,7 +74,7 @@ def choose_shortcuts(
     if problem.functions[1].traits.smooth:
         alone, in_batch = _for_smooth_loss(problem, engine, numbers)
     else:
-        alone, in_batch = _for_kinked_loss(problem, engine), ()
+        alone, in_batch = _for_kinked_loss(problem, engine), _splitting(problem)
     large = M.source.size * M.target.size >= LEAST_ENTRIES
     return Shortcuts(own.alone or (alone if large else None), in_batch + own.in_batch, group)
 
@@ -131,6 +137,18 @@ def _for_kinked_loss(problem: Packed, engine: Engine) -> Shortcut | None:
     size = round((2.5 * m * n**0.5) ** (2 / 3))
     is_tall = m >= LEAST_TALL and size <= MAX_ROW_SHARE * m
     return RowSet(engine, size) if is_tall and loss.pieces(problem.b) is not None else None
+
+
+def _splitting(problem: Packed) -> tuple[BatchShortcut, ...]:
+    (f, g), M, hessian = problem.functions, problem.operators[0], coupled_hessian(problem)
+    m, n = M.target.size, M.source.size
+    # The prox of a function with an operator in it solves a linear system.
+    with_proxes = (f, g) if hessian is None else g
+    if not _is_matrix(problem) or any(isinstance(part, Operator) for part in walk(with_proxes)):
+        return ()
+    if min(m, n) < LEAST_SPLIT or not (hessian is None or hessian.traits.dense or n <= m):
+        return ()
+    return (SplittingSteps(FINISH[0] + FINISH[1] * min(m, n)),)
 
 
 def _can_restrict(problem: Packed, size: int) -> bool:

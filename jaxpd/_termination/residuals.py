@@ -157,9 +157,9 @@ def largest_in_group(f: Structured, sizes: Array, unit: Array) -> Array:
 
 def cancelling_part(f: Structured, x: Array) -> Array:
     """The size of the terms of Px, for a quadratic whose P couples entries. Else zero."""
-    if f.entrywise or f.constant_hessian(x) is None:
+    if f.entrywise or (hessian := f.constant_hessian(x)) is None:
         return jnp.zeros((), x.dtype)
-    return jnp.abs(f.hessian_diagonal(x) * x)
+    return jnp.sqrt(hessian.squared_apply(x**2))
 
 
 def largest_of(*values: Array) -> Array:

@@ -36,6 +36,7 @@ from jaxpd.functions._pieces import Expansion as Expansion
 from jaxpd.functions._pieces import Pieces as Pieces
 from jaxpd.functions._piecewise import Piecewise as Piecewise
 from jaxpd.functions._piecewise import Tabulated as Tabulated
+from jaxpd.functions._resolvent import equilibrated_eigh as equilibrated_eigh
 from jaxpd.functions._separable import Concatenated as Concatenated
 from jaxpd.functions._structure import SMALL_BLOCK as SMALL_BLOCK
 from jaxpd.functions._structure import SMALL_RANK as SMALL_RANK

@@ -80,7 +80,9 @@ def test_qps_that_share_their_matrices_fit_in_memory():
 
 
 def test_denoising_waits_only_at_its_checks():
-    program = Program(jax.vmap(lambda *data: jaxpd.solve(denoising(*data)).x), (64, 256, 256), (64,))
+    program = Program(
+        jax.vmap(lambda *data: jaxpd.solve(denoising(*data)).x), (64, 256, 256), (64,)
+    )
     assert len(program.loops(fixed=False)) == 1
     assert not program.nested_open_loops
     assert_stays_on_the_device_at_full_precision(program)

@@ -1,0 +1,80 @@
+"""The graph y = Mx of a dense matrix, in scaled variables (Dx, Ey), with an orthonormal basis.
+
+If f is a quadratic ½xᵀPx + qᵀx that couples its entries, its prox would need a factor for each step
+size. So ½xᵀPx goes with the graph, whose basis is turned to make it diagonal.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpd._core.arrays import matmul
+from jaxpd._problem import Packed
+from jaxpd._scaling.equilibration import equilibrate, is_always_feasible, shared
+from jaxpd.operators import Operator
+
+Pair = list[Array]
+
+COLUMN_SHARE = 0.5
+"""D over the norms of the columns, for a square matrix. It grows as √(columns / rows)."""
+LEAST_SPREAD = 0.1
+"""Under a loss those norms leave out the means, which an intercept takes up, down to this share."""
+
+
+def coupled_hessian(problem: Packed) -> Operator | None:
+    f = problem.functions[0]
+    return None if f.entrywise else f.constant_hessian(problem.zeros()[0])
+
+
+class Graph(NamedTuple):
+    """It depends on neither the step size nor the functions' numbers, so a batch shares it.
+
+    Attributes:
+        scales: The diagonals of D and E.
+        basis: The rows for x and for y of the graph's basis, or its complement's if that is less.
+        curvatures: Those of ½xᵀPx along the basis, or `None`.
+    """
+
+    scales: Pair
+    basis: Pair
+    curvatures: Array | None
+
+    @classmethod
+    def of(cls, problem: Packed) -> "Graph":
+        matrix, hessian = problem.operators[0].to_dense(problem.b.dtype), coupled_hessian(problem)
+        if is_always_feasible(problem):  # a loss already says how much each row matters
+            rows = jnp.ones_like(problem.b)
+            squares = jnp.maximum(jnp.var(matrix, 0), LEAST_SPREAD**2 * jnp.mean(matrix**2, 0))
+            squares *= len(matrix)
+        else:
+            rows = jnp.sqrt(equilibrate(problem).rows)
+            squares = jnp.sum((matrix := rows[:, None] * matrix) ** 2, 0)
+        m, n = matrix.shape
+        columns = COLUMN_SHARE * jnp.sqrt(shared(problem.functions[0], squares) * (n / m))
+        matrix /= columns
+        if n <= m or hessian is not None:
+            spanning = jnp.eye(n, dtype=matrix.dtype), matrix
+        else:
+            spanning = -matrix.T, jnp.eye(m, dtype=matrix.dtype)
+        basis, curvatures = jnp.linalg.qr(jnp.concatenate(spanning))[0], None
+        if hessian is not None:
+            directions = basis[:n] / columns[:, None]
+            form = matmul(directions.T, matmul(hessian.to_dense(matrix.dtype), directions))
+            curvatures, turn = jnp.linalg.eigh(form)
+            basis, curvatures = matmul(basis, turn), jnp.maximum(curvatures, 0)
+        return cls([columns, rows], [basis[:n], basis[n:]], curvatures)
+
+    def scaled(self, pair: Pair) -> Pair:
+        return list(map(jnp.multiply, self.scales, pair))
+
+    def prox(self, x: Array | None, y: Array | None, t: Array | float = 0) -> Pair:
+        """The projection on the graph, or with t > 0 the prox of ½xᵀPx on it. `None` is zero."""
+        given = [(v, band) for v, band in zip((x, y), self.basis, strict=True) if v is not None]
+        coordinates = jnp.asarray(sum(matmul(v, band) for v, band in given))
+        if self.curvatures is not None:
+            coordinates /= 1 + t * self.curvatures
+        images = [matmul(coordinates, band.T) for band in self.basis]
+        if len(coordinates) == len(images[0]):
+            return images
+        return [-image if v is None else v - image for v, image in zip((x, y), images, strict=True)]

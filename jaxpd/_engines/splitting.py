@@ -1,0 +1,235 @@
+"""The exact splitting step for min f(x) + g(Mx), with one factor for a whole batch.
+
+It alternates the proxes of f and g with a projection on the graph y = Mx (Parikh and Boyd, 2014).
+Both are reflected, and each step is drawn back to the last restart by Halpern's rule, as in HPR-LP
+(Chen, Sun, Yuan, Zhang and Zhao, 2024). For a batch a step is two products of matrices.
+
+The iterate is z = p + t·s: a point p, and t times a subgradient s at it.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpd._core.arrays import PyTree, divide, eps, like, select
+from jaxpd._core.loops import share_of_members, when
+from jaxpd._core.node import Node, static
+from jaxpd._core.reductions import totals
+from jaxpd._engines.graph import Graph, Pair, coupled_hessian
+from jaxpd._engines.rounds import LARGEST_CHANGE, LONGEST, ROUNDING, SUFFICIENT
+from jaxpd._engines.shortcut import Attempt
+from jaxpd._problem import Packed, Point
+from jaxpd._scaling.magnitudes import Scaling
+from jaxpd._termination.optimality import assess
+
+ROUND, ROUNDS = 25, 2
+"""The steps between two chances to restart, and the rounds between two checks."""
+NECESSARY = 0.6
+"""As in `rounds.py`, whose other rules for a restart hold here too."""
+BY_MOVES, BY_ERRORS = 0.5, 0.15
+"""At a restart t changes by these powers of how much further p has come than t·s, and of the dual
+error over the primal one."""
+WAITING = 0.25
+"""The batch stops when the engine would finish the rest for this share of the work so far."""
+
+
+class SplittingSteps(Node):
+    """`finish` is about how many of these steps the engine's solve of one member is worth."""
+
+    finish: int = static()
+
+    description = "splitting steps on one factor of the matrix"
+    factorises = False
+
+    def shared(self, problem: Packed) -> PyTree:
+        return problem.operators[0], coupled_hessian(problem)
+
+    def prepare(self, problem: Packed, scaling: Scaling) -> Graph:
+        return Graph.of(problem)
+
+    def attempt(
+        self,
+        problem: Packed,
+        scaling: Scaling,
+        prepared: Graph,
+        start: Point,
+        tol: Array,
+        max_steps: Array,
+    ) -> Attempt:
+        """Like a descent, it counts as one step."""
+        stepper = _Stepper(problem, prepared)
+
+        def goes_on(s: _Search) -> Array:
+            spent = s.checks * (ROUND * ROUNDS)
+            rest = share_of_members(s.is_open) * self.finish
+            return (rest > WAITING * spent) & (spent <= self.finish)
+
+        def advance_and_check(s: _Search) -> _Search:
+            def advance(pair: tuple[_State, Point]) -> tuple[_State, Point]:
+                state = jax.lax.fori_loop(
+                    0, ROUNDS, lambda _, state: stepper.one_round(state, s.imbalance), pair[0]
+                )
+                return state, select(s.is_open, stepper.point(state), pair[1])
+
+            state, point = when(s.checks > 0, advance, (s.state, s.point))
+            now = assess(problem, scaling, point, tol, conditioning=True)
+            # The errors of the start say nothing about t.
+            imbalance = jnp.where(s.checks > 0, divide(now.dual_error, now.primal_error, 1), 1)
+            is_open = s.is_open & ~now.is_within(tol) & ~jnp.isnan(state.last_move)
+            return _Search(state, point, imbalance, is_open, s.moved | is_open, s.checks + 1)
+
+        flags = max_steps > 0, jnp.asarray(False)
+        begin = _Search(stepper.start(start, scaling), start, like(1, tol), *flags, jnp.int32(0))
+        end = jax.lax.while_loop(goes_on, advance_and_check, begin)
+        return Attempt(end.point, end.moved.astype(jnp.int32))
+
+
+class _Errors(NamedTuple):
+    """How far p is off the graph, and the dual residual of s."""
+
+    off: Pair
+    dual: Array
+
+
+class _State(NamedTuple):
+    z: Pair
+    errors: _Errors
+    anchor: Pair
+    t: Array
+    steps: Array
+    epoch: Array
+    first_move: Array
+    last_move: Array
+
+
+class _Search(NamedTuple):
+    """`point` stays as it is once the member has passed. The others' steps then only carry it."""
+
+    state: _State
+    point: Point
+    imbalance: Array
+    is_open: Array
+    moved: Array
+    checks: Array
+
+
+class _Stepper(NamedTuple):
+    problem: Packed
+    graph: Graph
+
+    def start(self, point: Point, scaling: Scaling) -> _State:
+        rows = self.graph.scales[1] ** 2 / scaling.metric.rows
+        t = jnp.exp(jnp.mean(jnp.log(rows))) / scaling.primal_weight
+        (x, y), multiplier = point
+        p = self.graph.scaled([x, y])
+        s = map(jnp.divide, [-self.pull(x, multiplier), multiplier], self.graph.scales)
+        z, zero = [a + t * b for a, b in zip(p, s, strict=True)], jnp.zeros_like(t)
+        return _State(z, self.errors(z, t), z, t, zero, zero, zero, zero)
+
+    def one_round(self, s: _State, imbalance: Array) -> _State:
+        """The steps work on the change of z, so that the projection's rounding shrinks with it."""
+        p, plain = self.prox(s.z, s.t), self.plain_move(s)
+        pull = list(map(jnp.subtract, s.anchor, s.z))
+
+        def anchored(k: Array | int, reflection: Pair, projection: Pair) -> Pair:
+            share = 1 / (s.epoch + like(k, s.epoch) + 2)
+            parts = zip(plain, projection, reflection, pull, strict=True)
+            return [(1 - share) * (first + 2 * q - r) + share * back for first, q, r, back in parts]
+
+        def reflected(change: Pair) -> Pair:
+            moved = self.prox(list(map(jnp.add, s.z, change)), s.t)
+            return [2 * (new - old) - c for new, old, c in zip(moved, p, change, strict=True)]
+
+        def step(k: Array, reflection: Pair) -> Pair:
+            return reflected(anchored(k, reflection, self.graph.prox(*reflection, s.t)))
+
+        zeros = list(map(jnp.zeros_like, s.z))
+        last = jax.lax.fori_loop(1, ROUND - 1, step, reflected(anchored(0, zeros, zeros)))
+        z = list(map(jnp.add, s.z, anchored(ROUND - 1, last, self.graph.prox(*last, s.t))))
+        moved = s._replace(
+            z=z, errors=self.errors(z, s.t), steps=s.steps + ROUND, epoch=s.epoch + ROUND
+        )
+        return self.restarted_if_due(moved, imbalance)
+
+    def restarted_if_due(self, s: _State, imbalance: Array) -> _State:
+        def squares(move: Array, p: Array, z: Array, p0: Array, z0: Array) -> Array:
+            moves = move, p - p0, (z - p) - (z0 - p0), z
+            return jnp.stack(totals([move**2 for move in moves]))
+
+        p = self.prox(s.z, s.t)
+        move, primal, dual, size = sum(
+            map(squares, self.plain_move(s), p, s.z, self.prox(s.anchor, s.t), s.anchor)
+        )
+        move = jnp.sqrt(move)
+        restart = (move < NECESSARY * s.first_move) & (move > s.last_move)
+        restart |= (move < SUFFICIENT * s.first_move) | (s.epoch >= LONGEST * s.steps)
+
+        noise = (ROUNDING * eps(size)) ** 2 * size
+        ratio = jnp.sqrt(divide(jnp.maximum(primal, noise), jnp.maximum(dual, noise), 1))
+        ratio, imbalance = (
+            jnp.clip(r, 1 / LARGEST_CHANGE, LARGEST_CHANGE) for r in (ratio, imbalance)
+        )
+        change = jnp.where(restart, ratio**BY_MOVES * imbalance**BY_ERRORS, 1)
+        z = [a + change * (b - a) for a, b in zip(p, s.z, strict=True)]
+        return _State(
+            z,
+            s.errors,
+            select(restart, z, s.anchor),
+            change * s.t,
+            s.steps,
+            jnp.where(restart, 0, s.epoch),
+            jnp.where(restart, move * jnp.sqrt(change), s.first_move),
+            move,
+        )
+
+    def proxes(self, z: Pair, t: Array) -> tuple[Pair, Pair]:
+        """p and s in the user's units, where a bound or a zero is exact."""
+        (f, g), scales = self.problem.functions, self.graph.scales
+        (x, y), steps = map(jnp.divide, z, scales), [t / scale**2 for scale in scales]
+        if self.graph.curvatures is None:
+            slope = (x - (nearest := f.prox_in_metric(x, steps[0]))) / steps[0]
+        else:
+            nearest = x - steps[0] * (slope := f.gradient_on_domain(jnp.zeros_like(x)))
+        image = g.prox_in_metric(y, steps[1])
+        return [nearest, image], [slope, (y - image) / steps[1]]
+
+    def prox(self, z: Pair, t: Array) -> Pair:
+        return self.graph.scaled(self.proxes(z, t)[0])
+
+    def pull(self, x: Array, multiplier: Array) -> Array:
+        """Mᵀλ + Px."""
+        adjoint, hessian = (
+            self.problem.operators[0].apply_adjoint(multiplier),
+            coupled_hessian(self.problem),
+        )
+        return adjoint if hessian is None else adjoint + hessian.apply(x)
+
+    def errors(self, z: Pair, t: Array) -> _Errors:
+        """From the residuals of M itself, so that the basis decides only the speed."""
+        ((x, y), (slope, multiplier)), (columns, rows) = self.proxes(z, t), self.graph.scales
+        broken = rows * (y - self.problem.operators[0].apply(x))
+        on = self.graph.prox(None, broken)
+        return _Errors(
+            [-on[0], broken - on[1]], (slope + self.pull(x + on[0] / columns, multiplier)) / columns
+        )
+
+    def plain_move(self, s: _State) -> Pair:
+        """That of a step with no anchor."""
+        along = self.graph.prox(s.t * s.errors.dual, None, s.t)
+        return [-2 * (a + b) for a, b in zip(s.errors.off, along, strict=True)]
+
+    def point(self, s: _State) -> Point:
+        """The errors go where they matter least. x from the prox has its exact zeros, and a loss
+        bears a change of the multiplier better than nearly dependent columns bear a residual."""
+        graph, g = self.graph, self.problem.functions[1]
+        (x, _), (_, multiplier) = self.proxes(s.z, s.t)
+        step = s.t / graph.scales[1] ** 2
+        along = graph.prox(s.errors.dual, None, s.t)
+        if graph.curvatures is not None:
+            x -= (s.errors.off[0] + s.t * along[0]) / graph.scales[0]
+        y = g.prox_in_metric(self.problem.operators[0].apply(x) + step * multiplier, step)
+        if g.traits.finite:
+            multiplier -= graph.scales[1] * (along[1] + graph.prox(along[0], None, s.t)[1])
+        return Point((x, y), multiplier)
