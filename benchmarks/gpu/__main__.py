@@ -16,6 +16,7 @@ from benchmarks.gpu.worker import ROWS
 from benchmarks.page import ROOT, describe_machine, rewrite, table
 
 HEADER = ["Job", "First call", "Warm", "Memory", "Error", "Peers, warm"]
+FLAWS = {"right": "wrong", "converged": "not converged"}
 
 
 def records_of(name, small, limit):
@@ -48,7 +49,8 @@ def seconds(time):
 
 
 def error_of(record):
-    flaws = ["wrong"] * (not record["right"]) + ["not converged"] * (not record.get("converged", 1))
+    """Only jaxpd is held to an accuracy. A peer may aim elsewhere, as a smoothed gradient does."""
+    flaws = [flaw for key, flaw in FLAWS.items() if not record.get(key, True)]
     return ", ".join([f"{record['error']:.0e}", *flaws])
 
 

@@ -66,7 +66,7 @@ def denoising(small):
         ours,
         [
             Contender("JAX loop", jax.vmap(by_loop), part="150 steps, with no stopping rule"),
-            Contender("scikit-image", by_scikit_image, "skimage", True, "one image"),
+            Contender("scikit-image", by_scikit_image, "skimage.restoration", True, "one image"),
         ],
         lambda x: references.denoising_objective(noisy[0], WEIGHT, np.float64(x[0])) / bound() - 1,
     )

@@ -1,5 +1,7 @@
 """Quadratic programs: batches with gradients, and one that is large and sparse."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -60,7 +62,8 @@ def _batch(title, data):
         A, b, far = jnp.zeros((0, variables)), jnp.zeros(0), jnp.full(variables, jnp.inf)
         program = mpax.create_qp(P, q, A, b, -G, -h, -far, far, use_sparse_matrix=False)
         solver = mpax.raPDHG(eps_abs=1e-4, eps_rel=1e-4, iteration_limit=20_000)
-        return solver.optimize(program).primal_solution
+        # It finds this from the values, and then cannot branch on it under `jit`.
+        return solver.optimize(dataclasses.replace(program, is_lp=False)).primal_solution
 
     solvers = []  # a compiled program holds Moreau's only weakly
 

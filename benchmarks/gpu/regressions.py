@@ -101,7 +101,7 @@ def lasso(small):
         _grid(fn.L1, fn.SquaredError),
         [
             Contender("JAX loop", by_loop),
-            Contender("scikit-learn", by_scikit_learn, "sklearn", True),
+            Contender("scikit-learn", by_scikit_learn, "sklearn.linear_model", True),
         ],
         lambda x: np.max(objectives(np.float64(x[0])) / optima() - 1),
     )
@@ -147,14 +147,16 @@ def logistic(small):
         _grid(fn.SquaredL2, fn.Logistic),
         [
             Contender("JAX loop", by_loop),
-            Contender("scikit-learn", by_scikit_learn, "sklearn", True, "3 of the fits"),
+            Contender(
+                "scikit-learn", by_scikit_learn, "sklearn.linear_model", True, "3 of the fits"
+            ),
         ],
         lambda x: max(excess(np.float64(x[0, i]), penalties[i], *fold()) for i in judged),
     )
 
 
 def quantile(small):
-    features, target, weights, count, size = _design(small, 50_000, (20, 20))
+    features, target, weights, count, size = _design(small)
     features[:, 0] = 1
     penalties = len(target) * np.geomspace(2e-2, 2e-5, count, dtype=np.float32)
     data = features, target, weights, penalties

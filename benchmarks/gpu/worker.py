@@ -53,15 +53,18 @@ def main(name, size):
         print(json.dumps(labels | figures), flush=True)
 
     def judged(answer):
-        error = float(row.judge(answer))
-        return {"error": error, "right": error <= row.accuracy}
+        return {"error": float(row.judge(answer))}
 
     ours = Contender("jaxpd", row.ours)
     (answer, converged), figures = measure(ours, row.data)
-    report(ours, figures | judged(answer) | {"converged": bool(converged)})
+    figures |= judged(answer)
+    report(
+        ours, figures | {"right": figures["error"] <= row.accuracy, "converged": bool(converged)}
+    )
     for peer in row.peers:
         if importlib.util.find_spec(peer.module):
             try:
+                importlib.import_module(peer.module)
                 # Without this a GPU would give the peers TF32 products, and wrong answers.
                 with jax.default_matmul_precision("highest"):
                     answer, figures = measure(peer, row.data)

@@ -44,7 +44,7 @@ class Graph(NamedTuple):
     def of(cls, problem: Packed) -> "Graph":
         matrix, hessian = problem.operators[0].to_dense(problem.b.dtype), coupled_hessian(problem)
         if is_always_feasible(problem):  # a loss already says how much each row matters
-            rows = jnp.ones_like(problem.b)
+            rows = jnp.ones((), matrix.dtype)
             squares = jnp.maximum(jnp.var(matrix, 0), LEAST_SPREAD**2 * jnp.mean(matrix**2, 0))
             squares *= len(matrix)
         else:

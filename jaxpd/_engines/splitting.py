@@ -187,7 +187,8 @@ class _Stepper(NamedTuple):
     def proxes(self, z: Pair, t: Array) -> tuple[Pair, Pair]:
         """p and s in the user's units, where a bound or a zero is exact."""
         (f, g), scales = self.problem.functions, self.graph.scales
-        (x, y), steps = map(jnp.divide, z, scales), [t / scale**2 for scale in scales]
+        inverses = [1 / scale for scale in scales]
+        (x, y), steps = map(jnp.multiply, z, inverses), [t * inverse**2 for inverse in inverses]
         if self.graph.curvatures is None:
             slope = (x - (nearest := f.prox_in_metric(x, steps[0]))) / steps[0]
         else:

@@ -1,4 +1,4 @@
-"""XLA's CUDA compiler, aimed at an H100 that is not there. It gives the real program, but no time."""
+"""XLA's CUDA compiler, aimed at an absent H100. It gives the real program, but no time."""
 
 import re
 from functools import cache
@@ -40,7 +40,8 @@ FIGURES = {
 def _card():
     figures = " ".join(f"{name}: {value}" for name, value in FIGURES.items())
     target = (
-        f'gpu_device_info {{{figures}}} platform_name: "CUDA" device_description_str: "NVIDIA H100" '
+        f'gpu_device_info {{{figures}}} platform_name: "CUDA" '
+        'device_description_str: "NVIDIA H100" '
         "dnn_version_info {major: 9 minor: 7} runtime_version {major: 12 minor: 8}"
     )
     topology = topologies.get_topology_desc(platform="cuda", target_config=target, topology="1x1x1")
