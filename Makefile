@@ -1,9 +1,11 @@
 # Each target builds the environment that it needs, under $(ENVS). PYTHON picks the interpreter.
 PYTHON ?= python3
 ENVS ?= .venv
-CUDA := $(if $(GPU),$(shell echo ,cuda))
-SUFFIX := $(if $(GPU),-gpu)
-ifdef GPU
+# GPU=1 installs JAX for CUDA, and fails if that finds no GPU. CUDA=12 suits an older driver.
+CUDA ?= 13
+ifeq ($(GPU),1)
+EXTRA := ,cuda$(CUDA)
+SUFFIX := -gpu
 export JAXPD_REQUIRE_GPU = 1
 export XLA_PYTHON_CLIENT_PREALLOCATE = false
 endif
@@ -13,7 +15,7 @@ DEV := $(ENVS)/dev$(SUFFIX)/bin/python
 BENCH := $(ENVS)/bench$(SUFFIX)/bin/python
 PYTEST := $(DEV) -m pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow lint docs paper bench
+.PHONY: demo test test-slow test-h100 lint docs paper bench gpu
 .PRECIOUS: $(ENVS)/%$(SUFFIX)/ready
 
 demo: $(ENVS)/demo$(SUFFIX)/ready
@@ -24,6 +26,10 @@ test: $(ENVS)/dev$(SUFFIX)/ready
 
 test-slow: $(ENVS)/dev$(SUFFIX)/ready
 	$(PYTEST) -m slow $(ARGS)
+
+# It compiles for that card on any x86-64 Linux machine, and runs nothing.
+test-h100: $(ENVS)/h100$(SUFFIX)/ready
+	JAX_PLATFORMS=cpu $(<D)/bin/python -m pytest -q --noconftest tests/h100/compiled_programs.py $(ARGS)
 
 lint: $(ENVS)/dev$(SUFFIX)/ready
 	$(DEV) -m ruff check .
@@ -39,9 +45,17 @@ paper: $(ENVS)/dev$(SUFFIX)/ready
 bench: $(ENVS)/bench$(SUFFIX)/ready
 	$(BENCH) -m benchmarks.speed $(ARGS)
 
+ifeq ($(GPU),1)
+gpu: $(ENVS)/race-gpu/ready
+	$(<D)/bin/python -m benchmarks.gpu $(ARGS)
+else
+gpu:
+	@$(MAKE) --no-print-directory gpu GPU=1
+endif
+
 $(ENVS)/%$(SUFFIX)/ready: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxpd needs Python 3.11 or later: make PYTHON=python3.12 ...")'
-	@echo "Installing jaxpd[$*$(CUDA)] in $(@D) (once)"
+	@echo "Installing jaxpd[$*$(EXTRA)] in $(@D) (once)"
 	@$(PYTHON) -m venv $(@D)
-	@$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --no-compile --editable ".[$*$(CUDA)]"
+	@$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --no-compile --editable ".[$*$(EXTRA)]"
 	@touch $@

@@ -18,6 +18,7 @@ from jaxpd._solve.pipeline import solve_planned
 from jaxpd._solve.plan import Context, make_plan
 from jaxpd._solve.request import Options, Start
 from jaxpd._solve.result import Answer, Details
+from jaxpd._solve.stacking import Stacked
 from jaxpd.functions import check_has_values
 
 
@@ -96,11 +97,22 @@ def solve(
 
 
 def _solve(problem: Problem, options: Options, start: Start) -> Solution:
-    if conditioning := Conditioning.of(problem, options):
+    first = _attempt(problem, Conditioning.of(problem, options), options, start)
+    if is_transformed() or not (stacked := Stacked.after(problem, options, *first)):
+        return as_solution(*first)
+    again, cold = stacked.problem, read_start(stacked.problem, None)
+    second = _attempt(again, stacked.conditioning, stacked.options, cold)
+    return as_solution(*stacked.better(first, second))
+
+
+def _attempt(
+    problem: Problem, conditioning: Conditioning | None, options: Options, start: Start
+) -> tuple[Answer, Details]:
+    if conditioning:
         problem, start = conditioning.problem, conditioning.start(start)
     plan = make_plan(problem, Context(is_transformed(), options.linear_solver))
     result = solve_planned(problem, plan, options, start)
-    return as_solution(*(conditioning.restore(*result, options.tol) if conditioning else result))
+    return conditioning.restore(*result, options.tol) if conditioning else result
 
 
 def as_solution(answer: Answer, details: Details) -> Solution:

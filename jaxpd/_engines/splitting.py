@@ -14,15 +14,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import PyTree, divide, eps, like, select
-from jaxpd._core.loops import share_of_members, when
 from jaxpd._core.node import Node, static
 from jaxpd._core.reductions import totals
+from jaxpd._engines.checked import until_passed
 from jaxpd._engines.graph import Graph, Pair, coupled_hessian
 from jaxpd._engines.rounds import LARGEST_CHANGE, LONGEST, ROUNDING, SUFFICIENT
 from jaxpd._engines.shortcut import Attempt
 from jaxpd._problem import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
-from jaxpd._termination.optimality import assess
 
 ROUND, ROUNDS = 25, 2
 """The steps between two chances to restart, and the rounds between two checks."""
@@ -31,8 +30,6 @@ NECESSARY = 0.6
 BY_MOVES, BY_ERRORS = 0.5, 0.15
 """At a restart t changes by these powers of how much further p has come than t·s, and of the dual
 error over the primal one."""
-WAITING = 0.25
-"""The batch stops when the engine would finish the rest for this share of the work so far."""
 
 
 class SplittingSteps(Node):
@@ -58,32 +55,16 @@ class SplittingSteps(Node):
         tol: Array,
         max_steps: Array,
     ) -> Attempt:
-        """Like a descent, it counts as one step."""
         stepper = _Stepper(problem, prepared)
 
-        def goes_on(s: _Search) -> Array:
-            spent = s.checks * (ROUND * ROUNDS)
-            rest = share_of_members(s.is_open) * self.finish
-            return (rest > WAITING * spent) & (spent <= self.finish)
+        def advance(state: _State, imbalance: Array) -> tuple[_State, Point]:
+            state = jax.lax.fori_loop(
+                0, ROUNDS, lambda _, s: stepper.one_round(s, imbalance), state
+            )
+            return state, stepper.point(state)
 
-        def advance_and_check(s: _Search) -> _Search:
-            def advance(pair: tuple[_State, Point]) -> tuple[_State, Point]:
-                state = jax.lax.fori_loop(
-                    0, ROUNDS, lambda _, state: stepper.one_round(state, s.imbalance), pair[0]
-                )
-                return state, select(s.is_open, stepper.point(state), pair[1])
-
-            state, point = when(s.checks > 0, advance, (s.state, s.point))
-            now = assess(problem, scaling, point, tol, conditioning=True)
-            # The errors of the start say nothing about t.
-            imbalance = jnp.where(s.checks > 0, divide(now.dual_error, now.primal_error, 1), 1)
-            is_open = s.is_open & ~now.is_within(tol) & ~jnp.isnan(state.last_move)
-            return _Search(state, point, imbalance, is_open, s.moved | is_open, s.checks + 1)
-
-        flags = max_steps > 0, jnp.asarray(False)
-        begin = _Search(stepper.start(start, scaling), start, like(1, tol), *flags, jnp.int32(0))
-        end = jax.lax.while_loop(goes_on, advance_and_check, begin)
-        return Attempt(end.point, end.moved.astype(jnp.int32))
+        state, checks = stepper.start(start, scaling), self.finish // (ROUND * ROUNDS)
+        return until_passed(problem, scaling, start, tol, max_steps > 0, state, advance, checks)
 
 
 class _Errors(NamedTuple):
@@ -102,17 +83,6 @@ class _State(NamedTuple):
     epoch: Array
     first_move: Array
     last_move: Array
-
-
-class _Search(NamedTuple):
-    """`point` stays as it is once the member has passed. The others' steps then only carry it."""
-
-    state: _State
-    point: Point
-    imbalance: Array
-    is_open: Array
-    moved: Array
-    checks: Array
 
 
 class _Stepper(NamedTuple):

@@ -73,12 +73,18 @@ def equilibrate(problem: Packed) -> Metric:
     rows = jnp.ones_like(problem.b)
     if coupled:
         rows = jax.lax.fori_loop(0, passes, even_out, rows)
+    return with_rows(problem, rows)
+
+
+def with_rows(problem: Packed, rows: Array) -> Metric:
+    """The metric in which the columns have unit norm under these weights on the rows."""
 
     def columns(f: Structured, squares: Array, factor: Array | None) -> Array:
         if factor is None or factor.ndim:
             return shared(f, squares)
         return f.shared_steps(jnp.where(squares > 0, squares, 1))
 
+    blocks = zip(problem.functions, problem.operators, strict=True)
     return Metric(tuple(columns(f, A.squared_adjoint(rows), A.diagonal()) for f, A in blocks), rows)
 
 

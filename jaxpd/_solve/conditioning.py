@@ -74,6 +74,14 @@ class Conditioning(NamedTuple):
         return cls.given(problem, matrix, change)
 
     @classmethod
+    def of_all(cls, problem: Problem) -> "Conditioning":
+        """With all columns orthogonal, for known data, no penalty, and rows that count alike."""
+        matrix = problem.A.to_dense(common_dtype(problem))
+        free, one = np.arange(matrix.shape[1], dtype=np.int32), np.ones((), matrix.dtype)
+        whitened, change = whiten(matrix, free, one)
+        return cls.given(problem, _conditioned(whitened, free, one), change)
+
+    @classmethod
     def given(cls, problem: Problem, matrix: Operator, change: Change | None) -> "Conditioning":
         """With the matrix and the change that were found for another problem of its family."""
         layout = problem.A.source
@@ -102,6 +110,11 @@ class Conditioning(NamedTuple):
 
 def may_condition(problem: Problem, options: Options) -> bool:
     return problem.A.traits.dense and _may_change_variable(problem, options)
+
+
+def is_regression(problem: Problem, options: Options) -> bool:
+    """Whether it is a finite loss of a matrix times a vector, whose variable may be changed."""
+    return _may_change_variable(problem, options) and _has_finite_loss(problem)
 
 
 def _has_finite_loss(problem: Problem) -> bool:

@@ -33,9 +33,9 @@ def forward(problem: Problem, plan: Plan, options: Options, start: Start) -> tup
         outcome, roots = in_groups(least_norm, plan.shortcuts.group)(task)
     else:
         outcome = find_solution(task, plan.shortcuts)
-        roots = (Root(scaling, outcome.best),)
+        roots = (Root(outcome.scaling or scaling, outcome.best),)
 
-    best, weights = outcome.best, Point(scaling.metric.blocks, scaling.metric.rows)
+    best, weights = outcome.best, Point(*roots[0].scaling.metric)
     factors = jax.tree.map(lambda w, z: jnp.broadcast_to(jnp.sqrt(w), z.shape), weights, best.point)
     details = Details(
         (best.primal_residual, best.dual_residual, reported_gap(best, options.tol)),

@@ -21,6 +21,9 @@ RECORDED = 5
 
 
 class Outcome(NamedTuple):
+    """`scaling` may be left out if it is the one that was given."""
+
+    scaling: Scaling | None
     best: Assessment
     status: Array
     steps: Array
@@ -62,7 +65,7 @@ def iterate(
         if not limits.cheap_digits:
             now = with_decrement(judge.problem, judge.scaling, now, tol)
             now = with_correction(judge.problem, judge.scaling, now, tol)
-        record = judge.update(limits, loop.record, point, now)
+        record = judge.update(limits, loop.record, point, now, options.dtype)
         row = [steps.astype(tol.dtype), now.primal_residual, now.dual_residual]
         row += [reported_gap(now, tol), now.objective]
         if options.progress:
@@ -89,7 +92,7 @@ def iterate(
     end = jax.lax.while_loop(lambda loop: loop.record.running, check_and_step, begin)
     record, history = end.record, end.history.T if capacity else None
     ending = record.status, record.steps, record.certificate or zeros
-    return Outcome(end.best, *ending, end.step_sizes, history, end.kept)
+    return Outcome(scaling, end.best, *ending, end.step_sizes, history, end.kept)
 
 
 def judge(
@@ -99,4 +102,4 @@ def judge(
     now, zero = assess(problem, scaling, point, tol, conditioning=True), jnp.zeros_like(tol)
     now = with_correction(problem, scaling, now, tol) if measures else now
     status, nothing = single_status(now, fault, tol), jax.tree.map(jnp.zeros_like, point)
-    return Outcome(now, status, jnp.int32(0), nothing, StepSizes(zero, zero), None)
+    return Outcome(scaling, now, status, jnp.int32(0), nothing, StepSizes(zero, zero), None)

@@ -12,6 +12,7 @@ from jaxpd._engines.gram import GramSteps, loss_curvature
 from jaxpd._engines.graph import coupled_hessian
 from jaxpd._engines.mehrotra import MehrotraSteps
 from jaxpd._engines.protocol import Engine
+from jaxpd._engines.quasi_newton import QuasiNewtonSteps, matrix_of
 from jaxpd._engines.shortcut import BatchShortcut, Shortcut
 from jaxpd._engines.splitting import SplittingSteps
 from jaxpd._linalg.augmented import AugmentedSolver
@@ -19,7 +20,7 @@ from jaxpd._problem import Packed
 from jaxpd._solve.working_set_columns import ColumnSet
 from jaxpd._solve.working_set_engine import EngineOnColumns, restricted
 from jaxpd._solve.working_set_rows import RowSet
-from jaxpd.operators import Operator
+from jaxpd.operators import Columnwise, Operator
 
 LEAST_ENTRIES = 50_000
 """For one problem with a smaller matrix, the engine is done in less than a shortcut compiles in."""
@@ -103,13 +104,19 @@ def _for_smooth_loss(
 ) -> tuple[Shortcut | None, tuple[BatchShortcut, ...]]:
     M = problem.operators[0]
     m, n = M.target.size, M.source.size
-    on_gram, on_gradient = GramSteps(BATCH_BUDGETS[0]), GradientSteps(BATCH_BUDGETS[1])
+    on_gram, on_gradient = GramSteps(BATCH_BUDGETS[0]), _on_gradient(problem, BATCH_BUDGETS[1])
+    if isinstance(M, Columnwise) and M.operator.traits.dense:
+        # Newton's matrix grows with the square of the columns of x, and a gradient only with them.
+        on_gradient = _on_gradient(problem, BATCH_BUDGETS[0] * (1 if engine.factorises else 4))
+        return on_gradient, (on_gradient,)
     if not _is_matrix(problem):
         if numbers < min(m, n) ** 2 and engine.factorises:
             return None, ()  # a sparse factor costs no more than a few products
         if M.traits.uniform or not problem.functions[0].traits.finite:
             return None, ()  # a blur, or an inverse problem with no penalty, is ill-conditioned
-        return on_gradient, (on_gradient,) if M.traits.dense else ()
+        if not (M.traits.dense or isinstance(M, Columnwise)):
+            return GradientSteps(BATCH_BUDGETS[1]), ()
+        return on_gradient, (on_gradient,)
     # A budget is about what Newton's method would cost, and a hopeless descent ends far sooner.
     if n <= min(m, MAX_GRAM_SIZE) and loss_curvature(problem) is not None:
         return GramSteps(min(max(m, 500), BATCH_BUDGETS[0])), (on_gram, on_gradient)
@@ -119,7 +126,18 @@ def _for_smooth_loss(
         sizes = tuple(k for k in (largest // 9, largest // 3, largest) if k >= LEAST_SET)
         # A fifth of Newton's products and factorisations, since a rough point is no use to it.
         return ColumnSet(sizes, 20 * n // largest + m // 2), ()
-    return GradientSteps(100 + min(m, n)) if engine.factorises else on_gradient, (on_gradient,)
+    alone = GradientSteps(100 + min(m, n) if engine.factorises else BATCH_BUDGETS[1])
+    return alone, (on_gradient,)
+
+
+def _on_gradient(problem: Packed, budget: int) -> BatchShortcut:
+    """Where members share the matrix, or the columns of x do, its Gram matrix costs little."""
+    M = matrix_of(problem.operators[0])
+    is_tall = M.traits.dense and M.source.size <= min(M.target.size, MAX_GRAM_SIZE)
+    has_pieces = problem.functions[0].pieces(problem.zeros()[0]) is not None
+    if has_pieces and (is_tall or M is not problem.operators[0]):
+        return QuasiNewtonSteps(budget, is_tall)
+    return GradientSteps(budget)
 
 
 def _for_kinked_loss(problem: Packed, engine: Engine) -> Shortcut | None:

@@ -1,19 +1,27 @@
 """One problem on its way through a solve, and the changes of precision on that way."""
 
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import cast
+from jaxpd._core.arrays import cast, select
+from jaxpd._core.loops import when
+from jaxpd._engines.interior import InteriorPoint
 from jaxpd._engines.protocol import Engine, StepSizes
 from jaxpd._engines.shortcut import Shortcut
 from jaxpd._engines.verbatim import Verbatim
 from jaxpd._problem import Packed, Point, Problem, pack
+from jaxpd._scaling.equilibration import is_always_feasible
+from jaxpd._scaling.geometric import can_rescale, rescaled
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._solve.loop import Outcome, iterate
 from jaxpd._solve.request import Options
 from jaxpd._termination.rounding import after_rounding
+from jaxpd._termination.status import Status
 
 
 class Task(NamedTuple):
@@ -30,6 +38,14 @@ class Task(NamedTuple):
     def packed(self) -> Packed:
         return pack(self.problem)
 
+    @property
+    def may_rescale(self) -> bool:
+        """Whether it is an LP or a QP whose engine tries other units after a stall."""
+        if self.options.method is not None or self.options.history:
+            return False
+        is_constrained = not is_always_feasible(problem := self.packed) and problem.b.size > 0
+        return isinstance(self.engine, InteriorPoint) and is_constrained and can_rescale(problem)
+
     def for_steps_of(self, solver: Engine | Shortcut) -> "Task":
         """In the working precision, unless the steps are only products."""
         if self.options.method is not None or not solver.factorises:
@@ -45,6 +61,7 @@ class Task(NamedTuple):
     def rounded(self, outcome: Outcome) -> Outcome:
         """The outcome in the data's dtype, with a status that is true of it."""
         dtype = self.options.dtype
+        outcome = outcome if self.may_rescale else outcome._replace(scaling=None)
         if outcome.best.objective.dtype == dtype:
             return outcome
         best, status = after_rounding(
@@ -56,4 +73,31 @@ class Task(NamedTuple):
 @jax.jit  # a batch or a path asks for it more than once, and `jit` traces it only once
 def by_engine(task: Task) -> Outcome:
     task = task.for_steps_of(task.engine)
-    return task.rounded(task.iterated(task.options.tol))
+    outcome = _in_either_units(task) if task.may_rescale else task.iterated(task.options.tol)
+    return task.rounded(outcome)
+
+
+def _in_either_units(task: Task) -> Outcome:
+    """After a stall the engine starts again in other units. A loop compiles it only once."""
+    limit = jnp.asarray(task.options.max_steps, jnp.int32)
+
+    @jax.jit
+    def attempt(task: Task) -> Outcome:
+        return task.iterated(task.options.tol)
+
+    def once_more(carry: tuple[Array, Outcome]) -> tuple[Array, Outcome]:
+        (number, last), is_second = carry, carry[0] > 0
+        options = replace(task.options, max_steps=jnp.where(limit < 0, limit, limit - last.steps))
+        scaling = when(is_second, partial(rescaled, task.packed), task.scaling)
+        start = jax.tree.map(lambda leaf: jnp.where(is_second, 0, leaf), task.start)
+        new = attempt(task._replace(scaling=scaling, start=start, options=options))
+        failed = (new.status == Status.STALLED.value) | (new.status == Status.MAX_STEPS.value)
+        better = select(is_second & failed, last, new)
+        return number + 1, better._replace(steps=last.steps + new.steps)
+
+    def goes_on(carry: tuple[Array, Outcome]) -> Array:
+        return (carry[0] == 0) | ((carry[0] == 1) & (carry[1].status == Status.STALLED.value))
+
+    typed = task._replace(options=replace(task.options, max_steps=limit))
+    nothing = jax.tree.map(jnp.zeros_like, attempt.eval_shape(typed))
+    return jax.lax.while_loop(goes_on, once_more, (jnp.int32(0), nothing))[1]

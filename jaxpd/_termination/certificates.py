@@ -6,18 +6,20 @@ alone would take a solution that is merely far off, as that of xₜ₊₁ = 2x�
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import divide, eps
+from jaxpd._core.arrays import cast, divide, eps
+from jaxpd._core.node import walk
 from jaxpd._core.reductions import reduced
 from jaxpd._problem import Metric, Packed, Point
 from jaxpd._scaling.equilibration import is_always_feasible
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._termination.residuals import largest_in_group, largest_of, row_norms
-from jaxpd.functions import Structured
+from jaxpd.functions import Quadratic, Structured
 from jaxpd.operators import Operator
 
 DATA_REACH, DATA_REACH_IN_ROUNDINGS, ITERATE_REACH = 1e8, 0.004, 3e4
@@ -36,11 +38,14 @@ def is_solvable(problem: Packed) -> bool:
 
 
 def find_certificate(
-    problem: Packed, scaling: Scaling, now: Point, origin: Point, was_feasible: Array
+    problem: Packed, scaling: Scaling, now: Point, origin: Point, was_feasible: Array, dtype: Any
 ) -> tuple[Array, Array, Point]:
     """Whether the move from `origin` shows infeasibility or unboundedness, and the certificate."""
     infeasible, ray = _infeasibility(problem, scaling, now, origin)
-    unbounded, directions = _unboundedness(problem, scaling, now, origin)
+    # A matrix P is singular only to the precision of the data, which have this dtype.
+    has_matrix = any(isinstance(part, Quadratic) for part in walk(problem.functions))
+    given = cast((problem, scaling, now, origin), dtype if has_matrix else ray.dtype)
+    unbounded, directions = cast(_unboundedness(*given), ray.dtype)
     unbounded &= was_feasible & ~infeasible
     directions = tuple(jnp.where(unbounded, direction, 0) for direction in directions)
     return infeasible, unbounded, Point(directions, jnp.where(infeasible, ray, 0))

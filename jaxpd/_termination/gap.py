@@ -138,21 +138,25 @@ def duality_gap(problem: Packed, scaling: Scaling, blocks: list[BlockTerms], row
     objective = whole.value
     size = largest_of(objective, *(objective + change for change in changes))
     vanishes = (jnp.abs(whole.significant) <= whole.significant_rounding) | (objective == 0)
-    rounding = jnp.where(vanishes, whole.rounding, 0)
+    # Beside a target far from zero, rounding would account for the whole of a poor fit.
+    null_loss = jnp.where(scaling.null_loss > 0, scaling.null_loss, jnp.inf)
+    rounding = jnp.where(
+        vanishes, jnp.minimum(whole.rounding, scaling.resolution**0.5 * null_loss), 0
+    )
     settled = (primal <= rounding + scaling.resolution**SETTLED * rows.at_stake) | (rounding == 0)
     # An objective that is zero to working precision has no scale of its own.
     no_scale = ((size <= rounding) & settled) | jnp.isinf(objective)
     without_data = scaling.primal * scaling.dual * max(problem.b.size, 1)
     from_data = jnp.where(whole.from_data > 0, whole.from_data, without_data)
-    scale = jnp.where(no_scale, from_data, jnp.maximum(size, rounding))
+    scale = jnp.where(no_scale, jnp.minimum(from_data, null_loss), jnp.maximum(size, rounding))
     primal /= scale
     if (i := entrywise_loss(problem)) is not None:
         of_arithmetic = blocks[i].rounding * (eps(size) / scaling.resolution)
-        primal = jnp.maximum(primal, _unresolved(size, of_arithmetic, scaling.null_loss))
+        primal = jnp.maximum(primal, unresolved(size, of_arithmetic, scaling.null_loss))
     return Gap(objective, primal, dual / scale, scale)
 
 
-def _unresolved(objective: Array, rounding: Array, null_loss: Array) -> Array:
+def unresolved(objective: Array, rounding: Array, null_loss: Array) -> Array:
     """The share of the gap for the rounding of the fit, which no residual shows.
 
     Beside a large offset it may be as coarse as the noise. It adds to the loss as more noise would,

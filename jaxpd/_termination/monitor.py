@@ -84,8 +84,10 @@ class Monitor(NamedTuple):
         flags = jnp.asarray(True), jnp.asarray(False), jnp.asarray(False)
         return Record(*counts, *flags, zero, unknown, unknown, unknown, points, points)
 
-    def update(self, limits: Limits, record: Record, point: Point, now: Assessment) -> Record:
-        """The record after a check of `point`."""
+    def update(
+        self, limits: Limits, record: Record, point: Point, now: Assessment, dtype: Any
+    ) -> Record:
+        """The record after a check of `point`. `dtype` is that of the data."""
         tol = self.tol
         max_steps = jnp.where(self.max_steps < 0, limits.max_steps, self.max_steps)
         was_feasible, milestone_step, last_error, milestone, least_error = record[5:10]
@@ -104,7 +106,9 @@ class Monitor(NamedTuple):
         nearby = now.extent * eps(tol) ** NEARBY <= self.scaling.primal
         was_feasible = was_feasible | ((now.primal_residual <= tol) & nearby)
         suspect = (error > tol) & (error > last_error / 2) & (steps >= settling)
-        infeasible, unbounded, certificate = self._certify(record, point, suspect, was_feasible)
+        infeasible, unbounded, certificate = self._certify(
+            record, point, suspect, was_feasible, dtype
+        )
         status = _first(
             (self.fault != RUNNING, self.fault),
             (converged, Status.CONVERGED),
@@ -125,7 +129,7 @@ class Monitor(NamedTuple):
         return Record(*fields)
 
     def _certify(
-        self, record: Record, point: Point, suspect: Array, was_feasible: Array
+        self, record: Record, point: Point, suspect: Array, was_feasible: Array, dtype: Any
     ) -> tuple[Array, Array, Point | None]:
         no = jnp.asarray(False)
         if record.previous is None:
@@ -135,7 +139,7 @@ class Monitor(NamedTuple):
         # while they grow geometrically. So each is tried in turn.
         def attempt(carry: tuple) -> tuple:
             origin = jax.tree.map(lambda leaf: jnp.where(carry[0] == 2, leaf, 0), record.previous)
-            found = find_certificate(self.problem, self.scaling, point, origin, was_feasible)
+            found = find_certificate(self.problem, self.scaling, point, origin, was_feasible, dtype)
             return jnp.where(found[0] | found[1], 0, carry[0] - 1), *found
 
         start = jnp.where(suspect & (self.fault == RUNNING), 2, 0), no, no, record.certificate

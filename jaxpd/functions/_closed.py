@@ -10,19 +10,21 @@ from jax import Array
 from jaxpd._core.arrays import Numeric
 from jaxpd._core.closure import Closure
 from jaxpd._core.layout import Layout
-from jaxpd._core.node import Checked, holds_code, static
+from jaxpd._core.node import Checked, holds_code, static, walk
+from jaxpd.functions._from_prox import FromProx
 from jaxpd.functions._function import Function
 from jaxpd.functions._structure import Foreign, structured
 
 
 def with_code_read(function: Function, layout: Layout, dtype: Any) -> Function:
     """The same function, with all that its code closes over among its leaves."""
-    if not holds_code(function):
+    readers: dict[type, Any] = {Foreign: _read, FromProx: FromProx.with_code_read}
+    if not (holds_code(function) or any(type(node) in readers for node in walk(function))):
         return function
     return jax.tree.map(
-        lambda node: _read(node, dtype) if isinstance(node, Foreign) else node,
+        lambda node: readers[type(node)](node, dtype) if type(node) in readers else node,
         structured(function, layout),
-        is_leaf=lambda node: isinstance(node, Foreign),
+        is_leaf=lambda node: type(node) in readers,
     )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxpd._core.arrays import Numeric, PyTree
+from jaxpd._core.closure import Closure
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import assign, static, walk
 from jaxpd.functions._structure import Structured
@@ -23,8 +24,8 @@ class FromProx(Structured):
     Args:
         prox: From v, and a scalar step, to something of the shape of v. It may close over weights,
             or be a pytree of them: a Flax NNX or Equinox module, a bound Flax Linen module, or a
-            `jax.tree_util.Partial`. Either way they get gradients. As under `jax.jit`, what a
-            plain function closes over is read only when that function is first traced.
+            `jax.tree_util.Partial`. Either way they get gradients. It is read when a problem is
+            built.
     """
 
     _weights: list[Array | None]
@@ -66,6 +67,14 @@ class FromProx(Structured):
     def for_layout(self, layout: Layout) -> Structured:
         return self if self._layout is not None else self._replace(_layout=layout)
 
+    def with_code_read(self, dtype: Any) -> Structured:
+        """After `for_layout`: the same, with all that the callable closes over among its leaves."""
+        assert self._layout is not None
+        shapes = self._layout.abstract(dtype), jax.ShapeDtypeStruct((), dtype)
+        closure, _ = Closure.of(lambda _, given: self.prox(*given), (), shapes)
+        read = FromProx(jax.tree_util.Partial(_call, closure.following_data()))
+        return read.for_layout(self._layout)
+
     def prox_in_metric(self, v: Array, step: Array) -> Array:
         layout = self._layout or Layout.of(v)
         image = self.prox(layout.unpack(v), self._plain_step(step))
@@ -73,6 +82,10 @@ class FromProx(Structured):
 
     def __repr__(self) -> str:
         return f"FromProx({sum(map(np.size, jax.tree.leaves(self))):,} weights)"
+
+
+def _call(closure: Closure, v: PyTree, step: Numeric) -> PyTree:
+    return closure((), (v, step))
 
 
 def _is_array(leaf: Any) -> bool:

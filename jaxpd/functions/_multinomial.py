@@ -131,6 +131,9 @@ class Multinomial(ArrayFunction):
         errors, is_label = shares - self._probabilities(shares), self._is_label(shares)
         return jnp.where(is_label, -_sums(jnp.where(is_label, 0, errors)), errors)
 
+    def gradient_on_domain(self, x: Array) -> Array:
+        return self._weight(x) * self._errors(jax.nn.softmax(x))
+
     def block_labels(self, x: Array) -> np.ndarray:
         return Along((1,)).block_labels(x)
 

@@ -232,6 +232,14 @@ class Foreign(Structured):
     def prox(self, v: Array, step: Numeric) -> Array:
         return self.layout.pack(self.function.prox(self.layout.unpack(v), step))
 
+    def typical_point(self, x: Array) -> Array:
+        """The nearest bound, or else a minimiser. Neither moves when the prox's step doubles."""
+        steps = jnp.asarray(np.outer([eps(x), 1 / eps(x)], [1, 2]).ravel(), x.dtype)
+        images = jax.vmap(lambda step: self.prox_in_metric(jnp.zeros_like(x), step))(steps)
+        first, second = images[::2], images[1::2]
+        bound, minimiser = jnp.where(jnp.abs(second - first) < 0.1 * jnp.abs(first), first, 0)
+        return jnp.where(bound == 0, minimiser, bound)
+
     @property
     def jacobian(self) -> str | None:
         # A user's prox of a pytree expects a scalar step.

@@ -203,7 +203,7 @@ def test_a_fit_that_float32_cannot_hold_is_not_converged_and_no_looser_tol_is_ad
 @pytest.mark.slow
 def test_a_fit_that_runs_out_of_steps_with_only_its_gap_left_is_told_the_likely_causes():
     advice = []
-    for *_, fit, caught in far_fits(max_steps=40):
+    for *_, fit, caught in far_fits(max_steps=40, working_dtype=np.float32):
         only_gap = max(fit.primal_residual, fit.dual_residual) <= 1e-4 < fit.gap
         if fit.status == jaxpd.Status.MAX_STEPS and only_gap:
             advice.append(str(caught[0].message))

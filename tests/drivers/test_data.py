@@ -188,7 +188,9 @@ def test_a_million_rows_need_no_square_array():
 )
 def test_the_size_limits_are_the_documented_ones(shape, factorises):
     shapes = jax.ShapeDtypeStruct(shape, float), jax.ShapeDtypeStruct(shape[:1], float)
-    assert ("cholesky" in str(jax.make_jaxpr(quantile_fit)(*shapes))) == factorises
+    assert (
+        "potrf" in jax.jit(quantile_fit).trace(*shapes).lower(lowering_platforms=("cpu",)).as_text()
+    ) == factorises
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])

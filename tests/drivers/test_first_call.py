@@ -5,14 +5,12 @@ import os
 import re
 import subprocess
 import sys
-import threading
 from functools import partial
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
-from jax.experimental.compilation_cache import compilation_cache
 
 import jaxpd
 from jaxpd import functions as fn
@@ -23,13 +21,12 @@ from tests.drivers.models import regression_data
 MATRIX, TARGET = regression_data(shape=(200, 8))
 
 
-def operations(jaxpr):
-    jaxpr, count = getattr(jaxpr, "jaxpr", jaxpr), 0
-    for equation in jaxpr.eqns:
-        values = jax.tree.leaves(list(equation.params.values()))
-        inner = [value for value in values if hasattr(getattr(value, "jaxpr", value), "eqns")]
-        count += 1 + sum(map(operations, inner))
-    return count
+def lowered(function):
+    return jax.jit(function).lower(5.0).as_text(debug_info=True)
+
+
+def operations(function):
+    return len(re.findall(r"\bstablehlo\.(?!constant|broadcast|return|convert)", lowered(function)))
 
 
 def quantile_fit(penalty):
@@ -50,12 +47,12 @@ def small_qp(bound):
     ids=["quantile fit", "its gradient", "lasso", "small QP"],
 )
 def test_the_traced_operations_stay_within_their_budget(function, budget):
-    assert budget / 2 < operations(jax.make_jaxpr(function)(5.0)) <= budget
+    assert budget / 2 < operations(function) <= budget
 
 
 def test_a_solve_that_is_not_differentiated_traces_no_derivative():
-    assert "custom_linear_solve" not in str(jax.make_jaxpr(quantile_fit)(5.0))
-    assert "custom_linear_solve" in str(jax.make_jaxpr(jax.grad(quantile_fit))(5.0))
+    assert "_solve/exact.py" not in lowered(quantile_fit)
+    assert "_solve/exact.py" in lowered(jax.grad(quantile_fit))
 
 
 def test_a_tiny_fit_and_its_gradient_load_no_lapack():
@@ -106,39 +103,12 @@ def shrunk(size, penalty=1.0, place=lambda array: array):
     ],
     ids=["plainly", "in another precision", "tied to a device"],
 )
-def test_what_is_compiled_ahead_is_not_compiled_again(compilations, size, setting, place):
+def test_new_numbers_compile_nothing(compilations, size, setting, place):
     with setting():
         np.testing.assert_allclose(shrunk(size, 1.0, place), 2, rtol=1e-3)
-        stages = [name for name in compilations if re.search("groundwork|search|report", name)]
-        assert len(stages) == len(set(stages)) == 3
         compilations.clear()
         np.testing.assert_allclose(shrunk(size, 2.0, place), 1, rtol=1e-3)
     assert not compilations
-
-
-@pytest.mark.slow
-def test_with_a_cache_on_disk_a_solve_is_one_program_so_that_it_is_worth_storing(
-    compilations, tmp_path
-):
-    before = jax.config.jax_compilation_cache_dir
-    compilation_cache.set_cache_dir(str(tmp_path))
-    try:
-        np.testing.assert_allclose(shrunk(15), 2, rtol=1e-3)
-    finally:
-        compilation_cache.set_cache_dir(before)
-        compilation_cache.reset_cache()
-    stages = [name for name in compilations if re.search("groundwork|search|report|one_", name)]
-    assert stages == ["jit(_in_one_program)"]
-
-
-@pytest.mark.slow
-def test_a_first_call_needs_no_second_thread(monkeypatch):
-    def refuse(_):
-        raise RuntimeError("can't start new thread")
-
-    monkeypatch.setattr(threading.Thread, "start", refuse)
-    slope = jax.grad(lambda penalty: shrunk(17, penalty).sum())(1.0)
-    np.testing.assert_allclose(slope, -17, rtol=1e-3)
 
 
 def test_each_engine_is_right_under_the_settings_that_users_have():

@@ -83,7 +83,8 @@ def test_a_flat_quadratic_is_decomposed_only_for_a_drift_that_may_be_a_ray(upper
     differences, ones = np.diff(np.eye(6), axis=0), jnp.ones(6)
     problem = pack(jaxpd.qp(differences.T @ differences, -ones, np.eye(6), 0.0, upper))
     now, origin = Point((ones, ones), 0 * ones), Point(problem.zeros(), 0 * ones)
-    found = jax.jit(lambda: find_certificate(problem, find_scaling(problem), now, origin, True))()
+    arguments = now, origin, True, ones.dtype
+    found = jax.jit(lambda: find_certificate(problem, find_scaling(problem), *arguments))()
     is_unbounded = bool(found[1])
     jax.effects_barrier()
     assert is_unbounded == bool(decompositions) == (upper == INF)

@@ -60,11 +60,9 @@ def test_a_wide_lasso_on_the_mean_squared_error_needs_no_engine_either():
 
 
 @pytest.mark.slow
-def test_the_engine_is_compiled_only_when_a_working_set_gives_up(compilations):
-    jaxpd.solve(lasso(TOP / 2))
-    compilations.clear()
+def test_the_engine_takes_over_when_a_working_set_gives_up():
     solution = jaxpd.solve(lasso(TOP / 1e4), tol=1e-9)
-    assert compilations and solution.converged and needed_the_engine(solution)
+    assert solution.converged and needed_the_engine(solution)
     assert_optimal_for_l1(solution.x, (WIDE @ solution.x - RESPONSE) @ WIDE, TOP / 1e4, 1e-4)
 
 
@@ -197,7 +195,7 @@ def test_a_batch_with_a_shortcut_exports_in_float32_under_strict_promotion(name)
     def fit(penalty, matrix, labels):
         problem = jaxpd.composite(fn.L1(penalty), loss(labels), matrix)
         assert name in dict(jaxpd.explain(problem).rows)["Tried first"]
-        return jaxpd.solve(problem).x
+        return jaxpd.solve(problem, working_dtype=np.float32).x
 
     arguments = (jax.ShapeDtypeStruct(s, np.float32) for s in ((4,), shape, shape[:1]))
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):

@@ -18,7 +18,7 @@ P, Q, G, H = data.qp_batch(6, 5, 9)
 def no_engine(monkeypatch):
     """A member that the shortcut leaves unsolved keeps a status that is not `CONVERGED`."""
     jax.clear_caches()
-    monkeypatch.setattr(batches, "_finished", lambda _, outcome: outcome)
+    monkeypatch.setattr(batches, "_finished", lambda _task, outcome, _group: outcome)
     yield
     jax.clear_caches()
 

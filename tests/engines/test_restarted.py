@@ -162,7 +162,7 @@ def test_a_residual_is_in_doubt_only_if_the_bounds_leave_room_to_gain_from_it():
         problem = pack(jaxpd.composite(fn.Box(-bound, bound), fn.SquaredError(target), matrix))
         scaling, x = find_scaling(problem), jnp.zeros(size)
         now = assess(problem, scaling, Point((x, 0 * target), -target), tol, conditioning=True)
-        return find_doubt(problem, scaling.metric, now, tol)
+        return find_doubt(problem, scaling, now, tol)
 
     near, far = doubt(10.0), doubt(1e4)  # it could gain 2e-5 and 2e-2 of the objective
     assert far.loose[0] and not near.loose[0]

@@ -98,11 +98,12 @@ def test_a_smooth_callable_may_close_over_a_traced_value():
 
 
 def test_smooth_callables_share_a_compilation_only_if_their_operations_agree():
-    def structure(data, power):
-        f = fn.Smooth(lambda x: jnp.sum(jnp.cosh(x - data) ** power))
+    def structure(data, power, curve=jnp.cosh):
+        f = fn.Smooth(lambda x: jnp.sum(curve(x - data) ** power))
         return jax.tree.structure(f.for_layout(Layout.from_shape(2)))
 
-    assert structure(np.ones(2), 2.0) == structure(np.zeros(2), 2.0) != structure(np.ones(2), 3.0)
+    assert structure(np.ones(2), 2.0) == structure(np.zeros(2), 3.0)
+    assert structure(np.ones(2), 2.0) != structure(np.ones(2), 2.0, jnp.exp)
 
 
 def test_newton_is_safeguarded_where_a_full_step_would_overflow_or_cycle():

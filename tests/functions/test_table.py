@@ -89,8 +89,9 @@ def inner(a, x):
 
 
 def test_every_public_function_is_in_the_table():
+    """But for those that only a user can fill in."""
     tested = {type(entry.function) for entry in TABLE.values()}
-    assert {getattr(fn, name) for name in fn.__all__} - tested == {fn.Function}
+    assert {getattr(fn, name) for name in fn.__all__} - tested == {fn.Function, fn.FromProx}
 
 
 @each

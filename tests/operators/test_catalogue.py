@@ -280,7 +280,8 @@ def test_leaves_can_be_swept_and_differentiated_twice(name):
 def test_every_public_operator_is_in_the_table():
     covered = {type(node).__name__ for case in CASES.values() for node in walk(case.build())}
     called = {name for case in CASES.values() for name in case.build.__code__.co_names}
-    assert set(op.__all__) - {"Operator"} <= covered | called
+    in_test_imaging = {"Downsample", "FilterBank", "Fourier", "Radon"}
+    assert set(op.__all__) - {"Operator"} <= covered | called | in_test_imaging
 
 
 def test_a_large_dense_matrix_has_exact_squared_products():

@@ -1,4 +1,7 @@
-"""What a GPU or a TPU would be given. Lowering needs neither."""
+"""The route that an accelerator takes, run here with its answers checked, and lowered for a TPU.
+
+tests/h100 compiles it for a GPU.
+"""
 
 import re
 
@@ -6,21 +9,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 
 import jaxpd
 from jaxpd import functions as fn
 from jaxpd import operators as op
 from jaxpd import schedules
 from jaxpd._core import fusion
+from jaxpd._core.platform import assuming, platform
 from jaxpd._linalg import gram
+from jaxpd._solve import shortcuts
+from tests.drivers.models import quantile_optimum, regression_data
+from tests.drivers.optimality import assert_optimal_for_l1
 from tests.functions.table import TABLE
 
 HOST_TRAFFIC = r"callback|stablehlo\.(?:send|recv|infeed|outfeed)|annotate_device_placement"
 
 
-def lowered(function, *shapes, platforms=("cuda", "tpu")):
+def lowered(function, *shapes, platforms=("tpu",)):
     arguments = [jax.ShapeDtypeStruct(shape, jnp.float32) for shape in shapes]
-    return jax.jit(function).trace(*arguments).lower(lowering_platforms=platforms).as_text()
+    with assuming({"cuda": "gpu"}.get(platforms[0], platforms[0])), jax.enable_x64(False):
+        return jax.jit(function).trace(*arguments).lower(lowering_platforms=platforms).as_text()
 
 
 def products(text):
@@ -159,16 +168,76 @@ def test_the_cpu_and_accelerator_forms_of_the_gram_matrix_match_the_formula(form
     np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
-@pytest.mark.parametrize(("platform", "searches"), [("cpu", True), ("cuda", False), ("tpu", False)])
-def test_only_the_cpu_searches_for_the_rows_in_use(platform, searches):
+@pytest.mark.parametrize(("kind", "searches"), [("cpu", True), ("cuda", False), ("tpu", False)])
+def test_only_the_cpu_searches_for_the_rows_in_use(kind, searches):
     def add(total, rows, weights):
         return gram.add_gram(total, op.Dense(rows), weights)
 
-    text = lowered(add, (40, 40), (150, 40), (150,), platforms=(platform,))
+    text = lowered(add, (40, 40), (150, 40), (150,), platforms=(kind,))
     assert bool(re.search(r"stablehlo\.compare\s+NE.*150xf32", text)) == searches
 
 
-@pytest.mark.parametrize(("platform", "branches"), [("cpu", True), ("cuda", False), ("tpu", False)])
-def test_only_the_cpu_branches_to_store_an_array(platform, branches):
-    text = lowered(fusion.materialised, (fusion.WORTH_STORING,), platforms=(platform,))
+@pytest.mark.parametrize(("kind", "branches"), [("cpu", True), ("cuda", False), ("tpu", False)])
+def test_only_the_cpu_branches_to_store_an_array(kind, branches):
+    text = lowered(fusion.materialised, (fusion.WORTH_STORING,), platforms=(kind,))
     assert ("stablehlo.sort" in text) == branches
+
+
+def test_the_platform_follows_the_default_device_and_the_data():
+    host = jax.devices("cpu")[0]
+    assert platform() == jax.default_backend()
+    assert platform(jax.device_put(1.0, host)) == "cpu"
+    with jax.default_device(host):
+        assert platform() == "cpu"
+        with assuming("gpu"):
+            assert platform(jax.device_put(1.0, host)) == "gpu"
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    """With room for only a few of these small members at once."""
+    monkeypatch.setattr(shortcuts, "GROUP_NUMBERS", 15_000)
+    with assuming("gpu"), jax.enable_x64(False):
+        yield
+
+
+def test_groups_of_quantile_fits_and_their_derivatives_are_right(accelerator):
+    matrix, target = regression_data(np.float32, (70, 5))
+    penalties = np.geomspace(0.1, 9, 7, dtype=np.float32)
+
+    def fit(penalty):
+        solution = jaxpd.solve(jaxpd.composite(fn.L1(penalty), fn.Pinball(target, 0.9), matrix))
+        return solution.objective, solution.x
+
+    (values, x), slopes = jax.jit(jax.vmap(jax.value_and_grad(fit, has_aux=True)))(penalties)
+    optima = [quantile_optimum(penalty, 0.9, matrix, target) for penalty in penalties]
+    np.testing.assert_allclose(values, optima, rtol=1e-3)
+    np.testing.assert_allclose(slopes, np.abs(x).sum(1), atol=1e-3)  # the envelope theorem
+
+
+@pytest.mark.slow
+def test_a_grid_of_lassos_in_rounds_of_a_fixed_length_is_right(accelerator):
+    matrix, target = regression_data(np.float32, (300, 20))
+    penalties = np.geomspace(0.1, 30, 7, dtype=np.float32)
+    fits = jaxpd.sweep(
+        lambda p: jaxpd.composite(fn.L1(p), fn.SquaredError(target), matrix), penalties
+    )
+    for x, penalty in zip(np.float64(fits.x), penalties, strict=True):
+        assert_optimal_for_l1(x, (matrix @ x - target) @ matrix, penalty, 1e-2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("linear_solver", ["elimination", "qdldl", "iterative"])
+def test_a_membrane_on_an_obstacle_meets_its_optimality_conditions(accelerator, linear_solver):
+    line = scipy.sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (12, 12))
+    L = scipy.sparse.csr_array(scipy.sparse.kronsum(line, line), dtype=np.float32)
+    obstacle = np.float32(np.sin(np.arange(144) / 7))
+
+    @jax.jit
+    def solve(obstacle):
+        problem = jaxpd.qp(L, 0.1 + 0 * obstacle, lower=obstacle)
+        return jaxpd.solve(problem, linear_solver=linear_solver)
+
+    x = np.float64((solution := solve(obstacle)).x)
+    assert solution.converged
+    np.testing.assert_allclose(np.minimum(L @ x + 0.1, x - obstacle), 0, atol=1e-3)

@@ -1,0 +1,1 @@
+from tests.drivers.calling import call as call
