@@ -29,7 +29,7 @@ test-slow: $(ENVS)/dev$(SUFFIX)/ready
 
 # It compiles for that card on any x86-64 Linux machine, and runs nothing.
 test-h100: $(ENVS)/h100$(SUFFIX)/ready
-	JAX_PLATFORMS=cpu $(<D)/bin/python -m pytest -q --noconftest tests/h100/compiled_programs.py $(ARGS)
+	JAX_PLATFORMS=cpu $(<D)/bin/python -m pytest -q -n 2 --noconftest tests/h100/compiled_programs.py $(ARGS)
 
 lint: $(ENVS)/dev$(SUFFIX)/ready
 	$(DEV) -m ruff check .

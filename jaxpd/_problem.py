@@ -277,7 +277,7 @@ def real_form(problem: Problem) -> Problem:
 
 def _with_code_read(problem: Problem) -> dict[str, Function]:
     """f and g, with nothing hidden in the code of a user's."""
-    blocks = zip("fg", (problem.f, problem.g), layouts(problem), strict=False)
+    blocks = zip("fg", filter(None, (problem.f, problem.g)), layouts(problem), strict=False)
     return {name: with_code_read(h, layout, common_dtype(problem)) for name, h, layout in blocks}
 
 

@@ -42,8 +42,8 @@ class Closure(Node, Checked):
         types, shapes = [_abstract(leaf) for leaf in leaves], []
 
         def flat(*leaves: Array) -> list[Array]:
-            results, tree = jax.tree.flatten(function(*structure.unflatten(leaves)))
-            shapes.append(tree.unflatten(map(_abstract, results)))
+            results, tree = jax.tree.flatten(function(*jax.tree.unflatten(structure, leaves)))
+            shapes.append(jax.tree.unflatten(tree, map(_abstract, results)))
             return results
 
         # A GPU would give the user's products ten bits, and no solve would converge.

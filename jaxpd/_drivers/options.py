@@ -50,8 +50,8 @@ def read_options(
     switches = linear_solver, bool(minimum_norm), failed_derivative, bool(history), bool(progress)
     if smoothing is not None:
         smoothing = _positive(smoothing, "smoothing")
-    dtypes = dtype.name, read_working_dtype(problem, working_dtype)
-    return Options(method, tol, max_steps, *dtypes, *switches, smoothing)
+    working = read_working_dtype(problem, working_dtype)
+    return Options(method, tol, max_steps, dtype.name, working, *switches, smoothing)
 
 
 def read_working_dtype(problem: Problem, asked: Any) -> str:

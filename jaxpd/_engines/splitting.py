@@ -103,25 +103,26 @@ class _Stepper(NamedTuple):
         p, plain = self.prox(s.z, s.t), self.plain_move(s)
         pull = list(map(jnp.subtract, s.anchor, s.z))
 
-        def anchored(k: Array | int, reflection: Pair, projection: Pair) -> Pair:
+        def anchored(k: Array | int, image: Pair) -> Pair:
             share = 1 / (s.epoch + like(k, s.epoch) + 2)
-            parts = zip(plain, projection, reflection, pull, strict=True)
-            return [(1 - share) * (first + 2 * q - r) + share * back for first, q, r, back in parts]
+            return [(1 - share) * a + share * b for a, b in zip(image, pull, strict=True)]
 
         def reflected(change: Pair) -> Pair:
             moved = self.prox(list(map(jnp.add, s.z, change)), s.t)
             return [2 * (new - old) - c for new, old, c in zip(moved, p, change, strict=True)]
 
-        def step(k: Array, reflection: Pair) -> Pair:
-            return reflected(anchored(k, reflection, self.graph.prox(*reflection, s.t)))
+        def stepped(k: Array | int, r: Pair) -> Pair:
+            parts = zip(plain, self.graph.prox(r[0], r[1], s.t), r, strict=True)
+            return anchored(k, [first + 2 * near - given for first, near, given in parts])
 
-        zeros = list(map(jnp.zeros_like, s.z))
-        last = jax.lax.fori_loop(1, ROUND - 1, step, reflected(anchored(0, zeros, zeros)))
-        z = list(map(jnp.add, s.z, anchored(ROUND - 1, last, self.graph.prox(*last, s.t))))
-        moved = s._replace(
+        # With the reflection as the carry, all that lies between two projections is one kernel.
+        r = reflected(anchored(0, plain))
+        r = jax.lax.fori_loop(1, ROUND - 1, lambda k, r: reflected(stepped(k, r)), r)
+        z = list(map(jnp.add, s.z, stepped(ROUND - 1, r)))
+        s = s._replace(
             z=z, errors=self.errors(z, s.t), steps=s.steps + ROUND, epoch=s.epoch + ROUND
         )
-        return self.restarted_if_due(moved, imbalance)
+        return self.restarted_if_due(s, imbalance)
 
     def restarted_if_due(self, s: _State, imbalance: Array) -> _State:
         def squares(move: Array, p: Array, z: Array, p0: Array, z0: Array) -> Array:
@@ -129,9 +130,8 @@ class _Stepper(NamedTuple):
             return jnp.stack(totals([move**2 for move in moves]))
 
         p = self.prox(s.z, s.t)
-        move, primal, dual, size = sum(
-            map(squares, self.plain_move(s), p, s.z, self.prox(s.anchor, s.t), s.anchor)
-        )
+        of_x, of_y = map(squares, self.plain_move(s), p, s.z, self.prox(s.anchor, s.t), s.anchor)
+        move, primal, dual, size = of_x + of_y
         move = jnp.sqrt(move)
         restart = (move < NECESSARY * s.first_move) & (move > s.last_move)
         restart |= (move < SUFFICIENT * s.first_move) | (s.epoch >= LONGEST * s.steps)

@@ -230,7 +230,8 @@ def _in_runs(
     if on_cpu():
         counts = np.array([step.shape[1] for step in rounds], int)
         lengths = 2 ** np.arange(3, 13)  # the longest still fits in the cache
-        return [run(rounds, min(lengths, key=lambda n: np.sum(-(-counts // n)) * (n + CHUNK_COST)))]
+        best = min(lengths, key=lambda n: np.sum(-(-counts // n)) * (n + CHUNK_COST))
+        return [run(rounds, int(best))]
     groups: list[list[np.ndarray]] = [[]]
     for step in rounds:  # a run ends where more than half of it would be padding
         counts = np.array([other.shape[1] for other in (*groups[-1], step)])

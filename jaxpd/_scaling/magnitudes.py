@@ -68,8 +68,8 @@ def find_scaling(problem: Packed, metric: Metric | None = None) -> Scaling:
         for f, point, weight in zip(functions, points, metric.blocks, strict=True)
     )
     steepness = Spread.of([(s, 1 / w) for s, w in zip(subgradients, metric.blocks, strict=True)])
-    floors = [s.mean for s in steepness], [s.least for s in steepness]
-    duals = together((geometric_mean(steepness), *map(_least_size, floors)))
+    means, leasts = [s.mean for s in steepness], [s.least for s in steepness]
+    duals = together((geometric_mean(steepness), _least_size(means), _least_size(leasts)))
 
     row_data = jnp.abs(problem.b)
     for A, point in zip(problem.operators, points, strict=True):

@@ -57,7 +57,9 @@ def tangent(
         roots = (centre,)
 
     def answer(moving: dict[int, Array]) -> Answer:
-        moved = structure.unflatten([moving.get(i, leaf) for i, leaf in enumerate(leaves)])
+        moved = jax.tree.unflatten(
+            structure, [moving.get(i, leaf) for i, leaf in enumerate(leaves)]
+        )
         compute = partial(_answer, moved, own, options, roots, succeeded)
         return with_failed_derivative(options.failed_derivative, compute, succeeded)
 

@@ -50,6 +50,6 @@ def forward(problem: Problem, plan: Plan, options: Options, start: Start) -> tup
     )
     if options.method is None and plan.engine.limits.cheap_digits:
         # These steps only bounded their hidden error, for columns that a factorisation resolves.
-        measured = with_correction(pack(problem), *roots[0], options.tol)
+        measured = with_correction(pack(problem), roots[0].scaling, roots[0].best, options.tol)
         details = details.refuted_by(measured.hidden, options.tol)
     return Answer(unpack_point(problem, best.point), best.objective), details

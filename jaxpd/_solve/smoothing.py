@@ -38,7 +38,7 @@ def central_point(
     problem: Packed, plan: Derivative, options: Options, exact: Point, status: Array
 ) -> tuple[Root, Array]:
     """The barrier problem's solution, and whether it was found. `status` is the exact solve's."""
-    tol, mu = options.tol, options.smoothing
+    tol, mu = options.tol, jnp.asarray(options.smoothing)
     is_sound = (status == Status.CONVERGED.value) & (mu > 0) & jnp.isfinite(mu)
     fault = jnp.where(is_sound, RUNNING, Status.INVALID.value).astype(status.dtype)
     engine: Engine = Restarted()

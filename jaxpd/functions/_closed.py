@@ -37,9 +37,9 @@ def _read(f: Foreign, dtype: Any) -> Foreign:
     )
     step = x if f.entrywise else jax.ShapeDtypeStruct((), dtype)
     typed = [jax.ShapeDtypeStruct(jnp.shape(p), dtype) if _is_float(p) else p for p in parameters]
-    value, _ = Closure.of(lambda own, x: structure.unflatten(own)(x), typed, x)
+    value, _ = Closure.of(lambda own, x: jax.tree.unflatten(structure, own)(x), typed, x)
     prox, _ = Closure.of(
-        lambda own, v: structure.unflatten(own[0]).prox(v, own[1]), (typed, step), x
+        lambda own, v: jax.tree.unflatten(structure, own[0]).prox(v, own[1]), (typed, step), x
     )
     name = type(f.function).__name__
     parameters = [p.copy() if isinstance(p, np.ndarray) else p for p in parameters]

@@ -63,6 +63,13 @@ class Pieces(NamedTuple):
             None if self.lower is None else self.upper - x,
         )
 
+    def stretched(self, factor: Array) -> "Pieces":
+        """The pieces of a finite function of y/factor. Where that is zero, they are zero."""
+        inverse = divide(1, factor)
+        right = None if self.right is None else self.right * inverse
+        curvature = None if self.curvature is None else self.curvature * inverse * inverse
+        return Pieces(self.kink * factor, self.left * inverse, right, curvature)
+
     def give(self, slope: Array) -> Array | float:
         """How far from the kink its rounded part has this slope."""
         return 0.0 if self.softness is None else self.softness * (slope - self.middle)

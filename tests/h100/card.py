@@ -68,6 +68,11 @@ class Program:
         lines = [inner for name in names for inner in self.computations[name]]
         return lines + [deeper for inner in lines for deeper in self.within(inner)]
 
+    def launches(self, loop):
+        """The instructions of a loop's body that start a kernel."""
+        body = self.computations[re.search(r"body=%([\w.-]+)", loop)[1]]
+        return [line for line in body if re.search(r" (?:fusion|custom-call|copy|call)\(", line)]
+
     def loops(self, fixed, lines=None):
         """The loops whose length is known, or those whose length is not."""
         every = (line for body in self.computations.values() for line in body)

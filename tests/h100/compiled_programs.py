@@ -1,5 +1,7 @@
 """What an H100 is given for each use. `make test-h100` runs these, with the CUDA wheels."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import pytest
@@ -7,6 +9,7 @@ import pytest
 import jaxpd
 from jaxpd import functions as fn
 from jaxpd import operators as op
+from jaxpd._engines import splitting
 from tests.h100.card import Program
 
 GRID = (100_000, 1000), (100_000,), (10, 100_000), (100,)
@@ -59,15 +62,25 @@ def test_the_inspections_find_what_they_look_for():
     [
         (fit_with(fn.SquaredError), 12),
         (fit_with(fn.Logistic), 16),
-        (fit_with(lambda target, weights: fn.Pinball(target, 0.9, weights)), 16),
         (jax.grad(validation_error, 3), 16),
     ],
-    ids=["lasso", "logistic", "quantile", "hypergradients"],
+    ids=["lasso", "logistic", "hypergradients"],
 )
 def test_ten_folds_by_a_hundred_penalties_fit_in_memory(fit, gigabytes):
     program = Program(grid(fit), *GRID)
     print(f"{program.gigabytes:.2f} GB")
     assert program.gigabytes <= gigabytes
+    assert_stays_on_the_device_at_full_precision(program)
+
+
+def test_a_quantile_grid_fits_too_and_its_splitting_steps_are_a_few_launches_each():
+    program = Program(grid(fit_with(lambda b, weights: fn.Pinball(b, 0.9, weights))), *GRID)
+    (steps,) = (loop for loop in program.loops(True) if f'"n":"{splitting.ROUND - 2}"' in loop)
+    launches = program.launches(steps)
+    print(f"{program.gigabytes:.2f} GB, {len(launches)} launches", *launches, sep="\n")
+    assert program.gigabytes <= 16
+    assert 3 <= len(launches) <= 8
+    assert not re.search("cholesky|potrf|triangular| while", "\n".join(program.within(steps)))
     assert_stays_on_the_device_at_full_precision(program)
 
 
