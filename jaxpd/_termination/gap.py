@@ -93,7 +93,10 @@ def block_terms(
 
 def least_curvature(f: Structured, x: Array) -> Array:
     """A strong convexity for each entry."""
-    return f.hessian_diagonal(x) if isinstance(f, Piecewise) else like(f.strong_convexity, x)
+    if isinstance(f, Piecewise):
+        return f.hessian_diagonal(x)
+    pieces = f.pieces(x)
+    return like(f.strong_convexity if pieces is None else pieces.filled().curvature, x)
 
 
 def bounded_block(problem: Packed) -> int | None:

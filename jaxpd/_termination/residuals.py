@@ -21,6 +21,8 @@ NEAR_ZERO = 1e-3
 """The share of the data's size below which a vector counts as zero."""
 ROUNDINGS, MOST_NOISE = 100, 0.1
 """No floor is so low that `tol` asks for fewer roundings of a size, up to this share of it."""
+DUST = 1e-14
+"""A bound or cost below this share of the point's size is a zero that rounding spoilt."""
 EXACT_STEP, INEXACT_STEP = 0.75, 0.25
 """The short prox step, as a power of eps. It loses digits unless the prox works in increments."""
 UNCERTAIN, CANCELLATION = 0.8, 6
@@ -114,7 +116,8 @@ def dual_scale(
         f, A, x = problem.functions[i], problem.operators[i], point.positions[i]
         terms = largest_of(jnp.sqrt(A.squared_adjoint(point.multiplier**2)), cancelling_part(f, x))
         terms = largest_in_group(f, terms, unit)
-        least = jnp.minimum(sizes.dual, scaling.least_subgradient) * unit
+        least = _unless_dust(scaling.least_subgradient, sizes.dual, sizes.noise * sizes.dual)
+        least, own = jnp.minimum(sizes.dual, least) * unit, _unless_dust(own, sizes.dual * unit, 0)
     return largest_of(adjoint, _floor(terms, least, own, sizes.noise))
 
 
@@ -130,9 +133,10 @@ def primal_residual(
         )
     else:
         # A far bound may be all the data there is, so the user's own unit limits the scale too.
-        least = jnp.minimum(scaling.primal_floor * unit, jnp.maximum(sizes.noise * common, 1))
-        terms = row_norms(problem, positions, unit)
-        floor = _floor(terms, jnp.minimum(least, common), scaling.row_data, sizes.noise)
+        least = _unless_dust(scaling.primal_floor, sizes.primal, sizes.noise * sizes.primal)
+        least = jnp.minimum(least * unit, jnp.maximum(sizes.noise * common, 1))
+        terms, own = row_norms(problem, positions, unit), _unless_dust(scaling.row_data, common, 0)
+        floor = _floor(terms, jnp.minimum(least, common), own, sizes.noise)
     return Residual(sum(products, -problem.b), largest_of(problem.b, *products, floor))
 
 
@@ -165,6 +169,10 @@ def cancelling_part(f: Structured, x: Array) -> Array:
 def largest_of(*values: Array) -> Array:
     """The largest magnitude, entry by entry."""
     return functools.reduce(jnp.maximum, map(jnp.abs, values))
+
+
+def _unless_dust(datum: Array, size: Array, otherwise: Numeric) -> Array:
+    return jnp.where(datum > DUST * size, datum, otherwise)
 
 
 def _floor(terms: Array, least: Array, own: Array, noise: Numeric) -> Array:

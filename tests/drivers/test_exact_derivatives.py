@@ -86,7 +86,7 @@ def test_a_safety_filter_with_a_stiff_slack_has_the_jacobian_of_its_active_set(c
             inverse = np.linalg.pinv(np.r_[np.eye(2), stiff] * free)
             u += inverse @ np.r_[v - u, 1e4 * h * np.array(used) - stiff @ u]
             cost = np.sum((u - v) ** 2) + 1e8 * np.sum(np.maximum(G @ u - h, 0) ** 2)
-            found += [(cost, inverse[:, :2])] * (np.abs(u).max() <= 1 + 1e-12)
+            found += [(cost, inverse[:, :2])] * int(np.abs(u).max() <= 1 + 1e-12)
         return min(found, key=lambda pair: pair[0])[1]
 
     jacobian = jax.jacrev(control)

@@ -16,17 +16,15 @@ import jaxpd
 from jaxpd import functions as fn
 from jaxpd import operators as op
 from jaxpd._core.cholesky import TINY_SIDE
+from jaxpd._solve import pipeline
 from tests.drivers.models import regression_data
 
 MATRIX, TARGET = regression_data(shape=(200, 8))
 
 
-def lowered(function):
-    return jax.jit(function).lower(5.0).as_text(debug_info=True)
-
-
 def operations(function):
-    return len(re.findall(r"\bstablehlo\.(?!constant|broadcast|return|convert)", lowered(function)))
+    text = jax.jit(function).lower(5.0).as_text()
+    return len(re.findall(r"\bstablehlo\.(?!constant|broadcast|return|convert)", text))
 
 
 def quantile_fit(penalty):
@@ -50,9 +48,14 @@ def test_the_traced_operations_stay_within_their_budget(function, budget):
     assert budget / 2 < operations(function) <= budget
 
 
-def test_a_solve_that_is_not_differentiated_traces_no_derivative():
-    assert "_solve/exact.py" not in lowered(quantile_fit)
-    assert "_solve/exact.py" in lowered(jax.grad(quantile_fit))
+def test_a_solve_that_is_not_differentiated_traces_no_derivative(monkeypatch):
+    def refuse(*_):
+        raise NotImplementedError
+
+    monkeypatch.setattr(pipeline, "tangent", refuse)
+    jax.eval_shape(quantile_fit, 5.0)
+    with pytest.raises(NotImplementedError):
+        jax.eval_shape(jax.grad(quantile_fit), 5.0)
 
 
 def test_a_tiny_fit_and_its_gradient_load_no_lapack():

@@ -59,6 +59,16 @@ def test_a_large_number_elsewhere_hides_no_verdict(call):
         np.testing.assert_allclose(solution.x, 0, atol=1e-4)
 
 
+@pytest.mark.slow
+def test_a_bound_that_is_only_rounding_sets_no_scale():
+    random = np.random.default_rng(0)
+    rows, x = random.normal(size=(6, 12)), np.r_[random.uniform(1, 2, 3), np.zeros(9)]
+    cost, floors = random.uniform(1, 2, 12) * (x == 0), np.r_[np.sin(np.pi), np.zeros(11)]
+    solution = lp(cost, np.r_[rows, np.eye(12)], np.r_[rows @ x, floors], [*rows @ x, *[INF] * 12])
+    assert solution.converged
+    np.testing.assert_allclose(solution.x, x, atol=1e-6)
+
+
 def test_a_far_bound_in_a_cvxpy_model_excuses_nothing():
     x = cp.Variable(2)
     model = cp.Problem(cp.Minimize(cp.sum(x)), [x >= 0, x <= 1e15, x[0] >= x[1]])
