@@ -32,12 +32,12 @@ class Graph(NamedTuple):
 
     Attributes:
         scales: The diagonals of D and E.
-        basis: The rows for x and for y of the graph's basis, or its complement's if that is less.
+        basis: Its rows span the graph, or its orthogonal complement if that is smaller.
         curvatures: Those of ½xᵀPx along the basis, or `None`.
     """
 
     scales: Pair
-    basis: Pair
+    basis: Array
     curvatures: Array | None
 
     @classmethod
@@ -63,18 +63,23 @@ class Graph(NamedTuple):
             form = matmul(directions.T, matmul(hessian.to_dense(matrix.dtype), directions))
             curvatures, turn = jnp.linalg.eigh(form)
             basis, curvatures = matmul(basis, turn), jnp.maximum(curvatures, 0)
-        return cls([columns, rows], [basis[:n], basis[n:]], curvatures)
+        return cls([columns, rows], basis.T, curvatures)
 
-    def scaled(self, pair: Pair) -> Pair:
-        return list(map(jnp.multiply, self.scales, pair))
+    def scaled(self, pair: Pair) -> Array:
+        return jnp.concatenate(list(map(jnp.multiply, self.scales, pair)))
 
-    def prox(self, x: Array | None, y: Array | None, t: Array | float = 0) -> Pair:
-        """The projection on the graph, or with t > 0 the prox of ½xᵀPx on it. `None` is zero."""
-        given = [(v, band) for v, band in zip((x, y), self.basis, strict=True) if v is not None]
-        coordinates = jnp.asarray(sum(matmul(v, band) for v, band in given))
+    def parted(self, vector: Array) -> Pair:
+        return jnp.split(vector, [len(self.scales[0])])
+
+    def prox(self, vector: Array, t: Array | float = 0) -> Array:
+        """The projection of (x, y) on the graph, or with t > 0 the prox of ½xᵀPx on it.
+
+        A vector that is only as long as x has zeros for y.
+        """
+        coordinates = matmul(self.basis[:, : len(vector)], vector)
         if self.curvatures is not None:
             coordinates /= 1 + t * self.curvatures
-        images = [matmul(coordinates, band.T) for band in self.basis]
-        if len(coordinates) == len(images[0]):
-            return images
-        return [-image if v is None else v - image for v, image in zip((x, y), images, strict=True)]
+        image = matmul(coordinates, self.basis)
+        if len(coordinates) == len(self.scales[0]):
+            return image
+        return jnp.pad(vector, (0, len(image) - len(vector))) - image

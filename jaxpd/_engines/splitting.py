@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import PyTree, divide, eps, like, select
+from jaxpd._core.arrays import PyTree, divide, eps, select
 from jaxpd._core.node import Node, static
 from jaxpd._core.reductions import totals
 from jaxpd._engines.checked import until_passed
@@ -70,14 +70,16 @@ class SplittingSteps(Node):
 class _Errors(NamedTuple):
     """How far p is off the graph, and the dual residual of s."""
 
-    off: Pair
+    off: Array
     dual: Array
 
 
 class _State(NamedTuple):
-    z: Pair
+    """`anchor` is z at the last restart, and `epoch` the steps since."""
+
+    z: Array
     errors: _Errors
-    anchor: Pair
+    anchor: Array
     t: Array
     steps: Array
     epoch: Array
@@ -90,75 +92,52 @@ class _Stepper(NamedTuple):
     graph: Graph
 
     def start(self, point: Point, scaling: Scaling) -> _State:
-        rows = self.graph.scales[1] ** 2 / scaling.metric.rows
-        t = jnp.exp(jnp.mean(jnp.log(rows))) / scaling.primal_weight
-        (x, y), multiplier = point
-        p = self.graph.scaled([x, y])
-        s = map(jnp.divide, [-self.pull(x, multiplier), multiplier], self.graph.scales)
-        z, zero = [a + t * b for a, b in zip(p, s, strict=True)], jnp.zeros_like(t)
+        (columns, rows), ((x, y), multiplier) = self.graph.scales, point
+        t = jnp.exp(jnp.mean(jnp.log(rows**2 / scaling.metric.rows))) / scaling.primal_weight
+        s = jnp.concatenate([-self.pull(x, multiplier) / columns, multiplier / rows])
+        z, zero = self.graph.scaled([x, y]) + t * s, jnp.zeros_like(t)
         return _State(z, self.errors(z, t), z, t, zero, zero, zero, zero)
 
     def one_round(self, s: _State, imbalance: Array) -> _State:
         """The steps work on the change of z, so that the projection's rounding shrinks with it."""
-        p, plain = self.prox(s.z, s.t), self.plain_move(s)
-        pull = list(map(jnp.subtract, s.anchor, s.z))
+        p, plain, back = self.prox(s.z, s.t), self.plain_move(s), s.anchor - s.z
+        shares = 1 / (s.epoch + jnp.arange(2, ROUND + 2, dtype=s.t.dtype))
 
-        def anchored(k: Array | int, image: Pair) -> Pair:
-            share = 1 / (s.epoch + like(k, s.epoch) + 2)
-            return [(1 - share) * a + share * b for a, b in zip(image, pull, strict=True)]
+        def reflected(change: Array) -> Array:
+            return 2 * (self.prox(s.z + change, s.t) - p) - change
 
-        def reflected(change: Pair) -> Pair:
-            moved = self.prox(list(map(jnp.add, s.z, change)), s.t)
-            return [2 * (new - old) - c for new, old, c in zip(moved, p, change, strict=True)]
-
-        def stepped(k: Array | int, r: Pair) -> Pair:
-            parts = zip(plain, self.graph.prox(r[0], r[1], s.t), r, strict=True)
-            return anchored(k, [first + 2 * near - given for first, near, given in parts])
+        def stepped(r: Array, share: Array) -> Array:
+            return (1 - share) * (plain + 2 * self.graph.prox(r, s.t) - r) + share * back
 
         # With the reflection as the carry, all that lies between two projections is one kernel.
-        r = reflected(anchored(0, plain))
-        r = jax.lax.fori_loop(1, ROUND - 1, lambda k, r: reflected(stepped(k, r)), r)
-        z = list(map(jnp.add, s.z, stepped(ROUND - 1, r)))
+        r = reflected(plain + shares[0] * (back - plain))
+        r, _ = jax.lax.scan(lambda r, share: (reflected(stepped(r, share)), None), r, shares[1:-1])
+        z = s.z + stepped(r, shares[-1])
         s = s._replace(
             z=z, errors=self.errors(z, s.t), steps=s.steps + ROUND, epoch=s.epoch + ROUND
         )
         return self.restarted_if_due(s, imbalance)
 
     def restarted_if_due(self, s: _State, imbalance: Array) -> _State:
-        def squares(move: Array, p: Array, z: Array, p0: Array, z0: Array) -> Array:
-            moves = move, p - p0, (z - p) - (z0 - p0), z
-            return jnp.stack(totals([move**2 for move in moves]))
-
         p = self.prox(s.z, s.t)
-        of_x, of_y = map(squares, self.plain_move(s), p, s.z, self.prox(s.anchor, s.t), s.anchor)
-        move, primal, dual, size = of_x + of_y
-        move = jnp.sqrt(move)
+        of_p = p - self.prox(s.anchor, s.t)
+        moves = self.plain_move(s), of_p, s.z - s.anchor - of_p, s.z
+        move, primal, dual, size = map(jnp.sqrt, totals([vector**2 for vector in moves]))
         restart = (move < NECESSARY * s.first_move) & (move > s.last_move)
         restart |= (move < SUFFICIENT * s.first_move) | (s.epoch >= LONGEST * s.steps)
 
-        noise = (ROUNDING * eps(size)) ** 2 * size
-        ratio = jnp.sqrt(divide(jnp.maximum(primal, noise), jnp.maximum(dual, noise), 1))
-        ratio, imbalance = (
-            jnp.clip(r, 1 / LARGEST_CHANGE, LARGEST_CHANGE) for r in (ratio, imbalance)
-        )
-        change = jnp.where(restart, ratio**BY_MOVES * imbalance**BY_ERRORS, 1)
-        z = [a + change * (b - a) for a, b in zip(p, s.z, strict=True)]
-        return _State(
-            z,
-            s.errors,
-            select(restart, z, s.anchor),
-            change * s.t,
-            s.steps,
-            jnp.where(restart, 0, s.epoch),
-            jnp.where(restart, move * jnp.sqrt(change), s.first_move),
-            move,
-        )
+        noise, limits = ROUNDING * eps(size) * size, (1 / LARGEST_CHANGE, LARGEST_CHANGE)
+        ratio = divide(jnp.maximum(primal, noise), jnp.maximum(dual, noise), 1)
+        change = jnp.clip(ratio, *limits) ** BY_MOVES * jnp.clip(imbalance, *limits) ** BY_ERRORS
+        z = p + change * (s.z - p)
+        fresh = _State(z, s.errors, z, change * s.t, s.steps, 0 * move, move * change**0.5, move)
+        return select(restart, fresh, s._replace(last_move=move))
 
-    def proxes(self, z: Pair, t: Array) -> tuple[Pair, Pair]:
+    def proxes(self, z: Array, t: Array) -> tuple[Pair, Pair]:
         """p and s in the user's units, where a bound or a zero is exact."""
-        (f, g), scales = self.problem.functions, self.graph.scales
-        inverses = [1 / scale for scale in scales]
-        (x, y), steps = map(jnp.multiply, z, inverses), [t * inverse**2 for inverse in inverses]
+        (f, g), inverses = self.problem.functions, [1 / scale for scale in self.graph.scales]
+        x, y = map(jnp.multiply, self.graph.parted(z), inverses)
+        steps = [t * inverse**2 for inverse in inverses]
         if self.graph.curvatures is None:
             slope = (x - (nearest := f.prox_in_metric(x, steps[0]))) / steps[0]
         else:
@@ -166,41 +145,36 @@ class _Stepper(NamedTuple):
         image = g.prox_in_metric(y, steps[1])
         return [nearest, image], [slope, (y - image) / steps[1]]
 
-    def prox(self, z: Pair, t: Array) -> Pair:
+    def prox(self, z: Array, t: Array) -> Array:
         return self.graph.scaled(self.proxes(z, t)[0])
 
     def pull(self, x: Array, multiplier: Array) -> Array:
         """Mᵀλ + Px."""
-        adjoint, hessian = (
-            self.problem.operators[0].apply_adjoint(multiplier),
-            coupled_hessian(self.problem),
-        )
+        adjoint = self.problem.operators[0].apply_adjoint(multiplier)
+        hessian = coupled_hessian(self.problem)
         return adjoint if hessian is None else adjoint + hessian.apply(x)
 
-    def errors(self, z: Pair, t: Array) -> _Errors:
+    def errors(self, z: Array, t: Array) -> _Errors:
         """From the residuals of M itself, so that the basis decides only the speed."""
-        ((x, y), (slope, multiplier)), (columns, rows) = self.proxes(z, t), self.graph.scales
-        broken = rows * (y - self.problem.operators[0].apply(x))
-        on = self.graph.prox(None, broken)
-        return _Errors(
-            [-on[0], broken - on[1]], (slope + self.pull(x + on[0] / columns, multiplier)) / columns
-        )
+        ((x, y), (slope, multiplier)), graph = self.proxes(z, t), self.graph
+        broken = graph.scaled([jnp.zeros_like(x), y - self.problem.operators[0].apply(x)])
+        off = broken - graph.prox(broken)
+        on_graph = x - graph.parted(off)[0] / graph.scales[0]
+        return _Errors(off, (slope + self.pull(on_graph, multiplier)) / graph.scales[0])
 
-    def plain_move(self, s: _State) -> Pair:
+    def plain_move(self, s: _State) -> Array:
         """That of a step with no anchor."""
-        along = self.graph.prox(s.t * s.errors.dual, None, s.t)
-        return [-2 * (a + b) for a, b in zip(s.errors.off, along, strict=True)]
+        return -2 * (s.errors.off + self.graph.prox(s.t * s.errors.dual, s.t))
 
     def point(self, s: _State) -> Point:
         """The errors go where they matter least. x from the prox has its exact zeros, and a loss
         bears a change of the multiplier better than nearly dependent columns bear a residual."""
-        graph, g = self.graph, self.problem.functions[1]
+        graph, g, (columns, rows) = self.graph, self.problem.functions[1], self.graph.scales
         (x, _), (_, multiplier) = self.proxes(s.z, s.t)
-        step = s.t / graph.scales[1] ** 2
-        along = graph.prox(s.errors.dual, None, s.t)
+        along, step = graph.prox(s.errors.dual, s.t), s.t / rows**2
         if graph.curvatures is not None:
-            x -= (s.errors.off[0] + s.t * along[0]) / graph.scales[0]
+            x -= graph.parted(s.errors.off + s.t * along)[0] / columns
         y = g.prox_in_metric(self.problem.operators[0].apply(x) + step * multiplier, step)
         if g.traits.finite:
-            multiplier -= graph.scales[1] * (along[1] + graph.prox(along[0], None, s.t)[1])
+            multiplier -= rows * graph.parted(along + graph.prox(graph.parted(along)[0], s.t))[1]
         return Point((x, y), multiplier)

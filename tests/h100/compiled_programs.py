@@ -77,7 +77,7 @@ def test_a_quantile_grid_fits_too_and_its_splitting_steps_are_a_few_launches_eac
     program = Program(grid(fit_with(lambda b, weights: fn.Pinball(b, 0.9, weights))), *GRID)
     (steps,) = (loop for loop in program.loops(True) if f'"n":"{splitting.ROUND - 2}"' in loop)
     launches = program.launches(steps)
-    print(f"{program.gigabytes:.2f} GB, {len(launches)} launches", *launches, sep="\n")
+    print(f"{program.gigabytes:.2f} GB, {len(launches)} launches")
     assert program.gigabytes <= 16
     assert 3 <= len(launches) <= 8
     assert not re.search("cholesky|potrf|triangular| while", "\n".join(program.within(steps)))
