@@ -123,8 +123,9 @@ def main():
             times.append(time.perf_counter() - begin)
         print(
             f"{name}: {min(times):.3g} s after {compiling:.0f} s of compiling, "
-            f"{program.memory_analysis().temp_size_in_bytes / 1e6:.0f} MB; {batch.converged.sum()} of "
-            f"{batch.status.size} converged, {np.sum(batch.steps > 1)} by Newton; "
+            f"{program.memory_analysis().temp_size_in_bytes / 1e6:.0f} MB; "
+            f"{batch.converged.sum()} of {batch.status.size} converged, "
+            f"{np.sum(batch.steps > 1)} by Newton; "
             f"objectives sum to {batch.objective.sum():.7g}",
             flush=True,
         )

@@ -22,6 +22,8 @@ WAITING = 0.25
 PROGRESS, PATIENCE = 0.7, 6
 """A member gives up if its error has not fallen to this share in so many checks, and as many again
 as it had before."""
+GRACE = 0.4
+"""The share of its budget after which a member has to keep pace with `tol`."""
 
 
 class _Search(NamedTuple):
@@ -69,6 +71,9 @@ def until_passed(
         progress = select(~(error > PROGRESS * s.milestone[0]), (error, s.checks), s.milestone)
         progress = select(s.checks > 0, progress, s.milestone)
         gives_up = (s.checks > PATIENCE + 2 * progress[1]) | jnp.isnan(progress[0])
+        # At a steady linear rate, the share of the digits won would match that of the budget spent.
+        due = like(s.checks - 1, tol) / max(finish, 1)
+        gives_up |= (due > GRACE) & (now.error > tol**due)
         is_open = s.is_open & ~now.is_within(tol) & ~gives_up
         return _Search(state, point, imbalance, progress, is_open, s.moved | is_open, s.checks + 1)
 

@@ -34,8 +34,8 @@ MAX_ROW_SHARE, LEAST_TALL = 0.25, 8000
 ENGINE_SET, MAX_COLUMN_SHARE = 5, 0.05
 """Around the engine a set has this many columns for each row. Its rounds cost as much as a solve
 with about twenty times its columns."""
-LEAST_SPLIT, FINISH = 32, (400, 6)
-"""Splitting pays from this many rows and columns. Newton's solve costs about as much as the first
+LEAST_SPLIT, FINISH = 32, (200, 6)
+"""Splitting pays from this many rows and columns. Newton's finish costs about as much as the first
 number of its steps, and the second more for each row of Newton's matrix."""
 CACHE_NUMBERS, MAX_GROUP, LEAST_GROUP = 2**17, 32, 4
 """On the CPU, small problems run in groups that stay in the cache. A group of a few only makes them
