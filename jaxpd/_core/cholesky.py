@@ -8,16 +8,10 @@ import numpy as np
 from jax import Array
 
 from jaxpd._core.arrays import LinearMap, Numeric, matmul
-from jaxpd._core.batching import in_groups
+from jaxpd._core.lapack import unspread
 from jaxpd._core.platform import on_cpu
 from jaxpd._core.reductions import together
 
-UNSPREAD_WORK = 2**19
-"""Members times side³. jaxlib was seen to keep twice this on the calling thread.
-
-On the CPU, jaxlib 0.10 spreads a larger batch over XLA's threads and blocks one of them until the
-rest are done. Two such calls in one program can wait for each other for ever, so it goes in groups.
-"""
 TINY_SIDE = 20
 """Up to this side a product with the factor's inverse is quicker than a triangular solve."""
 
@@ -27,8 +21,7 @@ def cholesky(matrix: Array) -> Array:
 
     It has no derivative. A solve with it gets one from the equation that it solves.
     """
-    width = max(UNSPREAD_WORK // max(len(matrix), 1) ** 3, 1) if on_cpu() else None
-    return in_groups(_factor, width)(jax.lax.stop_gradient(matrix))
+    return unspread(_factor, 1, jax.lax.stop_gradient(matrix))
 
 
 def _factor(matrix: Array) -> Array:

@@ -27,12 +27,14 @@ class Settings(NamedTuple):
     Attributes:
         width: How many members of a `vmap` run at once, or `None` for all.
         shared: A `vmap` that leaves this many first leaves unbatched runs all its members at once.
+        unexportable: Why the program cannot be exported, if so.
     """
 
     x64: bool
     platform: str
     width: int | None = None
     shared: int = 0
+    unexportable: str = ""
 
     @contextlib.contextmanager
     def in_force(self) -> Iterator[None]:
@@ -157,6 +159,8 @@ def _shapes(*types: Any, program: Program, settings: Settings) -> tuple[list[Any
 
 
 def _lower(context: Any, *values: Any, program: Program, settings: Settings) -> Any:
+    if settings.unexportable and context.module_context.lowering_parameters.for_export:
+        raise ValueError(settings.unexportable)
     with settings.in_force():
         return mlir.lower_fun(partial(_flat, program), multiple_results=True)(context, *values)
 

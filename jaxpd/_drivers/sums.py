@@ -2,6 +2,9 @@
 
 min f₀(x) + f₁(x) + g₀(Mx) + g₁(Mx) is min f₀(x) + h(Kx), with K = [M; M; I] and h = (g₀, g₁, f₁).
 Any other problem is first written in that form, with the variable (x, y) and g the set {b}.
+
+A smooth term that couples entries stays on x, where Newton's method needs no prox of it. The
+variable that is returned is always that of the first term, whose bounds and zeros are exact.
 """
 
 import dataclasses
@@ -15,7 +18,7 @@ from jaxpd._core.layout import Layout
 from jaxpd._drivers.solution import Solution, Variables
 from jaxpd._drivers.start import as_start, moved
 from jaxpd._problem import Problem, composite, is_composite, pack_point, unpack_point
-from jaxpd.functions import Box, Function, Separable, terms_of
+from jaxpd.functions import Box, Function, Separable, terms_of, traits_of
 from jaxpd.operators import Identity, hstack, vstack
 
 
@@ -26,18 +29,23 @@ class SplitSums(NamedTuple):
         original: The problem as it was given. Only its structure is read.
         rows: How many terms take the constraint's rows as their argument.
         copies: How many take a copy of the variable.
+        kept: The number of the term that stays on the variable itself.
     """
 
     original: Problem
     rows: int
     copies: int
+    kept: int
 
     @classmethod
     def of(cls, problem: Problem) -> "SplitSums":
         of_f, of_g = (1 if h is None else len(terms_of(h)) for h in (problem.f, problem.g))
-        if is_composite(problem):
-            return cls(problem, of_g, of_f - 1)
-        return cls(problem, 1, max(of_f, of_g) - 1)
+        rows, copies = (of_g, of_f - 1) if is_composite(problem) else (1, max(of_f, of_g) - 1)
+        terms = terms_of(_as_composite(problem)[0]) if copies else []
+        coupled = (
+            i for i, f in enumerate(terms) if traits_of(f).smooth and f.jacobian != "diagonal"
+        )
+        return cls(problem, rows, copies, next(coupled, 0))
 
     @property
     def is_needed(self) -> bool:
@@ -48,9 +56,10 @@ class SplitSums(NamedTuple):
         if not self.is_needed:
             return problem
         f, g, M = _as_composite(problem)
-        (first, *others), on_rows = terms_of(f), terms_of(g)
+        others, on_rows = terms_of(f), terms_of(g)
+        kept = others.pop(self.kept)
         blocks = [M] * len(on_rows) + [Identity(M.source)] * len(others)
-        return composite(first, Separable([*on_rows, *others]), vstack(blocks))
+        return composite(kept, Separable([*on_rows, *others]), vstack(blocks))
 
     def extend(self, start: Any) -> Any:
         """A start for the split problem. The first term takes the whole multiplier."""
@@ -80,7 +89,9 @@ class SplitSums(NamedTuple):
 
         return dataclasses.replace(
             solution,
-            **own(solution.x, solution.y, solution.multiplier)._asdict(),
+            **own(
+                solution.y[self.rows] if self.kept else solution.x, solution.y, solution.multiplier
+            )._asdict(),
             certificate=own(*solution.certificate),
             scaling=own(*solution.scaling, shares=1),
         )

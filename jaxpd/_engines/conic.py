@@ -1,78 +1,145 @@
-"""A shortcut for many second-order cones: interior steps, from whose end the engine finishes.
+"""The engine for cone programs: infeasible interior steps, each on one factorisation.
 
-Semismooth Newton finds the active cones a few at a time, and these steps find them all in twenty.
+The point that it shows is the iterate after a prox step, so its bounds and zeros are exact. That
+step moves the iterate by about the mean product on the central path, and by its square root off
+it. So near the end every other step may return to the path.
 """
 
-import jax
+from typing import NamedTuple
+
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxpd._core.arrays import eps, select
-from jaxpd._core.node import Node
-from jaxpd._engines.shortcut import Attempt
+from jaxpd._core.arrays import like, select
+from jaxpd._core.loops import when
+from jaxpd._core.node import Node, static
+from jaxpd._engines.protocol import Limits, StepSizes
+from jaxpd._engines.shortcut import warm_step_sizes
 from jaxpd._linalg.protocol import LinearSolver
 from jaxpd._problem import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
-from jaxpd._subproblems.conic import ConeProgram, Iterate, Units
-from jaxpd._subproblems.spaces import can_eliminate
+from jaxpd._subproblems.conic import ConeProgram, Iterate
+from jaxpd._subproblems.conic_system import Units
+from jaxpd._subproblems.consensus import Consensus
+from jaxpd._termination.assessment import Assessment
 
-MAX_STEPS = 60
-FINAL_DIGITS = 0.5
-"""The error at which they end, as a power of the precision."""
+TO_BOUNDARY = 0.9, 0.99
+"""The share of the way that a very short step goes, and a full one, as in SDPT3."""
+COLD_SHIFT, LEAST_SHIFT = 10.0, 0.03
+"""How far inside a start is put, in units of its size. For a warm one that is its error."""
+NEAR, OFF_CENTRE = 1e-7, 100.0
+"""Below this relative mean product, residuals of so many times it ask for a centring step."""
+ROUNDINGS, RETREAT = 4.0, 30.0
+"""By how much Newton's diagonal is raised, and how that grows after a factor has failed."""
+SHORT, MOST_SETBACKS, MAX_STEPS = 0.05, 5, 80
+"""It gives up after so many short steps in a row, of which a failed factor counts as two."""
 
 
-def cone_heads(problem: Packed) -> np.ndarray | None:
-    """For each row, the first row of its cone or −1, if the problem suits these steps."""
-    if len(problem.functions) != 2:
-        return None
-    (f, g), (x, y) = problem.functions, problem.zeros()
-    if f.constant_hessian(x) is None or not can_eliminate(g, problem.operators[1]):
-        return None
-    conic = g.conic_form(y)
-    return None if conic is None or conic.pieces.right is not None else conic.heads
+def has_cones(problem: Packed, block: int | None) -> bool:
+    """Whether it is a cone program that Newton's method can solve in this space."""
+    consensus = Consensus(problem, block)
+    lifted = consensus.problem
+    blocks = list(zip(lifted.functions, lifted.zeros(), strict=True))
+    if consensus.lifted_block is not None:
+        f, x = blocks.pop(consensus.lifted_block)
+        if f.constant_hessian(x) is None:
+            return False
+    forms = [f.conic_form(x) for f, x in blocks]
+    return all(forms) and any(form and form.cones for form in forms)
 
 
 class ConeSteps(Node):
-    """`rows` and `places` are as for `ConeProgram`."""
+    """Newton's method works in the variable of `block`, or in the multiplier if that is `None`."""
 
+    block: int | None = static()
     linear_solver: LinearSolver
-    rows: Array
-    places: Array
 
-    description = "interior steps inside the second-order cones"
+    limits = Limits(interval=1, max_steps=100, patience=30, patience_share=0.5, cheap_digits=True)
     factorises = True
 
-    @classmethod
-    def of(cls, linear_solver: LinearSolver, heads: np.ndarray) -> "ConeSteps":
-        members = np.flatnonzero(heads >= 0)
-        members = members[np.argsort(heads[members], kind="stable")]
-        _, first, cone = np.unique(heads[members], return_index=True, return_inverse=True)
-        entry = np.arange(len(members)) - first[cone]
-        rows = np.full((entry.max() + 1, len(first)), -1, np.int32)
-        places = np.full(len(heads), -1, np.int32)
-        rows[entry, cone], places[members] = members, entry * len(first) + cone
-        with jax.ensure_compile_time_eval():
-            return cls(linear_solver, *jax.device_put((rows, places)))
+    def prepare(self, problem: Packed, scaling: Scaling) -> "_Stepper":
+        consensus = Consensus(problem, self.block)
+        lifted, metric = consensus.problem, consensus.equilibration(scaling.metric)
+        if consensus.lifted_block == 1:
+            lifted, metric = lifted.swapped(), metric._replace(blocks=metric.blocks[::-1])
+        program = ConeProgram.of(lifted, metric, self.block is not None, self.linear_solver)
+        return _Stepper(consensus, program, scaling)
 
-    def prepare(self, problem: Packed, scaling: Scaling) -> None:
-        return None
 
-    def attempt(
-        self,
-        problem: Packed,
-        scaling: Scaling,
-        prepared: None,
-        start: Point,
-        tol: Array,
-        max_steps: Array,
-    ) -> Attempt:
-        units = Units(scaling.metric.blocks, scaling.primal, scaling.dual)
-        program = ConeProgram.of(problem, units, self.linear_solver, self.rows, self.places)
-        limit = jnp.minimum(max_steps, MAX_STEPS)
+class _State(NamedTuple):
+    """`gap` is the mean product over the product of the sizes, as the last step predicted it."""
 
-        def goes_on(now: Iterate) -> Array:
-            return (now.error > eps(tol) ** FINAL_DIGITS) & (now.steps < limit)
+    iterate: Iterate
+    primal_weight: Array
+    is_cold: Array
+    gap: Array
+    has_centred: Array
+    roundings: Array
+    setbacks: Array
+    steps: Array
 
-        end = jax.lax.while_loop(goes_on, program.step, program.start())
-        return Attempt(select(end.steps > 0, program.snapped(end), start), end.steps)
+
+class _Stepper(NamedTuple):
+    consensus: Consensus
+    program: ConeProgram
+    scaling: Scaling
+
+    def _ordered(self, pair: tuple[Array, ...]) -> tuple[Array, ...]:
+        """The program takes the unknown's block first."""
+        return pair[::-1] if self.consensus.lifted_block == 1 else pair
+
+    def _lifted(self, point: Point) -> Point:
+        positions, multiplier = self.consensus.lift(point)
+        return Point(self._ordered(positions), multiplier)
+
+    def _lowered(self, point: Point) -> Point:
+        return self.consensus.lower(Point(self._ordered(point.positions), point.multiplier))
+
+    def start(self, point: Point, step_sizes: StepSizes) -> _State:
+        cold, one, none = step_sizes.beta == 0, jnp.ones_like(step_sizes.beta), jnp.int32(0)
+        weight = jnp.where(cold, self.scaling.primal_weight, step_sizes.primal_weight)
+        iterate = self.program.outside(self._lifted(point))
+        return _State(iterate, weight, cold, one, jnp.asarray(False), ROUNDINGS * one, none, none)
+
+    def witness(self, state: _State) -> Point:
+        return self._lowered(self.program.point(state.iterate))
+
+    def point(self, state: _State) -> Point:
+        return self._lowered(self.program.snapped(state.iterate, state.primal_weight))
+
+    def step_sizes(self, state: _State) -> StepSizes:
+        return warm_step_sizes(state.primal_weight)
+
+    def gives_up(self, state: _State) -> Array:
+        return (state.setbacks >= MOST_SETBACKS) | (state.steps >= MAX_STEPS)
+
+    def advance(self, state: _State, assessment: Assessment, count: Array) -> _State:
+        return when(count > 0, lambda state: self._step(state, assessment), state)
+
+    def _step(self, s: _State, now: Assessment) -> _State:
+        sizes = self.scaling.primal, self.scaling.dual
+        primal, dual = select(s.is_cold & (s.steps == 0), sizes, (now.primal_size, now.dual_size))
+
+        def enter(_: Iterate) -> Iterate:
+            shift = jnp.where(s.is_cold, COLD_SHIFT, jnp.clip(now.error, LEAST_SHIFT, 1))
+            residuals = self._ordered(self.consensus.lift_dual_residuals(now.dual_residuals))
+            point = self._lifted(now.point)
+            return self.program.entered(point, residuals, shift * primal, shift * dual)
+
+        at, residual = when(s.steps == 0, enter, s.iterate), now.residual
+        centres = (s.gap < NEAR) & (residual > OFF_CENTRE * s.gap) & ~s.has_centred
+        change, ahead = self.program.direction(at, Units(primal, dual, s.roundings), centres)
+        longest, (least, most) = jnp.minimum(*ahead.lengths), TO_BOUNDARY
+        length = jnp.minimum((least + (most - least) * jnp.minimum(longest, 1)) * longest, 1)
+        gap = jnp.maximum(ahead.predicted, (1 - length) * ahead.mean)
+        taken = jnp.isfinite(gap + jnp.sum(change.multiplier))
+        return _State(
+            select(taken, self.program.moved(at, change, length), at),
+            dual / primal,
+            s.is_cold,
+            jnp.where(taken, gap / (primal * dual), s.gap),
+            centres,
+            s.roundings * jnp.where(taken, like(1, gap), RETREAT),
+            jnp.where(taken, jnp.where(length < SHORT, s.setbacks + 1, 0), s.setbacks + 2),
+            s.steps + 1,
+        )

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpd._core import lapack
 from jaxpd._core.arrays import matmul
 from jaxpd._problem import Packed
 from jaxpd._scaling.equilibration import equilibrate, is_always_feasible, shared
@@ -57,11 +58,11 @@ class Graph(NamedTuple):
             spanning = jnp.eye(n, dtype=matrix.dtype), matrix
         else:
             spanning = -matrix.T, jnp.eye(m, dtype=matrix.dtype)
-        basis, curvatures = jnp.linalg.qr(jnp.concatenate(spanning))[0], None
+        basis, curvatures = lapack.qr(jnp.concatenate(spanning))[0], None
         if hessian is not None:
             directions = basis[:n] / columns[:, None]
             form = matmul(directions.T, matmul(hessian.to_dense(matrix.dtype), directions))
-            curvatures, turn = jnp.linalg.eigh(form)
+            curvatures, turn = lapack.eigh(form)
             basis, curvatures = matmul(basis, turn), jnp.maximum(curvatures, 0)
         return cls([columns, rows], basis.T, curvatures)
 

@@ -21,7 +21,7 @@ from jaxpd._linalg.augmented import AugmentedSolver
 from jaxpd._problem import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._subproblems.barriers import ActiveSet, Entrywise, Quadratic
-from jaxpd._subproblems.corrector import look_ahead
+from jaxpd._subproblems.corrector import look_ahead, tally
 from jaxpd._subproblems.interior import Factorised, Interior
 from jaxpd._subproblems.intervals import AllPairs, Pairs
 
@@ -161,7 +161,7 @@ class _Stepper(NamedTuple):
         def aimed(targets: tuple) -> tuple:
             changes, dl = solve(tuple(map(Entrywise.tilt, blocks, models, targets)))
             moves = tuple(map(Entrywise.directions, blocks, models, s.pairs, targets, changes))
-            return changes, dl, moves, look_ahead(blocks, models, s.pairs, moves, scale)
+            return changes, dl, moves, look_ahead(map(tally, blocks, models, s.pairs, moves), scale)
 
         *_, moves, ahead = aimed(tuple(tuple(0.0 for _ in own) for own in s.pairs))
         changes, dl, moves, ahead = aimed(ahead.aim.targets(moves))

@@ -35,6 +35,13 @@ class Stepper(Protocol):
     def step_sizes(self, state: Any) -> StepSizes: ...
 
 
+@runtime_checkable
+class Witnessing(Protocol):
+    """A stepper that also has a point inside the functions' domains, which the judge may use."""
+
+    def witness(self, state: Any) -> Point: ...
+
+
 class Engine(Protocol):
     """A choice of engine. It is a pytree, and part of the plan."""
 

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpd._core import lapack
 from jaxpd._core.arrays import PyTree, divide, eps, like, matmul, select
 from jaxpd._core.node import Node, static
 from jaxpd._core.reductions import total, totals
@@ -85,7 +86,7 @@ class QuasiNewtonSteps(Node):
         least = ROUNDING * eps(squares) * squares
         # Columns in very different units need all the digits that there are.
         gram = (matmul(matrix.T, matrix) + jnp.diag(least)).astype(jnp.result_type(float))
-        values, basis = (part.astype(dtype) for part in jnp.linalg.eigh(gram))
+        values, basis = (part.astype(dtype) for part in lapack.eigh(gram))
         return Spectrum(jnp.maximum(values, least.min()), basis)
 
     def attempt(

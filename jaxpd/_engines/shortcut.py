@@ -13,6 +13,8 @@ from jaxpd._engines.protocol import StepSizes
 from jaxpd._problem import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
 
+NEAR = 0.05
+"""From a point with a larger error, an engine takes longer than from the start it was given."""
 WARM_BETA = 1e3
 """The time scale to ask for at a point that is near a solution. An engine lowers it to suit."""
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxpd._core.platform import on_cpu
 from jaxpd._linalg.protocol import System
 from jaxpd._linalg.sparse import Labels, SparseLDL, has_sparse_part
-from jaxpd._linalg.symbolic import Forecast, Symbolic, analyse_pattern
+from jaxpd._linalg.symbolic import Forecast, analyse_pattern
 
 SPARSE_SOLVERS = ("sparse", "qdldl", "elimination")
 """The back end that suits, the one on the host, and the one inside the program."""
@@ -51,26 +51,24 @@ def choose_sparse(
         return ""
     if isinstance(symbolic := analyse_pattern(system, labels), str):
         return symbolic
-    on_host = asked == "qdldl" or (asked != "elimination" and _prefers_host(symbolic, transformed))
+    entries = symbolic.entries
+    worth = PRODUCTS_PER_STEP[always_feasible] * PRODUCT_COST * (len(entries.rows) + entries.size)
+    limit = rival_cost if np.isfinite(rival_cost) else min(worth, MAX_STEP_COST)
+    limit = limit if asked is None else np.inf
+    # Where a dense factor serves, a transformed program keeps to that and can be exported.
+    is_needed = np.isinf(rival_cost) and not symbolic.in_program.cost < limit
+    is_quicker = symbolic.on_host.cost <= HOST_PREFERENCE + symbolic.in_program.cost
+    suits_host = on_cpu() and is_quicker and (is_needed or not transformed)
+    on_host = asked == "qdldl" or (asked != "elimination" and suits_host)
     forecast = symbolic.on_host if on_host else symbolic.in_program
     where = "by qdldl on the host" if on_host else "inside the program"
     if np.isinf(forecast.cost):
         cure = "" if on_host else '; linear_solver="qdldl" holds larger ones'
         return f"a sparse factor {where} would be too large{cure}"
-    entries = symbolic.entries
-    worth = PRODUCTS_PER_STEP[always_feasible] * PRODUCT_COST * (len(entries.rows) + entries.size)
-    limit = rival_cost if np.isfinite(rival_cost) else min(worth, MAX_STEP_COST)
-    if asked is None and forecast.cost > limit:
+    if forecast.cost > limit:
         return f"a sparse factor would fill in to {forecast.nonzeros:,.0f} entries"
     words = (
         f"sparse LDLᵀ {where}, of a {entries.size:,} × {entries.size:,} matrix with "
         f"{len(entries.rows):,} entries and about {forecast.nonzeros:,.0f} in its factor"
     )
     return SparseChoice(symbolic.qdldl if on_host else symbolic.elimination, forecast, words)
-
-
-def _prefers_host(symbolic: Symbolic, transformed: bool) -> bool:
-    # A transformed program may be exported, sharded or cached, and a callback allows none of it.
-    if transformed or not on_cpu():
-        return False
-    return symbolic.on_host.cost <= HOST_PREFERENCE + symbolic.in_program.cost

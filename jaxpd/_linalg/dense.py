@@ -13,7 +13,7 @@ from jaxpd._core.layout import split
 from jaxpd._core.node import Node
 from jaxpd._core.sharding import may_be_spread
 from jaxpd._linalg.gram import add_gram, columns, in_panels, is_small, stored, times
-from jaxpd._linalg.protocol import Factor, System, Weight
+from jaxpd._linalg.protocol import Coupling, Factor, System, Weight
 from jaxpd.operators import Operator
 
 SAME_WEIGHT = 1000
@@ -111,6 +111,9 @@ def _congruence(weight: LinearMap, K: Operator, blocks: list[Operator], dtype: j
     weigh = jax.vmap(lambda column: weight(column.reshape(K.target.packed_shape)).ravel())
     if not may_be_spread(blocks):
         matrix = jnp.concatenate([block.to_dense(dtype) for block in blocks])
+        if isinstance(weight, Coupling) and weight.root is not None:
+            images = jax.vmap(weight.root)(matrix.T.reshape(-1, *K.target.packed_shape))
+            return matmul(images, images.T)
         return matmul(weigh(matrix.T), matrix)
 
     def rows_at(numbers: Array) -> Array:

@@ -21,10 +21,12 @@ class Coupling:
 
     Attributes:
         diagonal: Gives the D of W = D + low rank, for the rows whose label says that it is so.
+        root: The product with some L for which W = LᵀL. Rounding then leaves KᵀWK semidefinite.
     """
 
     apply: LinearMap
     diagonal: Callable[[], Array] | None = None
+    root: LinearMap | None = None
 
     def __call__(self, z: Array) -> Array:
         return self.apply(z)

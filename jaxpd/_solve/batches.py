@@ -19,18 +19,16 @@ from jaxpd._core.arrays import PyTree, select
 from jaxpd._core.batching import Pure, all_batched, in_groups, in_lockstep, where_needed
 from jaxpd._core.sharding import may_be_spread
 from jaxpd._engines.protocol import StepSizes
-from jaxpd._engines.shortcut import Shortcut, warm_step_sizes
+from jaxpd._engines.shortcut import NEAR, Shortcut, warm_step_sizes
 from jaxpd._problem import Packed, Problem
 from jaxpd._scaling.equilibration import equilibrate
 from jaxpd._scaling.magnitudes import Scaling, find_scaling
-from jaxpd._solve.loop import Outcome, judge
+from jaxpd._solve.loop import Outcome, blank_history, judge, watched
 from jaxpd._solve.request import DEFAULT, Options
 from jaxpd._solve.shortcuts import Shortcuts
 from jaxpd._solve.task import Task, by_engine
 from jaxpd._termination.status import RUNNING, Status
 
-NEAR = 0.05
-"""From a point with a larger error, the engine takes longer than from the start it was given."""
 LEAST_BATCH = 4
 """A smaller batch gains too little from a shortcut of its own to pay for compiling it."""
 
@@ -62,9 +60,8 @@ def find_solution(task: Task, shortcuts: Shortcuts) -> Outcome:
 
 
 def applicable(shortcuts: Shortcuts, problem: Problem, options: Options) -> Shortcuts:
-    """A shortcut has no checks to show, and would gather a matrix that is spread over devices."""
-    watched = options.history or options.progress
-    if watched or options.minimum_norm or options.method is not None or may_be_spread(problem.A):
+    """A shortcut would gather a matrix that is spread over devices."""
+    if options.minimum_norm or options.method is not None or may_be_spread(problem.A):
         return shortcuts._replace(alone=None, in_batch=())
     return shortcuts
 
@@ -127,6 +124,10 @@ def _attempted(shortcut: Shortcut, task: Task, prepared: PyTree, wanted: Array) 
 
     passed, best = outcome.status == Status.CONVERGED.value, outcome.best
     status = jnp.where(passed | (task.fault != RUNNING), outcome.status, RUNNING)
+    row = watched(best, attempt.steps, status, 1, task.options.tol, task.options)
+    if task.options.history:  # the engine's takes its place, if that goes on
+        blank = blank_history(task.engine, task.options, task.options.tol)
+        outcome = outcome._replace(history=blank.at[0].set(row).T)
     near, warm = (attempt.steps > 0) & (best.error < NEAR), (best.point, _warm_step_sizes(outcome))
     point, step_sizes = select(passed, (best.point, task.start[1]), select(near, warm, task.start))
     best = best._replace(point=point)
@@ -145,7 +146,6 @@ def _resumed(outcome: Outcome, task: Task) -> Outcome:
     limit = task.options.max_steps
     limit = jnp.where(limit == DEFAULT, limit, limit - outcome.steps)
     options = dataclasses.replace(task.options, max_steps=limit)
-    result = by_engine(
-        task._replace(start=(outcome.best.point, outcome.step_sizes), options=options)
-    )
+    start = outcome.best.point, outcome.step_sizes
+    result = by_engine(task._replace(start=start, options=options, taken=outcome.steps))
     return result._replace(steps=outcome.steps + result.steps)

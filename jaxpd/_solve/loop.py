@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpd._core.arrays import Numeric
 from jaxpd._core.reductions import unhoisted
-from jaxpd._engines.protocol import Engine, Keeping, StepSizes
+from jaxpd._engines.protocol import Engine, Keeping, StepSizes, Witnessing
 from jaxpd._problem import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._solve.progress import show_check
@@ -15,6 +16,7 @@ from jaxpd._solve.request import Options
 from jaxpd._termination.assessment import Assessment
 from jaxpd._termination.monitor import Monitor, Record, single_status
 from jaxpd._termination.optimality import assess, reported_gap, with_correction, with_decrement
+from jaxpd._termination.witness import with_witness
 
 RECORDED = 5
 """The numbers that the history holds of a check: steps, two residuals, gap and objective."""
@@ -50,13 +52,17 @@ def iterate(
     fault: Array,
     tol: Array,
     options: Options,
+    taken: Numeric = 0,
 ) -> Outcome:
-    """Run `engine` until a status is reached. `fault` is a status known beforehand, or RUNNING."""
+    """Run `engine` until a status is reached. `fault` is a status known beforehand, or RUNNING.
+
+    The history and the progress count on from the steps `taken` so far.
+    """
     stepper, limits = engine.prepare(problem, scaling), engine.limits
     keeper = engine if isinstance(engine, Keeping) and engine.kept is not None else None
     max_steps = jnp.asarray(options.max_steps, jnp.int32)
     monitor = Monitor(problem, scaling, fault, tol, max_steps)
-    capacity = options.history * (limits.max_steps // limits.interval + 1)
+    capacity = (blank := blank_history(engine, options, tol)).shape[0]
 
     def check_and_step(loop: _Loop) -> _Loop:
         point, steps = stepper.point(loop.state), loop.record.steps
@@ -65,15 +71,14 @@ def iterate(
         if not limits.cheap_digits:
             now = with_decrement(judge.problem, judge.scaling, now, tol)
             now = with_correction(judge.problem, judge.scaling, now, tol)
+        if isinstance(stepper, Witnessing):
+            now = with_witness(problem, scaling, now, stepper.witness(loop.state), tol)
         record = judge.update(limits, loop.record, point, now, options.dtype)
-        row = [steps.astype(tol.dtype), now.primal_residual, now.dual_residual]
-        row += [reported_gap(now, tol), now.objective]
-        if options.progress:
-            jax.debug.callback(show_check, steps, record.status, limits.interval, *row[1:])
+        row = watched(now, taken + steps, record.status, limits.interval, tol, options)
         history = loop.history
         if capacity:
             checks = jnp.minimum(-(-steps // limits.interval), capacity - 1)
-            history = history.at[checks].set(jnp.stack(row))
+            history = history.at[checks].set(row)
         best = jax.lax.cond(record.is_best, lambda: now, lambda: loop.best)
         # No branch, so that the step shares its products with the check.
         state = stepper.advance(loop.state, now, record.ahead)
@@ -86,13 +91,29 @@ def iterate(
         monitor.start(zeros),
         Assessment(zeros, zeros.positions, *[unknown] * (len(Assessment._fields) - 2)),
         StepSizes(unknown, unknown),
-        jnp.full((capacity, RECORDED), jnp.nan, tol.dtype),
+        blank,
         keeper and keeper.kept,
     )
     end = jax.lax.while_loop(lambda loop: loop.record.running, check_and_step, begin)
     record, history = end.record, end.history.T if capacity else None
     ending = record.status, record.steps, record.certificate or zeros
     return Outcome(scaling, end.best, *ending, end.step_sizes, history, end.kept)
+
+
+def blank_history(engine: Engine, options: Options, tol: Array) -> Array:
+    """A row for each check that the engine makes by default, if a history is asked for."""
+    checks = engine.limits.max_steps // engine.limits.interval + 1
+    return jnp.full((options.history * checks, RECORDED), jnp.nan, tol.dtype)
+
+
+def watched(
+    now: Assessment, steps: Array, status: Array, interval: int, tol: Array, options: Options
+) -> Array:
+    """A check's row of the history. It is printed if the options ask for that."""
+    errors = now.primal_residual, now.dual_residual, reported_gap(now, tol), now.objective
+    if options.progress:
+        jax.debug.callback(show_check, steps, status, interval, *errors)
+    return jnp.stack([steps.astype(tol.dtype), *errors])
 
 
 def judge(

@@ -7,14 +7,21 @@ import jax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxpd._core.arrays import PyTree, is_transformed
+from jaxpd._core.node import walk
 from jaxpd._core.platform import platform
 from jaxpd._core.seal import Settings, sealed
+from jaxpd._linalg.host import Qdldl
 from jaxpd._problem import Problem
 from jaxpd._solve.derivatives import tangent
 from jaxpd._solve.forward import forward
 from jaxpd._solve.plan import Plan
 from jaxpd._solve.request import Options, Start
 from jaxpd._solve.result import Answer, Details
+
+ON_HOST = (
+    "This solve factorises on the host, which cannot be exported. Pass "
+    'linear_solver="elimination" for a factor inside the program, or "iterative" for none.'
+)
 
 
 def solve_planned(
@@ -23,7 +30,9 @@ def solve_planned(
     x64 = options.working_dtype == "float64" or jax.config.values["jax_enable_x64"]
     # A call of the rule takes longer than a small solve, and only a transformation needs it.
     call = _with_rule if is_transformed() else _sealed_forward
-    return call(Settings(x64, platform()), problem, plan, options, start)
+    on_host = any(isinstance(node, Qdldl) for node in walk(plan))
+    settings = Settings(x64, platform(), unexportable=ON_HOST if on_host else "")
+    return call(settings, problem, plan, options, start)
 
 
 def _sealed_forward(settings: Settings, *arguments: Any) -> tuple[Answer, Details]:

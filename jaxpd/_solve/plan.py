@@ -10,17 +10,17 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
 from jaxpd._core.arrays import signature
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import Node, static, walk
 from jaxpd._core.platform import platform
-from jaxpd._engines.conic import ConeSteps, cone_heads
+from jaxpd._engines.conic import ConeSteps, has_cones
 from jaxpd._engines.interior import InteriorPoint
 from jaxpd._engines.protocol import Engine
 from jaxpd._engines.restarted import Restarted
 from jaxpd._engines.semismooth import AugmentedLagrangian
+from jaxpd._engines.then import Then
 from jaxpd._linalg.choice import SPARSE_SOLVERS, SparseChoice, choose_sparse, dense_cost
 from jaxpd._linalg.condensed import Condensed
 from jaxpd._linalg.dense import DenseCholesky
@@ -56,10 +56,10 @@ COSTLY_PRODUCT = 5e7
 """With this many entries in a dense matrix, a first-order step is so slow that any factor pays."""
 MAX_ASSEMBLY_COST = {"blocks": 2e9, "low_rank": 2e9, None: 1e8}
 """The most multiplications for forming it anew at every step, by the structure of the Jacobian."""
+MAX_CONE_COST = 1e11
+"""The same for interior steps in cones, of which there are few."""
 MAX_ASKED_ENTRIES = 5 * 10**8
 """Even if asked for, dense matrices stop here, before they exhaust the memory."""
-MANY_CONES = 30
-"""Semismooth Newton sorts fewer cones in less time than interior steps compile in."""
 NEWTON_VECTORS, FIRST_ORDER_VECTORS, NEWTON_MATRICES = 40, 12, 4
 """About how many copies of the variables, and of Newton's matrix, an engine holds."""
 INTERIOR = "proximal method of multipliers, with one interior Newton step for each subproblem"
@@ -70,7 +70,7 @@ class Context(NamedTuple):
 
     Attributes:
         transformed: Whether the call is under a JAX transformation. The program may then be
-            exported, sharded or cached, so it must not call back to the host.
+            exported, sharded or cached, so it calls back to the host only if no other factor fits.
         linear_solver: The user's choice, if any.
         patterns: A key for the sparse patterns. Only `make_plan` gives it.
         has_scalar_b: Whether b was one number before the problem was packed. Likewise.
@@ -244,19 +244,8 @@ def _sparse_semismooth(survey: _Survey) -> Plan | str:
         return ""
     if isinstance(choice := survey.sparse(*newton_structure(survey.problem, block)), str):
         return choice
-    notes = survey.sparse_notes(_semismooth(block), choice)
-    engine = AugmentedLagrangian(block, choice.solver)
-    return Plan(engine, survey.derivative(block, choice), notes, Shortcuts(_inside_cones(survey)))
-
-
-def _inside_cones(survey: _Survey) -> ConeSteps | None:
-    heads = cone_heads(survey.problem)
-    if heads is None or np.count_nonzero(heads == np.arange(len(heads))) < MANY_CONES:
-        return None
-    choice = survey.sparse(*newton_structure(survey.problem, 0))
-    if isinstance(choice, str) or choice.solver.has_low_rank:
-        return None
-    return ConeSteps.of(choice.solver, heads)
+    engine, words = _newton_engine(survey, choice.solver)
+    return Plan(engine, survey.derivative(block, choice), survey.sparse_notes(words, choice))
 
 
 def _dense_interior(survey: _Survey) -> Plan | str:
@@ -279,13 +268,14 @@ def _dense_semismooth(survey: _Survey) -> Plan | str:
     if survey.obstacle:
         return survey.obstacle
     block, size = survey.space
+    engine, words = _newton_engine(survey, DenseCholesky())
     notes = Notes(
-        _semismooth(block),
+        words,
         f"dense Cholesky of a {size:,} × {size:,} matrix",
         "Newton's matrix is small enough to factorise",
         survey.dense_numbers,
     )
-    return Plan(AugmentedLagrangian(block, DenseCholesky()), survey.derivative(block), notes)
+    return Plan(engine, survey.derivative(block), notes)
 
 
 def _first_order(survey: _Survey) -> Plan:
@@ -311,9 +301,17 @@ _CANDIDATES: tuple[tuple[Callable[[_Survey], Plan | str], tuple[str, ...]], ...]
 """The best first, each with the values of `linear_solver` that ask for it."""
 
 
-def _semismooth(block: int | None) -> str:
+def _newton_engine(survey: _Survey, solver: LinearSolver) -> tuple[Engine, str]:
+    """With its description."""
+    block = survey.space.block
+    general = AugmentedLagrangian(block, solver)
     unknown = "the multiplier" if block is None else "xy"[block]
-    return f"proximal augmented Lagrangian, with semismooth Newton in {unknown}"
+    if has_cones(survey.problem, block):
+        words = (
+            f"interior steps inside the cones, in {unknown}, and then semismooth Newton if need be"
+        )
+        return Then(ConeSteps(block, solver), general), words
+    return general, f"proximal augmented Lagrangian, with semismooth Newton in {unknown}"
 
 
 def _why_not_dense(problem: Packed, space: Space, asked: str | None) -> str | None:
@@ -332,6 +330,7 @@ def _why_not_dense(problem: Packed, space: Space, asked: str | None) -> str | No
             return f"{'AB'[i]} is too large to hold as a dense matrix"
         is_constant = i == space.block and f.constant_hessian(problem.zeros()[i]) is not None
         limit_of_cost = MAX_ASSEMBLY_COST.get(f.jacobian, MAX_ASSEMBLY_COST[None])
-        if not (f.entrywise or is_constant) and space.size**2 * A.source.size > limit_of_cost:
+        cost = 0 if f.entrywise or is_constant else space.size**2 * A.source.size
+        if cost > limit_of_cost and not (cost <= MAX_CONE_COST and has_cones(problem, space.block)):
             return f"{'fg'[i]} couples its entries, which makes Newton's matrix too dear to form"
     return None

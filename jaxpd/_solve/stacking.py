@@ -56,7 +56,7 @@ class Stacked(NamedTuple):
     ) -> "Stacked | None":
         """`None` unless this result, which must not be traced, calls for a second attempt."""
         m, n = problem.A.target.size, problem.A.source.size
-        if options.history or not 0 < m * n <= MAX_ENTRIES:
+        if not 0 < m * n <= MAX_ENTRIES:
             return None
         if int(details.status) not in (Status.STALLED, Status.MAX_STEPS):
             return None

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import cast, select
+from jaxpd._core.arrays import Numeric, cast, select
 from jaxpd._core.loops import when
 from jaxpd._engines.interior import InteriorPoint
 from jaxpd._engines.protocol import Engine, StepSizes
@@ -25,7 +25,7 @@ from jaxpd._termination.status import Status
 
 
 class Task(NamedTuple):
-    """`fault` is a status that the data alone decide, or RUNNING."""
+    """`fault` is a status that the data alone decide, or RUNNING. `taken` counts earlier steps."""
 
     problem: Problem
     scaling: Scaling
@@ -33,6 +33,7 @@ class Task(NamedTuple):
     start: tuple[Point, StepSizes]
     fault: Array
     options: Options
+    taken: Numeric = 0
 
     @property
     def packed(self) -> Packed:
@@ -41,7 +42,7 @@ class Task(NamedTuple):
     @property
     def may_rescale(self) -> bool:
         """Whether it is an LP or a QP whose engine tries other units after a stall."""
-        if self.options.method is not None or self.options.history:
+        if self.options.method is not None:
             return False
         is_constrained = not is_always_feasible(problem := self.packed) and problem.b.size > 0
         return isinstance(self.engine, InteriorPoint) and is_constrained and can_rescale(problem)
@@ -56,7 +57,8 @@ class Task(NamedTuple):
         """The outcome of the engine, or of the user's method."""
         method = self.options.method
         engine = self.engine if method is None else Verbatim(self.problem, method)
-        return iterate(self.packed, self.scaling, engine, self.start, self.fault, tol, self.options)
+        arguments = self.start, self.fault, tol, self.options, self.taken
+        return iterate(self.packed, self.scaling, engine, *arguments)
 
     def rounded(self, outcome: Outcome) -> Outcome:
         """The outcome in the data's dtype, with a status that is true of it."""
@@ -90,7 +92,8 @@ def _in_either_units(task: Task) -> Outcome:
         options = replace(task.options, max_steps=jnp.where(limit < 0, limit, limit - last.steps))
         scaling = when(is_second, partial(rescaled, task.packed), task.scaling)
         start = jax.tree.map(lambda leaf: jnp.where(is_second, 0, leaf), task.start)
-        new = attempt(task._replace(scaling=scaling, start=start, options=options))
+        taken = task.taken + last.steps
+        new = attempt(task._replace(scaling=scaling, start=start, options=options, taken=taken))
         failed = (new.status == Status.STALLED.value) | (new.status == Status.MAX_STEPS.value)
         better = select(is_second & failed, last, new)
         return number + 1, better._replace(steps=last.steps + new.steps)
@@ -98,6 +101,6 @@ def _in_either_units(task: Task) -> Outcome:
     def goes_on(carry: tuple[Array, Outcome]) -> Array:
         return (carry[0] == 0) | ((carry[0] == 1) & (carry[1].status == Status.STALLED.value))
 
-    typed = task._replace(options=replace(task.options, max_steps=limit))
+    typed = task._replace(options=replace(task.options, max_steps=limit), taken=jnp.int32(0))
     nothing = jax.tree.map(jnp.zeros_like, attempt.eval_shape(typed))
     return jax.lax.while_loop(goes_on, once_more, (jnp.int32(0), nothing))[1]

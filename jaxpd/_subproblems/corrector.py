@@ -1,6 +1,7 @@
 """How far an interior direction may go, and what its corrector aims at (Mehrotra, 1992)."""
 
 from collections.abc import Iterable
+from itertools import chain
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jax import Array
 from jaxpd._core.arrays import divide, eps
 from jaxpd._core.reductions import totals
 from jaxpd._subproblems.barriers import Entrywise, Quadratic
-from jaxpd._subproblems.intervals import AllPairs, Pairs
+from jaxpd._subproblems.intervals import Pairs
 
 SHORT_STEP = 0.1
 """After a shorter predictor, its second-order term would swamp the corrector and is damped."""
@@ -40,23 +41,39 @@ class Outlook(NamedTuple):
     aim: Aim
 
 
-def look_ahead(
-    blocks: tuple[Entrywise, ...],
-    models: tuple[Quadratic, ...],
-    pairs: AllPairs,
-    moves: AllPairs,
-    scale: Array,
-) -> Outlook:
-    """`scale` is the geometric mean of the primal and dual sizes."""
+class Tally(NamedTuple):
+    """Some barriers' degree, the sums of t·a, dt·a, t·da and dt·da, and their fastest falls.
+
+    For a kink t is the dual side, and so has the place of a.
+    """
+
+    degree: Array
+    gap: Array
+    by_primal: Array
+    by_dual: Array
+    by_both: Array
+    primal_rate: Array
+    dual_rate: Array
+
+
+def tally(
+    block: Entrywise, model: Quadratic, pairs: tuple[Pairs, ...], moves: tuple[Pairs, ...]
+) -> list[Tally]:
+    found = []
+    for interval, per_t, (_, t, a), (_, dt, da) in zip(
+        block.intervals, model.per_t, pairs, moves, strict=True
+    ):
+        order = -1 if interval.is_kink else 1
+        cross, falls = [dt * a, t * da][::order], [-dt * per_t, -divide(da, a)][::order]
+        found.append(Tally(*totals([(a > 0).astype(a.dtype), t * a, *cross, dt * da], falls)))
+    return found
+
+
+def look_ahead(tallies: Iterable[list[Tally]], scale: Array) -> Outlook:
+    """From those of each block. `scale` is the geometric mean of the primal and dual sizes."""
     rates, sums = [jnp.zeros_like(scale)] * 2, [jnp.zeros_like(scale)] * 5
-    for block, model, own, changes in zip(blocks, models, pairs, moves, strict=True):
-        for interval, per_t, (_, t, a), (_, dt, da) in zip(
-            block.intervals, model.per_t, own, changes, strict=True
-        ):
-            order = -1 if interval.is_kink else 1
-            cross, falls = [dt * a, t * da][::order], [-dt * per_t, -divide(da, a)][::order]
-            found = totals([(a > 0).astype(a.dtype), t * a, *cross, dt * da], falls)
-            sums, rates = list(map(jnp.add, sums, found)), list(map(jnp.maximum, rates, found[5:]))
+    for found in chain(*tallies):
+        sums, rates = list(map(jnp.add, sums, found)), list(map(jnp.maximum, rates, found[5:]))
     count, gap, by_primal, by_dual, by_both = sums
     mean, (primal, dual) = gap / jnp.maximum(count, 1), (1 / jnp.maximum(r, 1) for r in rates)
     after = gap + primal * by_primal + dual * by_dual + primal * dual * by_both

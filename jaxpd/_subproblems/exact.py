@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpd._core import lapack
 from jaxpd._core.arrays import like, matmul
 from jaxpd._core.sharding import may_be_spread
 from jaxpd._linalg.choice import choose_sparse, dense_cost
@@ -45,7 +46,7 @@ def decompose(problem: Packed) -> Eigenpairs:
     else:
         rows = A.to_dense(x.dtype)
         matrix = matmul(rows, rows.T) if _is_wide(A) else matmul(rows.T, rows)
-    values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(matrix))
+    values, vectors = lapack.eigh(jax.lax.stop_gradient(matrix))
     return {"values": jnp.maximum(values, 0), "vectors": vectors}
 
 

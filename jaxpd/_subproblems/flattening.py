@@ -9,7 +9,7 @@ from jaxpd._core.layout import concatenate
 from jaxpd._linalg.protocol import System
 from jaxpd._problem import Packed
 from jaxpd.functions import Expansion, Pieces, Structured
-from jaxpd.operators import Operator, Zero, hstack, vstack
+from jaxpd.operators import Operator, Zero, block_diagonal, hstack
 
 
 def is_piecewise_quadratic(problem: Packed) -> bool:
@@ -57,12 +57,9 @@ def augmented_system(problem: Packed) -> System:
     hessians = [_described(problem.functions[i], zeros[i])[1] for i in kept]
     if len(kept) == 1:
         return System(zeros[kept[0]], hessians[0], (problem.operators[kept[0]],))
-    spaces = [A.source for A in problem.operators]
-    rows = [
-        hstack([Q if i == j and Q is not None else Zero(spaces[i], spaces[j]) for j in kept])
-        for i, Q in enumerate(hessians)
-    ]
-    quadratic = None if all(Q is None for Q in hessians) else vstack(rows)
+    pairs = zip(hessians, problem.operators, strict=True)
+    blocks = [Zero(A.source, A.source) if Q is None else Q for Q, A in pairs]
+    quadratic = None if all(Q is None for Q in hessians) else block_diagonal(blocks)
     return System(concatenate(list(zeros)), quadratic, (hstack(list(problem.operators)),))
 
 

@@ -23,7 +23,7 @@ from jaxpd._linalg.augmented import AugmentedAnalysis, AugmentedInverse, Augment
 from jaxpd._linalg.protocol import System
 from jaxpd._problem import Metric, Packed, Point
 from jaxpd._subproblems.barriers import Entrywise, Quadratic
-from jaxpd._subproblems.corrector import Aim, look_ahead
+from jaxpd._subproblems.corrector import Aim, look_ahead, tally
 from jaxpd._subproblems.flattening import (
     augmented_system,
     eliminated_block,
@@ -296,7 +296,7 @@ class Interior(NamedTuple):
         now = last._replace(dx=dx, dl=dl, dy=dy, targets=targets, at_origin=at_origin, pull=pull)
 
         moves = tuple(map(Entrywise.directions, blocks, models, pairs, targets, now.changes))
-        ahead = look_ahead(blocks, models, pairs, moves, sizes.scale)
+        ahead = look_ahead(map(tally, blocks, models, pairs, moves), sizes.scale)
         rounding = NOISE * eps(dx) * sizes.scale * (dx.size + dl.size) ** 0.5
         least = sizes.proximal * ahead.mean / sizes.scale + rounding
         reference = jnp.where(first, residual + least, last.reference)

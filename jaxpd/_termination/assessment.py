@@ -47,8 +47,12 @@ class Assessment(NamedTuple):
         return jnp.maximum(self.dual_residual, self.dual_gap)
 
     @property
+    def residual(self) -> Array:
+        return jnp.maximum(self.primal_residual, self.dual_residual)
+
+    @property
     def error(self) -> Array:
-        return jnp.maximum(jnp.maximum(self.primal_residual, self.dual_residual), self.gap)
+        return jnp.maximum(self.residual, self.gap)
 
     def is_within(self, tol: Array) -> Array:
         """What `CONVERGED` asks of a point."""

@@ -14,7 +14,7 @@ from jaxpd._core.arrays import divide, eps, like
 from jaxpd._problem import Packed
 from jaxpd._scaling.equilibration import entrywise_loss
 from jaxpd._scaling.magnitudes import Scaling, subgradient_of
-from jaxpd._termination.residuals import Residual, cancelling_part, largest_of
+from jaxpd._termination.residuals import Residual, Sizes, cancelling_part, largest_of, unless_dust
 from jaxpd.functions import Piecewise, Structured
 
 CLAIM = 5
@@ -72,7 +72,7 @@ class Gap(NamedTuple):
 
 
 def block_terms(
-    problem: Packed, scaling: Scaling, i: int, x: Array, d: Array, r: Array, uncertainty: Array
+    problem: Packed, scaling: Scaling, i: int, x: Array, d: Array, r: Array, sizes: Sizes
 ) -> BlockTerms:
     f, factor = problem.functions[i], problem.operators[i].diagonal()
     value, change = f.value_terms(x), jnp.zeros((), x.dtype)
@@ -80,7 +80,9 @@ def block_terms(
         change = f.value_terms(x - divide(r, like(factor, x))) - value
     to_minimum = divide(d, 2 * least_curvature(f, x), jnp.inf)
     dual = d * jnp.where(jnp.abs(to_minimum) < jnp.abs(x), to_minimum, x)
-    size = largest_of(x, scaling.primal_floor / jnp.sqrt(scaling.metric.blocks[i]))
+    unit, uncertainty = 1 / jnp.sqrt(scaling.metric.blocks[i]), sizes.uncertainty
+    typical = sizes.primal * unit
+    size = largest_of(x, unless_dust(scaling.primal_floor * unit, typical, jnp.minimum(typical, 1)))
     rounding = uncertainty * size * jnp.abs(subgradient_of(f, x + uncertainty * size))
     rounding += uncertainty * jnp.abs(x) * cancelling_part(f, x)
     # However steep a negligible term is, its rounding excuses no other term.

@@ -58,7 +58,7 @@ def assess(
         (
             (r.value / common) ** 2,
             [residual.relative**2 for residual in (r, *duals)],
-            [block_terms(*block, r.value, sizes.uncertainty) for block in blocks],
+            [block_terms(*block, r.value, sizes) for block in blocks],
             row_terms(point.multiplier, r),
             [terms for terms, _ in hiding],
             bounds,

@@ -37,7 +37,7 @@ class Sizes(NamedTuple):
         dual: That of the multiplier.
         steps: The length of each block's short prox step.
         uncertainty: The relative change of a variable that rounding may account for.
-        noise: The share of a size below which `tol` would ask for less than its rounding.
+        noise: The `rounding_share`.
         extent: The size of the largest block, which may be far above that of its product.
     """
 
@@ -60,6 +60,11 @@ class Residual(NamedTuple):
         return jnp.abs(self.value) / self.scale
 
 
+def rounding_share(tol: Array) -> Array:
+    """The share of a size below which `tol` would ask for less than its rounding."""
+    return jnp.minimum(ROUNDINGS * eps(tol) / tol, MOST_NOISE)
+
+
 def measure(problem: Packed, scaling: Scaling, point: Point, tol: Array) -> Sizes:
     metric, rows = scaling.metric, max(problem.b.size, 1)
     blocks = list(zip(problem.operators, point.positions, strict=True))
@@ -72,7 +77,7 @@ def measure(problem: Packed, scaling: Scaling, point: Point, tol: Array) -> Size
         ((root * terms) ** 2, (point.multiplier / root) ** 2, [z**2 for z in scaled]),
         [jnp.abs(z) for z in scaled],
     )
-    noise = jnp.minimum(ROUNDINGS * eps(tol) / tol, MOST_NOISE)
+    noise = rounding_share(tol)
     near_zero = jnp.maximum(NEAR_ZERO, noise)
     primal = jnp.maximum(jnp.sqrt(primal / rows), near_zero * scaling.primal_floor)
     dual = jnp.maximum(jnp.sqrt(dual / rows), near_zero * scaling.dual_floor)
@@ -116,8 +121,8 @@ def dual_scale(
         f, A, x = problem.functions[i], problem.operators[i], point.positions[i]
         terms = largest_of(jnp.sqrt(A.squared_adjoint(point.multiplier**2)), cancelling_part(f, x))
         terms = largest_in_group(f, terms, unit)
-        least = _unless_dust(scaling.least_subgradient, sizes.dual, sizes.noise * sizes.dual)
-        least, own = jnp.minimum(sizes.dual, least) * unit, _unless_dust(own, sizes.dual * unit, 0)
+        least = unless_dust(scaling.least_subgradient, sizes.dual, sizes.noise * sizes.dual)
+        least, own = jnp.minimum(sizes.dual, least) * unit, unless_dust(own, sizes.dual * unit, 0)
     return largest_of(adjoint, _floor(terms, least, own, sizes.noise))
 
 
@@ -133,9 +138,9 @@ def primal_residual(
         )
     else:
         # A far bound may be all the data there is, so the user's own unit limits the scale too.
-        least = _unless_dust(scaling.primal_floor, sizes.primal, sizes.noise * sizes.primal)
+        least = unless_dust(scaling.primal_floor, sizes.primal, sizes.noise * sizes.primal)
         least = jnp.minimum(least * unit, jnp.maximum(sizes.noise * common, 1))
-        terms, own = row_norms(problem, positions, unit), _unless_dust(scaling.row_data, common, 0)
+        terms, own = row_norms(problem, positions, unit), unless_dust(scaling.row_data, common, 0)
         floor = _floor(terms, jnp.minimum(least, common), own, sizes.noise)
     return Residual(sum(products, -problem.b), largest_of(problem.b, *products, floor))
 
@@ -171,7 +176,7 @@ def largest_of(*values: Array) -> Array:
     return functools.reduce(jnp.maximum, map(jnp.abs, values))
 
 
-def _unless_dust(datum: Array, size: Array, otherwise: Numeric) -> Array:
+def unless_dust(datum: Array, size: Array, otherwise: Numeric) -> Array:
     return jnp.where(datum > DUST * size, datum, otherwise)
 
 

@@ -25,7 +25,9 @@ def after_rounding(
     # XLA may drop a cast that is undone at once.
     held = [jax.lax.reduce_precision(x, info.nexp, info.nmant) for x in exact]
     # What is too small for the dtype to hold at all counts as held.
-    held = [jnp.where(jnp.abs(x) < info.tiny, x, new) for x, new in zip(exact, held, strict=True)]
+    held = [
+        jnp.where(jnp.abs(x) < float(info.tiny), x, new) for x, new in zip(exact, held, strict=True)
+    ]
     moves = list(map(jnp.subtract, held, exact))
     blocks = list(zip(problem.functions, problem.operators, strict=True))
     for i, (g, B) in enumerate(blocks):

@@ -30,8 +30,11 @@ from jaxpd.functions._array_function import has_complex_data as has_complex_data
 from jaxpd.functions._barriers import Smoothed as Smoothed
 from jaxpd.functions._complex import on_pairs as on_pairs
 from jaxpd.functions._cones import TriangularPSDCone as TriangularPSDCone
+from jaxpd.functions._conic_form import Cones as Cones
+from jaxpd.functions._conic_form import ConicForm as ConicForm
 from jaxpd.functions._from_prox import check_has_values as check_has_values
 from jaxpd.functions._modified import Modified as Modified
+from jaxpd.functions._omega import omega as omega
 from jaxpd.functions._pieces import Expansion as Expansion
 from jaxpd.functions._pieces import Pieces as Pieces
 from jaxpd.functions._piecewise import Piecewise as Piecewise

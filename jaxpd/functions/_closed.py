@@ -18,7 +18,7 @@ from jaxpd.functions._structure import Foreign, structured
 
 def with_code_read(function: Function, layout: Layout, dtype: Any) -> Function:
     """The same function, with all that its code closes over among its leaves."""
-    readers: dict[type, Any] = {Foreign: _read, FromProx: FromProx.with_code_read}
+    readers: dict[type, Any] = {Foreign: _read, FromProx: FromProx._with_code_read}
     if not (holds_code(function) or any(type(node) in readers for node in walk(function))):
         return function
     return jax.tree.map(

@@ -6,15 +6,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpd._core import lapack
 from jaxpd._core.arrays import divide, like, norm
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import assign, static
 from jaxpd.functions._array_function import ConvexSet, rounding
 from jaxpd.functions._barriers import SmoothedSet, negative_log, positive_root
+from jaxpd.functions._conic_form import Cones, ConicForm
 from jaxpd.functions._determinants import negative_log_det
 from jaxpd.functions._faces import Either, MatrixCone, Rays
 from jaxpd.functions._groups import Along, Grouping, Labelled
-from jaxpd.functions._pieces import ConicForm, Pieces
+from jaxpd.functions._pieces import Pieces
 from jaxpd.functions._spectral import map_eigenvalues, positive_part, smooth_positive_part
 from jaxpd.functions._structure import Structured
 from jaxpd.operators import symmetric_part
@@ -118,8 +120,17 @@ class SecondOrderCone(Cone):
         return jnp.zeros_like(v) + divide(kept, radius, (height >= 0).astype(v.dtype))
 
     def conic_form(self, x: Array) -> ConicForm:
-        _, first, cone = np.unique(self.block_labels(x), return_index=True, return_inverse=True)
-        return ConicForm(Pieces(), first[cone.ravel()])
+        if self.sizes is None:
+            lines = np.moveaxis(np.arange(x.size).reshape(x.shape), self.axis or 0, 0)
+            return ConicForm(Pieces(), (Cones("second-order", lines.reshape(len(lines), -1)),))
+        # Sizes within a factor of four share an array, so a program holds only a few.
+        sizes, groups = np.array(self.sizes), []
+        heads, classes = np.cumsum(sizes) - sizes, np.ceil(np.log2(np.maximum(sizes, 2)) / 2)
+        for chosen in classes == np.unique(classes)[:, None]:
+            place = np.arange(sizes[chosen].max())[:, None]
+            entries = np.where(place < sizes[chosen], heads[chosen] + place, -1)
+            groups.append(Cones("second-order", entries))
+        return ConicForm(Pieces(), tuple(groups))
 
     def shared_steps(self, weights: Array) -> Array:
         return self._cones(weights)[0].equalised(weights)
@@ -158,8 +169,12 @@ class PSDCone(Cone):
 
     def _contains(self, x: Array) -> Array:
         slack = rounding(x) * norm(x, axis=(-2, -1))
-        lowest = jnp.linalg.eigvalsh(symmetric_part(x))[..., 0]
+        lowest = lapack.eigvalsh(symmetric_part(x))[..., 0]
         return jnp.all((lowest >= -slack) & (norm(x - x.mT, axis=(-2, -1)) <= slack))
+
+    def conic_form(self, x: Array) -> ConicForm:
+        entries = np.arange(x.size).reshape(-1, *x.shape[-2:])
+        return ConicForm(Pieces(), (Cones("semidefinite", entries),))
 
     def conjugate_prox(self, v: Array, step: Array) -> Array:
         return (v - v.mT) / 2 - positive_part(-v)
@@ -184,6 +199,10 @@ class TriangularPSDCone(Cone):
     def _barrier_prox(self, v: Array, weight: Array) -> Array:
         return _triangle(smooth_positive_part(_square(v), (jnp.zeros_like(v) + weight)[..., :1]))
 
+    def conic_form(self, x: Array) -> ConicForm:
+        entries = np.arange(x.size).reshape(-1, x.shape[-1])[:, _places(x.shape[-1])]
+        return ConicForm(Pieces(), (Cones("semidefinite", entries),))
+
     def block_labels(self, x: Array) -> np.ndarray:
         return Along((-1,)).block_labels(x)
 
@@ -194,12 +213,18 @@ class TriangularPSDCone(Cone):
         return -self._project(-v)
 
 
-def _square(triangle: Array) -> Array:
-    side = math.isqrt(2 * triangle.shape[-1])
+def _places(length: int) -> np.ndarray:
+    """Where each entry of a matrix is, in a triangle of this length."""
+    side = math.isqrt(2 * length)
     rows, columns = np.tril_indices(side)
     places = np.zeros((side, side), np.int32)
     places[rows, columns] = places[columns, rows] = np.arange(rows.size)
-    return (triangle / like(np.where(rows == columns, 1, 2**0.5), triangle))[..., places]
+    return places
+
+
+def _square(triangle: Array) -> Array:
+    square = triangle[..., _places(triangle.shape[-1])]
+    return square / like(np.where(np.eye(square.shape[-1]), 1, 2**0.5), square)
 
 
 def _triangle(square: Array) -> Array:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import norm
+from jaxpd._core.lapack import unspread
 from jaxpd.functions._array_function import rounding
 
 
@@ -23,10 +24,10 @@ def _identity(x: Array) -> Array:
 
 
 def is_definite(x: Array) -> Array:
-    factor = jnp.linalg.cholesky(jax.lax.stop_gradient(x))
+    factor = unspread(jnp.linalg.cholesky, 1, jax.lax.stop_gradient(x))
     return jnp.isfinite(factor).all((-2, -1), keepdims=True)
 
 
 def _log_det(x: Array) -> Array:
     # Unlike eigenvalues, a Cholesky factor has derivatives of every order at a repeated value.
-    return 2 * jnp.sum(jnp.log(jnp.diagonal(jnp.linalg.cholesky(x), 0, -2, -1)))
+    return 2 * jnp.sum(jnp.log(jnp.diagonal(unspread(jnp.linalg.cholesky, 1, x), 0, -2, -1)))

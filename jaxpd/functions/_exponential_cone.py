@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxpd._core.arrays import divide, eps, like
+from jaxpd.functions._conic_form import Cones, ConicForm
+from jaxpd.functions._pieces import Pieces
 from jaxpd.functions._triples import (
     ThreeDimensional,
     Triple,
@@ -34,6 +36,9 @@ class ExponentialCone(ThreeDimensional):
 
     def _decompose(self, v: Triple) -> tuple[Triple, Triple]:
         return _exponential(v)
+
+    def conic_form(self, x: Array) -> ConicForm:
+        return ConicForm(Pieces(), (Cones("exponential", np.arange(x.size).reshape(-1, 3).T),))
 
     _inward = (-0.48, 0.46, 0.75)
 

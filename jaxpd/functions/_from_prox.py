@@ -67,7 +67,7 @@ class FromProx(Structured):
     def for_layout(self, layout: Layout) -> Structured:
         return self if self._layout is not None else self._replace(_layout=layout)
 
-    def with_code_read(self, dtype: Any) -> Structured:
+    def _with_code_read(self, dtype: Any) -> Structured:
         """After `for_layout`: the same, with all that the callable closes over among its leaves."""
         assert self._layout is not None
         shapes = self._layout.abstract(dtype), jax.ShapeDtypeStruct((), dtype)

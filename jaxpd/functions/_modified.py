@@ -11,6 +11,7 @@ from jaxpd._core.arrays import Numeric, PyTree, divide, dot, eps, largest, like
 from jaxpd._core.layout import Layout
 from jaxpd._core.pairs import is_complex
 from jaxpd.functions._array_function import checked_prox, complex_value, has_complex_data
+from jaxpd.functions._conic_form import ConicForm
 from jaxpd.functions._faces import Either, everything, pinned
 from jaxpd.functions._fields import check, fits
 from jaxpd.functions._function import Function
@@ -116,6 +117,12 @@ class Modified(Structured):
             return None
         floor = None if inner.floor is None else inner.floor + offset
         return Expansion(self._of_pieces(inner.pieces, x), floor)
+
+    def conic_form(self, x: Array) -> ConicForm | None:
+        if (inner := self.function.conic_form(x)) is None:
+            return None
+        apex = inner.apex + like(self.offset, x)
+        return ConicForm(self._of_pieces(inner.pieces, x), inner.cones, apex)
 
     def _of_pieces(self, inner: Pieces, x: Array) -> Pieces:
         scale, offset, linear, curvature = self._terms(x)

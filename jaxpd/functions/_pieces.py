@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxpd._core.arrays import Numeric, clip, divide
@@ -96,17 +95,6 @@ class Pieces(NamedTuple):
     def filled(self) -> "Pieces":
         absent = (self.kink, self.left, self.left, 0.0, -jnp.inf, jnp.inf, 0.0, self.left)
         return Pieces(*(a if p is None else p for p, a in zip(self, absent, strict=True)))
-
-
-class ConicForm(NamedTuple):
-    """`pieces`, with some entries held in second-order cones.
-
-    Attributes:
-        heads: For each flat entry, the index of the first one of its cone, or −1.
-    """
-
-    pieces: Pieces
-    heads: np.ndarray
 
 
 class Expansion(NamedTuple):

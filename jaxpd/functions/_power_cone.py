@@ -5,12 +5,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpd._core.arrays import Numeric, as_float, divide, eps, like
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import assign
+from jaxpd.functions._conic_form import Cones, ConicForm
 from jaxpd.functions._fields import check, fits
+from jaxpd.functions._pieces import Pieces
 from jaxpd.functions._structure import Structured
 from jaxpd.functions._triples import (
     ThreeDimensional,
@@ -54,6 +57,10 @@ class PowerCone(ThreeDimensional):
 
     def _decompose(self, v: Triple) -> tuple[Triple, Triple]:
         return _power(v, jnp.zeros_like(v[0]) + like(self.alpha, v[0]))
+
+    def conic_form(self, x: Array) -> ConicForm:
+        alpha = (jnp.zeros_like(x[..., 0]) + like(self.alpha, x[..., 0])).ravel()
+        return ConicForm(Pieces(), (Cones("power", np.arange(x.size).reshape(-1, 3).T, alpha),))
 
     _inward = (0.71, 0.71, 0.0)
 

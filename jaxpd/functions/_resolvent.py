@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpd._core import lapack
 from jaxpd._core.arrays import LinearMap, divide, eps, largest, matmul, sqrt
 from jaxpd._core.cholesky import cholesky, cholesky_solve
 from jaxpd.functions._array_function import rounding
@@ -60,7 +61,7 @@ def by_cholesky(matrix: Array) -> Callable[[Array], LinearMap]:
             # The identity drowned in a singular matrix's rounding, so never form the sum.
             scales, values, vectors = equilibrated_eigh(scaled)
             half = sqrt(values)[:, None] * vectors.T * scales[None, :]
-            return jnp.linalg.qr(jnp.concatenate([half[::-1], identity]), mode="r").T
+            return lapack.qr(jnp.concatenate([half[::-1], identity]), mode="r").T
 
         factor = cholesky(identity + scaled)
         is_accurate = jnp.all(jnp.diag(factor) ** 2 > eps(matrix) ** 0.5 * jnp.diag(scaled))
@@ -74,7 +75,7 @@ def equilibrated_eigh(matrix: Array) -> tuple[Array, Array, Array]:
     """(d, λ, V) with matrix = d V λ Vᵀ d. The λ increase, and those at rounding level are zero."""
     diagonal = jnp.diag(matrix)
     scales = jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1))
-    values, vectors = jnp.linalg.eigh(matrix / scales[:, None] / scales[None, :])
+    values, vectors = lapack.eigh(matrix / scales[:, None] / scales[None, :])
     return scales, jnp.where(values <= rounding(values) / 8 * values[-1], 0, values), vectors
 
 
@@ -83,7 +84,7 @@ def range_projector(matrix: Array) -> Array:
     held = jax.lax.stop_gradient(matrix)
     scales, values, vectors = equilibrated_eigh(held)
     vectors = vectors / scales[:, None]
-    basis = jnp.where((values == 0)[None, :], jnp.linalg.qr(vectors)[0], 0)
+    basis = jnp.where((values == 0)[None, :], lapack.qr(vectors)[0], 0)
     null = matmul(basis, basis.T)
     projector = jnp.eye(len(matrix), dtype=matrix.dtype) - null
     half = matmul(projector, vectors * sqrt(divide(1, values))[None, :])

@@ -1,5 +1,6 @@
 """A sum of functions, each of its own part of a pytree variable."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,10 +13,11 @@ from jaxpd._core.arrays import Numeric, PyTree, like
 from jaxpd._core.layout import Layout, concatenate, split
 from jaxpd._core.node import static
 from jaxpd._core.pairs import as_numeric_variable
+from jaxpd.functions._conic_form import ConicForm
 from jaxpd.functions._function import Function
-from jaxpd.functions._pieces import ConicForm, Expansion, Pieces
+from jaxpd.functions._pieces import Expansion, Pieces
 from jaxpd.functions._structure import SMALL_BLOCK, Structured, Traits, structured
-from jaxpd.operators import Diagonal, Operator
+from jaxpd.operators import Diagonal, Operator, block_diagonal
 
 
 def _is_function(value: Any) -> bool:
@@ -127,10 +129,10 @@ class Concatenated(Separable):
         parts = self._each(lambda f, part: f.conic_form(part), x)
         if any(part is None for part in parts):
             return None
-        pieces, heads = zip(*parts, strict=True)
-        offsets = np.cumsum([0, *map(len, heads[:-1])])
-        moved = [np.where(own < 0, -1, own + at) for own, at in zip(heads, offsets, strict=True)]
-        return ConicForm(self._joined_pieces(pieces, x), np.concatenate(moved))
+        pieces, groups, apexes = zip(*parts, strict=True)
+        offsets = np.cumsum([0, *map(math.prod, self.shapes[:-1])])
+        cones = tuple(own.moved(at) for row, at in zip(groups, offsets, strict=True) for own in row)
+        return ConicForm(self._joined_pieces(pieces, x), cones, self._laid_out(apexes, x))
 
     def _joined_pieces(self, parts: Sequence[Pieces], x: Array) -> Pieces:
         fields = zip(
@@ -148,8 +150,10 @@ class Concatenated(Separable):
         return concatenate([jnp.broadcast_to(jnp.asarray(v, x.dtype), shape) for v, shape in pairs])
 
     def constant_hessian(self, x: Array) -> Operator | None:
-        quadratic = None not in self._each(lambda f, part: f.constant_hessian(part), x)
-        return Diagonal(self.hessian_diagonal(x)) if quadratic and self.entrywise else None
+        parts = self._each(lambda f, part: f.constant_hessian(part), x)
+        if any(part is None for part in parts):
+            return None
+        return Diagonal(self.hessian_diagonal(x)) if self.entrywise else block_diagonal(parts)
 
     def value_on_domain(self, x: Array) -> Array:
         return jnp.asarray(sum(self._each(lambda f, part: f.value_on_domain(part), x)))

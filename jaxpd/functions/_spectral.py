@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpd._core import lapack
 from jaxpd._core.arrays import divide, dot, eps, matmul, sqrt
 from jaxpd.operators import symmetric_part
 
@@ -72,7 +73,7 @@ def _divided_differences(values: Array, mapped: Array, kept: Array, slope: int) 
 
 @jax.custom_jvp
 def _eigh(matrix: Array) -> tuple[Array, Array]:
-    values, vectors = jnp.linalg.eigh(matrix)
+    values, vectors = lapack.eigh(matrix)
     return values, vectors
 
 
@@ -105,7 +106,7 @@ def _map_eigenvalues_jvp(slope: int, intercept: int, primals: tuple, tangents: t
 
 @jax.custom_jvp
 def _svd(tall: Array) -> tuple[Array, Array, Array]:
-    left, values, right = jnp.linalg.svd(tall, full_matrices=False)
+    left, values, right = lapack.svd(tall, full_matrices=False)
     return left, values, right.T
 
 
@@ -164,7 +165,7 @@ def isometry_above(matrix: Array, cut: Array) -> Array:
 
 @jax.custom_jvp
 def nuclear_norm(matrix: Array) -> Array:
-    return jnp.sum(jnp.linalg.svd(matrix, compute_uv=False))
+    return jnp.sum(lapack.svd(matrix, compute_uv=False))
 
 
 @nuclear_norm.defjvp

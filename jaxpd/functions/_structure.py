@@ -25,8 +25,9 @@ from jaxpd._core.arrays import (
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import Checked, static
 from jaxpd.functions import _duality
+from jaxpd.functions._conic_form import ConicForm
 from jaxpd.functions._function import Function
-from jaxpd.functions._pieces import ConicForm, Expansion, Pieces
+from jaxpd.functions._pieces import Expansion, Pieces
 from jaxpd.operators import Operator
 
 SMALL_BLOCK = 32
@@ -66,9 +67,9 @@ class SecondOrder:
         return None if pieces is None else Expansion(pieces)
 
     def conic_form(self, x: Array) -> ConicForm | None:
-        """The same, if it may also hold entries in second-order cones."""
-        pieces = self.pieces(x)
-        return None if pieces is None else ConicForm(pieces, np.full(x.size, -1))
+        """For a function that is exactly its expansion, but may also hold entries in cones."""
+        found = self.expansion(x)
+        return None if found is None or found.floor is not None else ConicForm(found.pieces)
 
 
 class Asymptotic:

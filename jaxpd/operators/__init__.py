@@ -21,6 +21,7 @@ from jaxpd.operators._lanczos import ritz_pairs as ritz_pairs
 from jaxpd.operators._norms import spectral_norm_bound as spectral_norm_bound
 from jaxpd.operators._pattern import ranges as ranges
 from jaxpd.operators._stacks import Stack as Stack
+from jaxpd.operators._stacks import block_diagonal as block_diagonal
 from jaxpd.operators._symmetric import Symmetrised as Symmetrised
 from jaxpd.operators._symmetric import symmetric_part as symmetric_part
 

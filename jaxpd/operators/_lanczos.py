@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpd._core import lapack
 from jaxpd._core.arrays import LinearMap, PyTree, divide, dot, norm
 
 
@@ -36,5 +37,5 @@ def lanczos(product: LinearMap, start: Array, weights: Array) -> tuple[Array, Ar
 def checked_eigh(lower: Array) -> tuple[Array, Array]:
     """From the lower triangle. Entries that are not finite never reach LAPACK, and give NaN."""
     finite = jnp.all(jnp.isfinite(lower))
-    values, vectors = jnp.linalg.eigh(jnp.where(finite, lower, 0), symmetrize_input=False)
+    values, vectors = lapack.eigh(jnp.where(finite, lower, 0), symmetrize_input=False)
     return jnp.where(finite, values, jnp.nan), jnp.where(finite, vectors, jnp.nan)

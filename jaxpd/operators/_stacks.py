@@ -14,6 +14,7 @@ from jaxpd._core.pairs import is_numeric_list
 from jaxpd.operators import _structure
 from jaxpd.operators._algebra import Combination
 from jaxpd.operators._base import Operator
+from jaxpd.operators._basic import Zero
 from jaxpd.operators._convert import as_operator
 from jaxpd.operators._norms import scaled_norm
 from jaxpd.operators._pattern import Sparsity, joined
@@ -47,6 +48,15 @@ def hstack(operators: PyTree) -> Operator:
         An operator whose `norm_bound` is the root of the sum of its blocks' squared bounds.
     """
     return vstack(jax.tree.map(lambda A: A.T, _as_operators(operators), is_leaf=_is_operator)).T
+
+
+def block_diagonal(blocks: list[Operator]) -> Operator:
+    """Square operators, each on its own piece of one flat vector."""
+    rows = [
+        hstack([A if i == j else Zero(A.source, B.source) for j, B in enumerate(blocks)])
+        for i, A in enumerate(blocks)
+    ]
+    return vstack(rows)
 
 
 def _is_operator(value: Any) -> bool:

@@ -153,7 +153,9 @@ def test_a_function_and_its_derivatives_stay_on_the_device_at_full_precision(nam
         return function(point) + sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(point))
 
     gradients = jax.value_and_grad(total, (0, 1), allow_int=True)
-    assert not faults(lowered(lambda v: gradients(entry.function, v), entry.shape))
+    with jax.enable_x64(False):
+        function = jax.tree.map(jnp.asarray, jax.device_get(entry.function))
+    assert not faults(lowered(lambda v: gradients(function, v), entry.shape))
 
 
 @pytest.mark.parametrize("transposed", [False, True])

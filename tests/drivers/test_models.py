@@ -227,3 +227,17 @@ def test_a_qp_without_a_matrix_is_unconstrained_or_bounds_x_itself():
     x = cp.Variable(6)
     least(squares(x), [x >= 0, x <= 0.2])
     assert_allclose(jaxpd.solve(jaxpd.qp(P, q, lower=0, upper=0.2)).x, x.value, atol=1e-5)
+
+
+def test_a_quadratic_plus_a_box_is_solved_as_the_qp_that_it_is_and_keeps_its_bounds():
+    random = np.random.default_rng(0)
+    root, q, signs = random.normal(size=(30, 30)), random.normal(size=30), np.resize([1.0, -1], 30)
+    f = fn.Quadratic(root @ root.T / 30, q) + fn.Box(0.0, 1.0)
+    problem = jaxpd.composite(f, fn.Box(0.0, 0.0), signs[None])
+    assert "interior" in str(jaxpd.explain(problem))
+    x = cp.Variable(30)
+    cost = cp.sum_squares(root.T @ x) / 60 + q @ x
+    cp.Problem(cp.Minimize(cost), [x >= 0, x <= 1, signs @ x == 0]).solve(cp.CLARABEL)
+    found = np.asarray(jaxpd.solve(problem).x)
+    np.testing.assert_allclose(found, x.value, atol=1e-5)
+    assert np.array_equal(np.isin(found, [0, 1]), np.minimum(x.value, 1 - x.value) < 1e-5)

@@ -29,3 +29,13 @@ def both(matrices, costs):
 expected = -np.linalg.solve(matrices, np.ones((20, 1)))[..., 0]
 for _ in range(5):
     np.testing.assert_allclose(both(matrices, costs), expected, atol=1e-6)
+
+
+@jax.jit
+def projected(matrices):
+    """Each stack needs its eigenvalues, and neither waits for the other."""
+    return [jaxpd.functions.PSDCone().prox(stack, 1.0) for stack in matrices]
+
+
+for _ in range(5):
+    np.testing.assert_allclose(projected(matrices), matrices, atol=1e-9)

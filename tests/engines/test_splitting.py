@@ -34,7 +34,7 @@ def design(shape):
 
 
 def test_a_nested_grid_of_quantile_fits_has_the_optima_zeros_and_slopes_of_single_fits():
-    (matrix, target), folds = design((600, 40)), np.arange(600) % 2 == np.arange(2)[:, None]
+    (matrix, target), folds = design((600, 100)), np.arange(600) % 2 == np.arange(2)[:, None]
     penalties, quantiles = np.float32([1, 3, 10, 30]), np.float32([0.5, 0.7, 0.8, 0.4])
 
     def fit(weights, penalty, quantile):
@@ -59,7 +59,7 @@ def test_a_nested_grid_of_quantile_fits_has_the_optima_zeros_and_slopes_of_singl
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["wide", "raw columns", "groups"])
 def test_other_matrices_and_penalties_have_clarabel_s_objective(kind):
-    matrix, target = design((120, 200) if kind == "wide" else (500, 40))
+    matrix, target = design((120, 200) if kind == "wide" else (600, 200))
     size, penalties = matrix.shape[1], np.float32([20, 25, 30, 35, 40, 45])
     shares, x = np.ones(size, np.float32), cp.Variable(size)
     if kind == "raw columns":
