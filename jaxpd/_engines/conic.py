@@ -31,8 +31,11 @@ NEAR, OFF_CENTRE = 1e-7, 100.0
 """Below this relative mean product, residuals of so many times it ask for a centring step."""
 ROUNDINGS, RETREAT = 4.0, 30.0
 """By how much Newton's diagonal is raised, and how that grows after a factor has failed."""
-SHORT, MOST_SETBACKS, MAX_STEPS = 0.05, 5, 80
+SHORT, MOST_SETBACKS, MAX_STEPS = 0.15, 8, 80
 """It gives up after so many short steps in a row, of which a failed factor counts as two."""
+JAM, FAR, JAM_SHIFT, MOST_JAMS = 3, 1e-2, 100.0, 3
+"""So many short steps at such residuals mean that the start was small beside the solution. The
+iterate is then put this much further inside."""
 
 
 def has_cones(problem: Packed, block: int | None) -> bool:
@@ -76,6 +79,7 @@ class _State(NamedTuple):
     has_centred: Array
     roundings: Array
     setbacks: Array
+    jams: Array
     steps: Array
 
 
@@ -99,7 +103,7 @@ class _Stepper(NamedTuple):
         cold, one, none = step_sizes.beta == 0, jnp.ones_like(step_sizes.beta), jnp.int32(0)
         weight = jnp.where(cold, self.scaling.primal_weight, step_sizes.primal_weight)
         iterate = self.program.outside(self._lifted(point))
-        return _State(iterate, weight, cold, one, jnp.asarray(False), ROUNDINGS * one, none, none)
+        return _State(iterate, weight, cold, one, jnp.asarray(False), ROUNDINGS * one, *[none] * 3)
 
     def witness(self, state: _State) -> Point:
         return self._lowered(self.program.point(state.iterate))
@@ -119,15 +123,17 @@ class _Stepper(NamedTuple):
     def _step(self, s: _State, now: Assessment) -> _State:
         sizes = self.scaling.primal, self.scaling.dual
         primal, dual = select(s.is_cold & (s.steps == 0), sizes, (now.primal_size, now.dual_size))
+        jammed = (s.setbacks >= JAM) & (now.residual > FAR) & (s.jams < MOST_JAMS)
 
         def enter(_: Iterate) -> Iterate:
             shift = jnp.where(s.is_cold, COLD_SHIFT, jnp.clip(now.error, LEAST_SHIFT, 1))
+            shift = jnp.where(jammed, JAM_SHIFT, shift)
             residuals = self._ordered(self.consensus.lift_dual_residuals(now.dual_residuals))
             point = self._lifted(now.point)
             return self.program.entered(point, residuals, shift * primal, shift * dual)
 
-        at, residual = when(s.steps == 0, enter, s.iterate), now.residual
-        centres = (s.gap < NEAR) & (residual > OFF_CENTRE * s.gap) & ~s.has_centred
+        at, setbacks = when((s.steps == 0) | jammed, enter, s.iterate), jnp.where(jammed, 0, s.setbacks)
+        centres = (s.gap < NEAR) & (now.residual > OFF_CENTRE * s.gap) & ~s.has_centred
         change, ahead = self.program.direction(at, Units(primal, dual, s.roundings), centres)
         longest, (least, most) = jnp.minimum(*ahead.lengths), TO_BOUNDARY
         length = jnp.minimum((least + (most - least) * jnp.minimum(longest, 1)) * longest, 1)
@@ -140,6 +146,7 @@ class _Stepper(NamedTuple):
             jnp.where(taken, gap / (primal * dual), s.gap),
             centres,
             s.roundings * jnp.where(taken, like(1, gap), RETREAT),
-            jnp.where(taken, jnp.where(length < SHORT, s.setbacks + 1, 0), s.setbacks + 2),
+            jnp.where(taken, jnp.where(length < SHORT, setbacks + 1, 0), setbacks + 2),
+            jnp.where(jammed, s.jams + 1, s.jams),
             s.steps + 1,
         )

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpd._core import lapack
 from jaxpd._core.arrays import matmul
 from jaxpd._core.cholesky import cholesky
 from jaxpd._core.loops import when
@@ -126,6 +127,7 @@ def _scales(xp: Any, diagonal: Any) -> Any:
 
 def _negative_part(xp: Any, matrix: Any, scales: Any) -> tuple[Any, Any]:
     """The least eigenvalue of the equilibrated matrix, and what lifts its negative ones to zero."""
-    values, vectors = xp.linalg.eigh(matrix / scales[:, None] / scales[None, :])
+    eigh: Any = np.linalg.eigh if xp is np else lapack.eigh
+    values, vectors = eigh(matrix / scales[:, None] / scales[None, :])
     half = scales[:, None] * vectors * xp.sqrt(xp.maximum(-values, 0))[None, :]
     return values[0], half @ half.T if xp is np else matmul(half, half.T)
