@@ -20,30 +20,31 @@ validation:
   omitted_files: warn
 extra_css: [tables.css]
 nav:
-  - Getting started: index.md
-  - Models:
+  - Guides:
+      - index.md
       - modelling.md
+      - sweeps.md
+      - training.md
+      - layers.md
       - gallery.md
-      - catalogue.md
+      - sparse.md
       - extending.md
-  - Solving:
+  - Reference:
+      - catalogue.md
       - solve.md
       - statuses.md
-      - sweeps.md
-      - sparse.md
+      - stopping.md
       - derivatives.md
-      - training.md
       - devices.md
-  - Other ways in:
       - scikit-learn.md
       - cvxpy.md
       - plots.md
+      - api.md
+  - Appendices:
       - from-other-tools.md
-  - Background:
+      - plan.md
       - method.md
-      - stopping.md
       - paper.md
       - benchmarks.md
       - architecture.md
       - glossary.md
-  - api.md

@@ -1,59 +1,69 @@
-"""Penalised quantile regressions of doctor visits in the RAND Health Insurance Experiment.
+"""Choose a lasso penalty for each of three quantiles by cross-validation, in one batched solve.
 
-The data ship with statsmodels: 20,190 people, with features in their own units.
+The data are scikit-learn's copy of the diabetes study of Efron, Hastie, Johnstone and Tibshirani:
+442 patients and ten measurements, here with all their products.
 """
 
 import time
 
 import jax
 import numpy as np
-from statsmodels.datasets import randhie
+from sklearn.datasets import load_diabetes
+from sklearn.preprocessing import PolynomialFeatures, scale
 
 import jaxpd
 from jaxpd import functions as fn
 
-QUANTILES, PENALTIES = (0.5, 0.75, 0.9), (10.0, 200.0)
+QUANTILES = np.array([0.1, 0.5, 0.9])
 
 
-def main(small: bool = False) -> list[jaxpd.Solution]:
-    data = randhie.load_pandas()
-    rows = slice(None, None, 40 if small else 1)
-    names = ["intercept", *data.exog.columns]
-    features = np.column_stack([np.ones(len(data.exog)), data.exog])[rows]
-    visits = data.endog.to_numpy()[rows]
-    penalised = np.arange(len(names)) > 0
+def load():
+    """Standardised features with a last column of ones, and the target."""
+    measurements, target = load_diabetes(return_X_y=True)
+    products = PolynomialFeatures(interaction_only=True, include_bias=False)
+    features = scale(products.fit_transform(measurements))
+    return np.column_stack([features, np.ones(len(target))]), target
 
-    def fit(quantile: float, penalty: float) -> tuple[jaxpd.Solution, float]:
+
+@jax.jit
+def cross_validate(features, target, held_out, penalties):
+    """The held-out loss and the solution, by fold, quantile and penalty."""
+    is_penalised = np.arange(features.shape[1]) < features.shape[1] - 1
+
+    def score(held_out, quantile, penalty):
+        # A weight of zero leaves a row out, so every fold shares one matrix.
+        train, test = (rows / rows.sum() for rows in (1 - held_out, held_out))
+        loss = fn.Pinball(target, quantile, weight=train)
+        fit = jaxpd.solve(jaxpd.composite(fn.L1(penalty * is_penalised), loss, features))
+        return fn.Pinball(target, quantile, weight=test)(features @ fit.x), fit
+
+    over_penalties = jax.vmap(score, (None, None, 0))
+    over_quantiles = jax.vmap(over_penalties, (None, 0, None))
+    return jax.vmap(over_quantiles, (0, None, None))(held_out, QUANTILES, penalties)
+
+
+def main(small: bool = False):
+    """Print the table. Return the folds, the penalties, the losses and the solutions."""
+    features, target = load()
+    folds, penalties = (2, 3) if small else (5, 10)
+    penalties = np.geomspace(0.2, 0.001, penalties)
+    held_out = np.eye(folds)[:, np.random.default_rng(0).permutation(len(target)) % folds]
+    print(f"Quantile lassos of diabetes progression, on {features.shape[1] - 1} features")
+    print(f"{folds} folds × {len(QUANTILES)} quantiles × {len(penalties)} penalties")
+    for call in "The first call, which compiles,", "A second call":
         began = time.perf_counter()
-        loss = fn.Pinball(visits, quantile)
-        solution = jaxpd.solve(jaxpd.composite(fn.L1(penalty * penalised), loss, features))
-        return jax.block_until_ready(solution), time.perf_counter() - began
+        losses, fits = jax.block_until_ready(cross_validate(features, target, held_out, penalties))
+        print(f"{call} took {time.perf_counter() - began:.2f} s.", flush=True)
 
-    print(f"L1-penalised quantile regression of doctor visits, {len(visits):,} people\n")
-    settings = [(quantile, penalty) for quantile in QUANTILES for penalty in PENALTIES]
-    _, first_call = fit(*settings[0])
-    solutions, seconds = zip(*(fit(*setting) for setting in settings), strict=True)
-
-    def show(label: str, cells, style: str = "") -> None:
-        print(f"{label:<16}" + "".join(f"{format(cell, style):>11}" for cell in cells))
-
-    show("quantile", [quantile for quantile, _ in settings])
-    show("penalty", [penalty for _, penalty in settings], "g")
-    print()
-    for name, row in zip(names, np.transpose([s.x for s in solutions]), strict=True):
-        show(name, [f"{value:.4f}" if value else "0" for value in row])
-    print()
-    show("status", [jaxpd.Status(int(s.status)).name for s in solutions])
-    show("objective", [s.objective for s in solutions], ".2f")
-    show("primal residual", [s.primal_residual for s in solutions], ".1e")
-    show("dual residual", [s.dual_residual for s in solutions], ".1e")
-    show("duality gap", [s.gap for s in solutions], ".1e")
-    show("steps", [s.steps for s in solutions])
-    show("seconds", seconds, ".3f")
-    print(f"\nThe first call, which compiles, took {first_call:.1f} s.")
-    return list(solutions)
+    print(f"{fits.converged.sum()} of {fits.converged.size} solves converged.\n")
+    print("The held-out loss (and the features in use); * marks the least")
+    print(" penalty" + "".join(f"{f'q = {quantile}':>13} " for quantile in QUANTILES))
+    table, used = np.mean(losses, 0).T, np.count_nonzero(fits.x[..., :-1], -1).mean(0).T
+    for penalty, row, counts in zip(penalties, table, used, strict=True):
+        marks = np.where(row == table.min(axis=0), "*", " ")
+        print(f"{penalty:8.4f}" + "".join(map("{:8.2f} ({:2.0f}){}".format, row, counts, marks)))
+    return held_out, penalties, losses, fits
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
     main()

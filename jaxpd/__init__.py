@@ -17,7 +17,7 @@ from jaxpd._problem import Problem, composite, qp
 from jaxpd._termination.status import Status
 from jaxpd.schedules import Schedule
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Adaptive",

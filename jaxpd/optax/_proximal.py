@@ -22,7 +22,9 @@ def proximal(
     After `optax.apply_updates`, the prox's zeros are exact. An entry that the prox puts on a bound
     is exactly on it if any update can put it there, and otherwise a rounding error inside. Only a
     first step from outside the domain can end a rounding error outside, and for a `Box` only if
-    it is narrower than that error.
+    it is narrower than that error. A constraint that couples entries, such as a sum or a norm,
+    holds to rounding. An update costs one prox, and one more projection for a set or a function of
+    your own.
 
     Args:
         function: A function of the whole pytree of parameters. To treat leaves differently, use
@@ -31,7 +33,8 @@ def proximal(
             in dictionaries for a Flax NNX state.
         step_size: The prox's step: a number, or a schedule of the count 0, 1, …. After
             `optax.sgd` with the same step size, this is the proximal gradient method. A set's
-            projection does not depend on it.
+            projection does not depend on it. `optax.inject_hyperparams(proximal)` puts it in the
+            optimiser's state.
     """
     if isinstance(function, _NotASchedule):
         function = function.function

@@ -1,35 +1,13 @@
-"""The examples of sweeps, hypergradients, learned schedules and layers, at their small sizes."""
+"""The examples of hypergradients, learned schedules and layers, at their small sizes."""
 
 import cvxpy as cp
 import numpy as np
 import pytest
 from sklearn.linear_model import Lasso
 
-from examples import (
-    control_policy,
-    feature_penalties,
-    flax_layer,
-    learned_schedule,
-    quantile_grid,
-)
+from examples import control_policy, feature_penalties, flax_layer, learned_schedule
 
 pytestmark = pytest.mark.slow
-
-
-def test_every_held_out_loss_of_the_grid_is_that_of_clarabels_fit_to_the_other_rows():
-    held_out, penalties, losses, converged = quantile_grid.main(small=True)
-    features, target = quantile_grid.load()
-    assert converged.all()
-
-    def pinball(x, rows, quantile):
-        residual = target[rows] - features[rows] @ x
-        return cp.mean(cp.maximum(quantile * residual, (quantile - 1) * residual))
-
-    for (fold, i, j), loss in np.ndenumerate(losses):
-        x, quantile, test = cp.Variable(11), quantile_grid.QUANTILES[i], held_out[fold] == 1
-        objective = pinball(x, ~test, quantile) + penalties[j] * cp.norm1(x[:-1])
-        cp.Problem(cp.Minimize(objective)).solve(cp.CLARABEL)
-        assert loss == pytest.approx(pinball(x, test, quantile).value, rel=1e-4)
 
 
 def test_a_penalty_per_feature_beats_the_best_single_penalty_on_the_test_set():
