@@ -21,8 +21,8 @@ ROWS = {
     "sparse": programs.sparse,
     "own-function": regressions.own_function,
 }
-WARM_SECONDS, MOST_CALLS = 1.0, 5
-"""Warm calls are repeated until they have taken this long, and the quickest counts."""
+WARM_SECONDS, MOST_CALLS = 6.0, 6
+"""A compiled program is called until that has taken this long, and the quickest call counts."""
 
 
 def measure(contender, data):
@@ -34,15 +34,15 @@ def measure(contender, data):
     data = jax.block_until_ready(jax.device_put(data))
     begun = time.perf_counter()
     program = jax.jit(contender.function).lower(*data).compile()
-    answer = jax.block_until_ready(program(*data))
-    first, times = time.perf_counter() - begun, []
+    compiling, times = time.perf_counter() - begun, []
     while sum(times) < WARM_SECONDS and len(times) < MOST_CALLS:
         begun = time.perf_counter()
-        jax.block_until_ready(program(*data))
+        answer = jax.block_until_ready(program(*data))
         times.append(time.perf_counter() - begun)
     sizes = program.memory_analysis()
     memory = sizes.argument_size_in_bytes + sizes.temp_size_in_bytes + sizes.output_size_in_bytes
-    return jax.device_get(answer), {"first": first, "warm": min(times), "memory": memory}
+    figures = {"first": compiling + times[0], "warm": min(times), "memory": memory}
+    return jax.device_get(answer), figures
 
 
 def main(name, size):

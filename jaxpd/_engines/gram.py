@@ -3,11 +3,12 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import PyTree, divide, eps, like, matmul
+from jaxpd._core.arrays import PyTree, cast, divide, eps, like, matmul
 from jaxpd._core.batching import in_groups
-from jaxpd._core.node import Node, build, static
+from jaxpd._core.loops import when
+from jaxpd._core.node import Node, build, holds_code, static
 from jaxpd._core.reductions import total
-from jaxpd._engines.accelerated import Aim, concluded, descend
+from jaxpd._engines.accelerated import ROUNDING, Aim, concluded, descend, point_at
 from jaxpd._engines.shortcut import Attempt
 from jaxpd._linalg.gram import add_gram
 from jaxpd._problem import Packed, Point
@@ -16,6 +17,8 @@ from jaxpd.operators import Dense
 
 MARGIN = 1e-3
 """The share of `tol` to aim for. More digits cost little beside judging the point."""
+ROUGH, REFINED = 0.3, 3e-2
+"""If rounding may have left the first share of `tol`, a second descent aims for the second."""
 
 
 def loss_curvature(problem: Packed) -> Array | None:
@@ -52,7 +55,8 @@ class GramSteps(Node):
         (penalty, loss), x = problem.functions, start.positions[0]
         (factor, rows), first = _factored_curvature(problem), loss.gradient_on_domain(problem.b)
         at_zero = problem.operators[0].apply_adjoint(first)
-        squares = total(divide(first**2, factor if rows is None else factor * rows))
+        curvatures = factor if rows is None else factor * rows
+        squares = total(divide(first**2, curvatures))
         diagonal = factor * jnp.diagonal(prepared)
         weights = penalty.shared_steps(jnp.where(diagonal > 0, diagonal, 1))
         aim = Aim.of(problem, weights, tol, MARGIN)
@@ -65,7 +69,31 @@ class GramSteps(Node):
 
         budget = jnp.where(max_steps > 0, self.budget, 0)
         descent = descend(gradient_at, penalty.prox_in_metric, weights, x, like(1, x), budget)
-        return concluded(problem, start, descent)
+        attempt, wide = concluded(problem, start, descent), jnp.result_type(float)
+        if wide == x.dtype or holds_code(penalty):
+            return attempt
+
+        # A descent stops at a step that x cannot hold. Correlated columns make that a large error.
+        size = jnp.sqrt(total(divide(attempt.point.multiplier**2, curvatures)) / first.size)
+        step = ROUNDING * eps(x) * jnp.sqrt(total(weights * descent.x**2) / x.size)
+        is_rough = descent.curvature * step > Aim.of(problem, weights, tol, ROUGH).at(size)
+        is_rough &= descent.settled & (attempt.steps > 0)
+        target = Aim.of(problem, weights, tol, REFINED).at(size)
+
+        def refined(point: Point) -> Point:
+            """Only the change of x meets the Gram matrix, so its rounding shrinks with that."""
+            origin = point.positions[0].astype(wide)
+            at_origin = problem.operators[0].apply_adjoint(point.multiplier).astype(wide)
+
+            def gradient_at(z: Array) -> tuple[Array, Array]:
+                return at_origin + factor * matmul((z - origin).astype(x.dtype), prepared), target
+
+            own, metric, curvature = cast((penalty, weights, descent.curvature), wide)
+            allowed = jnp.where(is_rough, budget, 0)
+            again = descend(gradient_at, own.prox_in_metric, metric, origin, curvature, allowed)
+            return point_at(problem, again.x.astype(x.dtype))
+
+        return attempt._replace(point=when(is_rough, refined, attempt.point))
 
 
 def _factored_curvature(problem: Packed) -> tuple[Array, Array | None]:

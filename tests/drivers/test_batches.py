@@ -46,6 +46,20 @@ def test_a_batch_of_lassos_is_solved_from_the_gram_matrix_in_one_step():
         assert_optimal_for_l1(x, (MATRIX @ x - TARGET) @ MATRIX, penalty)
 
 
+def test_float32_lassos_on_correlated_columns_need_no_newton_step_either():
+    rng = np.random.default_rng(0)
+    matrix = np.float32(0.3 * rng.normal(size=(2000, 150)) + rng.normal(size=(2000, 1)))
+    target = np.float32(matrix[:, :20].sum(axis=1) + 0.3 * rng.normal(size=2000))
+    penalties = np.float32([100, 50, 20, 10])
+    with jax.enable_x64(False):
+        batch = jax.jit(jax.vmap(lasso, (0, None, None)))(penalties, matrix, target)
+    assert batch.converged.all() and (batch.steps == 1).all()
+    for x, penalty in zip(np.float64(batch.x), penalties, strict=True):
+        gradient = (matrix @ x - target) @ matrix
+        assert np.abs(gradient + penalty * np.sign(x))[x != 0].max() < 1e-2 * penalty
+        assert np.abs(gradient).max() < 1.01 * penalty
+
+
 def test_a_faulty_member_has_its_own_status_and_changes_no_bit_of_the_others():
     clean, mixed = lassos(PENALTIES, MATRIX), lassos(PENALTIES * [1, np.nan, 1, -1, 1], MATRIX)
     names = [jaxpd.Status(int(status)).name for status in mixed.status]
