@@ -36,6 +36,8 @@ SHORT, MOST_SETBACKS, MAX_STEPS = 0.15, 8, 80
 JAM, FAR, JAM_SHIFT, MOST_JAMS = 3, 1e-2, 100.0, 3
 """So many short steps at such residuals mean that the start was small beside the solution. The
 iterate is then put this much further inside."""
+RUNAWAY = 1e10
+"""It gives up at so many times the data's size, where rounding hides a point's feasibility."""
 
 
 def has_cones(problem: Packed, block: int | None) -> bool:
@@ -132,13 +134,15 @@ class _Stepper(NamedTuple):
             point = self._lifted(now.point)
             return self.program.entered(point, residuals, shift * primal, shift * dual)
 
-        at, setbacks = when((s.steps == 0) | jammed, enter, s.iterate), jnp.where(jammed, 0, s.setbacks)
+        at = when((s.steps == 0) | jammed, enter, s.iterate)
+        setbacks = jnp.where(jammed, 0, s.setbacks)
         centres = (s.gap < NEAR) & (now.residual > OFF_CENTRE * s.gap) & ~s.has_centred
         change, ahead = self.program.direction(at, Units(primal, dual, s.roundings), centres)
         longest, (least, most) = jnp.minimum(*ahead.lengths), TO_BOUNDARY
         length = jnp.minimum((least + (most - least) * jnp.minimum(longest, 1)) * longest, 1)
         gap = jnp.maximum(ahead.predicted, (1 - length) * ahead.mean)
         taken = jnp.isfinite(gap + jnp.sum(change.multiplier))
+        setbacks = jnp.where(taken, jnp.where(length < SHORT, setbacks + 1, 0), setbacks + 2)
         return _State(
             select(taken, self.program.moved(at, change, length), at),
             dual / primal,
@@ -146,7 +150,7 @@ class _Stepper(NamedTuple):
             jnp.where(taken, gap / (primal * dual), s.gap),
             centres,
             s.roundings * jnp.where(taken, like(1, gap), RETREAT),
-            jnp.where(taken, jnp.where(length < SHORT, setbacks + 1, 0), setbacks + 2),
+            jnp.where(primal > RUNAWAY * sizes[0], MOST_SETBACKS, setbacks),
             jnp.where(jammed, s.jams + 1, s.jams),
             s.steps + 1,
         )

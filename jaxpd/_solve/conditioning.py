@@ -42,7 +42,6 @@ class Conditioning(NamedTuple):
     problem: Problem
     layout: Layout
     change: Change | None
-    original: Operator
 
     @classmethod
     def of(cls, problem: Problem, options: Options) -> "Conditioning | None":
@@ -87,8 +86,7 @@ class Conditioning(NamedTuple):
     def given(cls, problem: Problem, matrix: Operator, change: Change | None) -> "Conditioning":
         """With the matrix and the change that were found for another problem of its family."""
         layout = problem.A.source
-        changed = problem._replace(f=structured(problem.f, layout), A=matrix)
-        return cls(changed, layout, change, problem.A)
+        return cls(problem._replace(f=structured(problem.f, layout), A=matrix), layout, change)
 
     def start(self, start: Start) -> Start:
         if self.change is None:
@@ -100,9 +98,7 @@ class Conditioning(NamedTuple):
     def restore(self, answer: Answer, details: Details, tol: Any) -> tuple[Answer, Details]:
         """The result in the user's variables."""
         if self.change is not None:
-            answer, details = _restored(
-                self.problem, self.original, self.change, answer, details, tol
-            )
+            answer, details = _restored(self.problem, self.change, answer, details, tol)
 
         def unpacked(variables: tuple) -> tuple:
             return self.layout.unpack(variables[0]), *variables[1:]
@@ -237,7 +233,7 @@ def _inverted(change: Change, x: Array) -> Array:
 
 @jax.jit
 def _restored(
-    problem: Problem, original: Operator, change: Change, answer: Answer, details: Details, tol: Any
+    problem: Problem, change: Change, answer: Answer, details: Details, tol: Any
 ) -> tuple[Answer, Details]:
     """Rounding x moves the fit. If that costs more than the claim allows, the status says so."""
     z, y, multiplier = answer.point
@@ -249,8 +245,7 @@ def _restored(
         cost = jnp.sum(loss.value_terms(M.apply(exact)) - loss.value_terms(M.apply(held)))
         error = cost / details.roots[0].best.gap_scale
     else:
-        terms = jnp.sqrt(jax.lax.stop_gradient(cast(original, x.dtype)).squared_apply(x**2))
-        floors = rounding_share(tol) * terms
+        floors = rounding_share(tol) * jnp.sqrt(M.squared_apply(held**2))
         error = _constraint_error(loss, details.roots[0], M.apply(exact - held), floors)
     direction, y_direction, ray = details.certificate
     details = details.refuted_by(error / CLAIM, tol)._replace(

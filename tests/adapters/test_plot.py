@@ -32,7 +32,7 @@ def denoising(penalty):
 @pytest.fixture(scope="module")
 def solutions():
     with pytest.warns(jaxpd.ConvergenceWarning):
-        return jaxpd.sweep(denoising, PENALTIES, history=True)
+        return jaxpd.sweep(denoising, PENALTIES, history=True, linear_solver="dense")
 
 
 @pytest.fixture(autouse=True)

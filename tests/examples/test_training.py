@@ -1,6 +1,5 @@
 """The examples of hypergradients, learned schedules and layers, at their small sizes."""
 
-import cvxpy as cp
 import numpy as np
 import pytest
 from sklearn.linear_model import Lasso
