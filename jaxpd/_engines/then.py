@@ -44,8 +44,8 @@ class _Stepper(NamedTuple):
     second: Stepper
 
     def start(self, point: Point, step_sizes: StepSizes) -> _State:
-        states = (stepper.start(point, step_sizes) for stepper in self)
-        return _State(*states, jnp.full_like(step_sizes.beta, NEAR))
+        first, second = (stepper.start(point, step_sizes) for stepper in self)
+        return _State(first, second, jnp.full_like(step_sizes.beta, NEAR))
 
     def advance(self, state: _State, assessment: Assessment, count: Array) -> _State:
         is_over = self.first.gives_up(state.first)

@@ -121,7 +121,7 @@ class ConeProgram(NamedTuple):
             moves, dl = system.solve(slopes, refines=number > 0)
             ends = self._pulls(at.multiplier + dl)
             parts = zip(models, predictors, moves[self.in_x :], ends, strict=True)
-            blocks = tuple(model.direction(aim, *rest) for model, *rest in parts)
+            blocks = tuple(m.direction(aim, own, move, end) for m, own, move, end in parts)
             change = Iterate(blocks, dl, None if at.x is None else moves[0].reshape(at.x.shape))
             new = look_ahead(map(Model.tallies, models, blocks), scale)
             is_shorter = (number > 1) & (jnp.minimum(*new.lengths) < length)

@@ -31,7 +31,7 @@ def with_witness(
         return share * now.primal_gap, share * now.dual_gap, jnp.fmin(now.hidden, bound)
 
     is_near = now.residual <= NEAR * tol
-    errors = now.primal_gap, now.dual_gap, now.hidden
+    errors: tuple[Array, ...] = now.primal_gap, now.dual_gap, now.hidden
     primal, dual, hidden = when(is_near & ~now.is_within(tol), bounded, errors)
     return now._replace(primal_gap=primal, dual_gap=dual, hidden=hidden)
 

@@ -38,7 +38,9 @@ class _Scaling(NamedTuple):
     for_z: Array
     point: Array
 
-    bulk = 0.0
+    @property
+    def bulk(self) -> float:
+        return 0.0
 
     def root(self, v: Array) -> Array:
         return _congruent(self.for_s, v)

@@ -73,7 +73,9 @@ class _Scaling(NamedTuple):
     factor: Array
     lower: Array
 
-    bulk = 0.0
+    @property
+    def bulk(self) -> float:
+        return 0.0
 
     def root(self, v: Array) -> Array:
         return _times(self.factor, v)
