@@ -26,7 +26,7 @@ def load():
 
 
 @jax.jit
-def cross_validate(features, target, held_out, penalties):
+def cross_validate(features, target, held_out, quantiles, penalties):
     """The held-out loss and the solution, by fold, quantile and penalty."""
     is_penalised = np.arange(features.shape[1]) < features.shape[1] - 1
 
@@ -39,7 +39,7 @@ def cross_validate(features, target, held_out, penalties):
 
     over_penalties = jax.vmap(score, (None, None, 0))
     over_quantiles = jax.vmap(over_penalties, (None, 0, None))
-    return jax.vmap(over_quantiles, (0, None, None))(held_out, QUANTILES, penalties)
+    return jax.vmap(over_quantiles, (0, None, None))(held_out, quantiles, penalties)
 
 
 def main(small: bool = False):
@@ -52,7 +52,8 @@ def main(small: bool = False):
     print(f"{folds} folds × {len(QUANTILES)} quantiles × {len(penalties)} penalties")
     for call in "The first call, which compiles,", "A second call":
         began = time.perf_counter()
-        losses, fits = jax.block_until_ready(cross_validate(features, target, held_out, penalties))
+        results = cross_validate(features, target, held_out, QUANTILES, penalties)
+        losses, fits = jax.block_until_ready(results)
         print(f"{call} took {time.perf_counter() - began:.2f} s.", flush=True)
 
     print(f"{fits.converged.sum()} of {fits.converged.size} solves converged.\n")

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import scipy.sparse
+from sklearn import linear_model
 from sklearn.metrics import get_scorer_names
 from sklearn.utils import metadata_routing as routing
 from sklearn.utils.class_weight import compute_class_weight
@@ -17,7 +18,10 @@ from jaxpd.sklearn._design import Design
 from jaxpd.sklearn._fitting import Fits, Fitter, Settings
 from jaxpd.sklearn._folds import CrossValidated, first_least
 
-_SOLVERS = ("lbfgs", "liblinear", "newton-cg", "newton-cholesky", "sag", "saga")
+_NEWTON_SOLVERS = ("newton-cd", "newton-cd-gram", "newton-cg", "newton-cholesky")
+_SOLVERS = ("auto", "lbfgs", "liblinear", *_NEWTON_SOLVERS, "sag", "saga")
+_THEIRS = linear_model.LogisticRegressionCV().get_params()
+"""The defaults that shape the attributes are those of the installed scikit-learn."""
 _RATIO_OF_PENALTY = {"l1": 1.0, "l2": 0.0}
 
 
@@ -26,10 +30,11 @@ class LogisticRegressionCV(Classifier, CrossValidated):
 
     It minimises C times the weighted sum of the cross-entropies plus
     l1_ratio·‖coef‖₁ + (1 − l1_ratio)/2·‖coef‖², in float32 if X is, and else in float64. More
-    than two classes get a multinomial model. The defaults behave as in scikit-learn 1.9.
+    than two classes get a multinomial model.
 
     Args:
         Cs: The values of C to try, or how many to take from 1e-4 to 1e4 on a logarithmic scale.
+        alphas: The values of 1/C, or how many, in the place of `Cs`.
         l1_ratios: The shares of the penalty that are the 1-norm, to try. `None` is a ridge.
         fit_intercept: Whether to fit an intercept.
         cv: A number of stratified folds (5 if `None`), a splitter, or (train, test) pairs.
@@ -49,15 +54,18 @@ class LogisticRegressionCV(Classifier, CrossValidated):
         intercept_scaling: With `"liblinear"`, the intercept is penalised after division by this.
         random_state: No effect. Nothing is random.
         use_legacy_attributes: Which of scikit-learn's two layouts the attributes of the search
-            have. The shapes below are those of `False`.
+            have. The shapes below are those of `False`. `None` is as the installed one has them.
 
     Attributes:
         classes_: The classes, sorted.
         coef_: The coefficients, with exact zeros: one row for two classes, or else one for each.
         intercept_: The intercept of each row.
         C_: The chosen C.
+        alpha_: Its inverse.
         l1_ratio_: The chosen share.
         Cs_: The values of C that were tried.
+        alphas_: Their inverses.
+        solver_: `solver`.
         l1_ratios_: The shares that were tried.
         scores_: The held-out scores, of shape (folds, shares, Cs). A fold with no weight on one of
             its sides is left out.
@@ -74,6 +82,7 @@ class LogisticRegressionCV(Classifier, CrossValidated):
         self,
         *,
         Cs: Any = 10,
+        alphas: Any = None,
         l1_ratios: Any = None,
         fit_intercept: bool = True,
         cv: Any = None,
@@ -89,9 +98,10 @@ class LogisticRegressionCV(Classifier, CrossValidated):
         refit: bool = True,
         intercept_scaling: float = 1.0,
         random_state: Any = None,
-        use_legacy_attributes: Any = True,
+        use_legacy_attributes: Any = None,
     ) -> None:
         self.Cs = Cs
+        self.alphas = alphas
         self.l1_ratios = l1_ratios
         self.fit_intercept = fit_intercept
         self.cv = cv
@@ -122,9 +132,10 @@ class LogisticRegressionCV(Classifier, CrossValidated):
             self._Cs(),
             self._scoring(),
         )
-        _checks.one_of(self.solver, "solver", _SOLVERS)
+        self.solver_ = _checks.one_of(self.solver, "solver", _SOLVERS)
         _checks.one_of(self.refit, "refit", (True, False))
-        _checks.one_of(self.use_legacy_attributes, "use_legacy_attributes", (True, False, "warn"))
+        layouts = None, True, False, "warn", "deprecated"
+        _checks.one_of(self.use_legacy_attributes, "use_legacy_attributes", layouts)
         routed = self._routed("fit", params, sample_weight=sample_weight, groups=groups)
         X, y, weight = self._data(X, y, sample_weight, [np.float64, np.float32])
         if isinstance(routed["scorer"].get("sample_weight"), numbers.Real):
@@ -204,7 +215,11 @@ class LogisticRegressionCV(Classifier, CrossValidated):
         at_C, at_ratio = np.transpose([first_least(-table.T) for table in deciding])
         chosen = fits.at(([-1] if self.refit else np.arange(len(scores)), at_ratio, at_C))
         self.coef_, self.intercept_ = chosen.coef.mean(axis=0), chosen.intercept.mean(axis=0)
-        self.C_: Any = float(Cs[at_C].mean())
+        self.alphas_ = 1 / Cs
+        with np.errstate(divide="ignore"):  # the folds' choices are averaged as they were given
+            C = Cs[at_C].mean() if self.alphas is None else 1 / self.alphas_[at_C].mean()
+        self.C_: Any = float(C)
+        self.alpha_: Any = 1 / self.C_
         self.l1_ratio_: Any = float(ratios[at_ratio].mean())
         self.Cs_, self.l1_ratios_ = Cs, ratios if self._has_ratios() else np.array([None])
         searched = fits.at(slice(len(scores)))
@@ -212,7 +227,8 @@ class LogisticRegressionCV(Classifier, CrossValidated):
         self.coefs_paths_: Any = np.concatenate(paths, axis=-1)
         self.scores_: Any = scores
         self.n_iter_ = searched.steps
-        if self.use_legacy_attributes:
+        layout = self.use_legacy_attributes
+        if (_THEIRS.get("use_legacy_attributes") if layout is None else layout) in (True, "warn"):
             self._use_legacy_layout()
 
     def _use_legacy_layout(self) -> None:
@@ -226,7 +242,7 @@ class LogisticRegressionCV(Classifier, CrossValidated):
         self.coefs_paths_ = dict(zip(labels, paths, strict=True))
         self.scores_ = {label: turned(self.scores_).copy() for label in labels}
         self.n_iter_ = turned(self.n_iter_)[None]
-        self.C_ = np.full(len(labels), self.C_)
+        self.C_, self.alpha_ = np.full(len(labels), self.C_), np.full(len(labels), self.alpha_)
         is_none = self.refit and not self._has_ratios()
         self.l1_ratio_ = np.full(len(labels), None if is_none else self.l1_ratio_)
 
@@ -237,12 +253,13 @@ class LogisticRegressionCV(Classifier, CrossValidated):
         return [cure] * bool(self.fit_intercept and is_absent.any())
 
     def _has_ratios(self) -> bool:
-        return not _is_default(self.l1_ratios)
+        """Whether the attributes list them."""
+        return not (_is_default(self.l1_ratios) and _is_default(_THEIRS["l1_ratios"]))
 
     def _ratios(self) -> np.ndarray:
         _checks.one_of(self.penalty, "penalty", ("deprecated", "elasticnet", *_RATIO_OF_PENALTY))
         fixed = _RATIO_OF_PENALTY.get(self.penalty)
-        if not self._has_ratios() and self.penalty != "elasticnet":
+        if _is_default(self.l1_ratios) and self.penalty != "elasticnet":
             return np.array([fixed or 0.0])
         ratios = _checks.in_range(self.l1_ratios, "l1_ratios", "from 0 to 1", several=True).ravel()
         if fixed is not None and np.any(ratios != fixed):
@@ -250,9 +267,16 @@ class LogisticRegressionCV(Classifier, CrossValidated):
         return ratios
 
     def _Cs(self) -> np.ndarray:
-        if isinstance(self.Cs, numbers.Real):
-            return np.logspace(-4, 4, _checks.positive_integer(self.Cs, "Cs, unless it is a list,"))
-        return _checks.in_range(self.Cs, "Cs", "above 0", several=True, finite=False).ravel()
+        name, given = ("Cs", self.Cs) if self.alphas is None else ("alphas", self.alphas)
+        if name == "alphas" and not (np.isscalar(self.Cs) and self.Cs in (10, "deprecated")):
+            raise ValueError("alphas is another way to give Cs; leave one out.")
+        if isinstance(given, numbers.Real):
+            count = _checks.positive_integer(given, f"{name}, unless it is a list,")
+            return np.logspace(-4, 4, count)
+        if name == "Cs":
+            return _checks.in_range(given, name, "above 0", several=True, finite=False).ravel()
+        with np.errstate(divide="ignore"):
+            return 1 / _checks.in_range(given, name, "at least 0", several=True).ravel()
 
     def _scoring(self) -> Any:
         """A name or a callable."""

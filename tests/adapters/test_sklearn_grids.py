@@ -34,6 +34,11 @@ NET = {"l1_ratio": [0.3, 1], "alphas": 2, "eps": 0.05, "cv": 2}
 RIDGE = {"Cs": [0.01, 0.1, 1, 10], "cv": 2}
 # saga stops short of the best intercept if a smaller C leaves no coefficient.
 MIXED = {"Cs": [0.4, 3], "l1_ratios": [0.2, 0.9], "cv": 2, "solver": "saga", "random_state": 0}
+# From version 1.10, scikit-learn gives the class weights to the scorer. This one ignores them.
+BY_CLASS = {
+    "class_weight": {"no": 3},
+    "scoring": lambda fit, X, y, **_: np.mean(fit.predict(X) == y),
+}
 TIGHT = {"tol": 1e-11, "max_iter": 100_000}
 
 
@@ -73,8 +78,19 @@ def test_every_check_of_scikit_learn_passes(estimator):
 
 @pytest.mark.parametrize("kind", [ElasticNetCV, LogisticRegressionCV])
 def test_the_arguments_are_those_of_scikit_learn(kind):
-    theirs = getattr(linear_model, kind.__name__)
-    assert set(inspect.signature(kind).parameters) == set(inspect.signature(theirs).parameters)
+    theirs = set(inspect.signature(getattr(linear_model, kind.__name__)).parameters)
+    # Its version 1.9 has the one, and 1.10 the other.
+    of_either = {"penalty", "alphas"} if kind is LogisticRegressionCV else set()
+    assert set(inspect.signature(kind).parameters) == theirs | of_either
+
+
+def test_alphas_are_the_inverses_of_scikit_learns_Cs():
+    ours = LogisticRegressionCV(alphas=[100, 10, 1, 0.1], cv=2, solver="newton-cholesky")
+    theirs = linear_model.LogisticRegressionCV(**RIDGE, **TIGHT, solver="newton-cholesky")
+    assert_same_attributes(ours.fit(X, TWO), theirs.fit(X, TWO))
+    assert_allclose(ours.alpha_ * theirs.C_, 1)
+    with pytest.raises(ValueError, match="alphas is another way to give Cs"):
+        LogisticRegressionCV(alphas=3, Cs=[1.0]).fit(X, TWO)
 
 
 @pytest.mark.parametrize(
@@ -114,7 +130,7 @@ def test_the_dual_gap_of_a_rough_fit_bounds_its_excess(l1_ratio):
         (RIDGE | {"solver": "newton-cholesky", "scoring": "f1", "refit": False}, TWO, WEIGHT),
         # scikit-learn's own refit forgets intercept_scaling.
         (RIDGE | {"solver": "liblinear", "intercept_scaling": 2, "refit": False}, TWO, WEIGHT),
-        (MIXED | {"class_weight": {"no": 3}, "fit_intercept": False}, TWO, None),
+        (MIXED | BY_CLASS | {"fit_intercept": False}, TWO, None),
         *[
             pytest.param(arguments, THREE, weight, marks=pytest.mark.slow)
             for arguments, weight in [
