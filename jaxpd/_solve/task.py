@@ -67,7 +67,7 @@ class Task(NamedTuple):
         if outcome.best.objective.dtype == dtype:
             return outcome
         best, status = after_rounding(
-            self.packed, outcome.best, outcome.status, self.options.tol, dtype
+            self.packed, self.scaling, outcome.best, outcome.status, self.options.tol, dtype
         )
         return cast(outcome._replace(best=best, status=status), dtype)
 

@@ -10,13 +10,17 @@ from jaxpd._core.arrays import divide, like
 from jaxpd._core.reductions import reduced
 from jaxpd._problem import Packed
 from jaxpd._scaling.equilibration import losses
+from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._termination.assessment import Assessment
 from jaxpd._termination.gap import CLAIM
 from jaxpd._termination.status import Status
 
+NEGLIGIBLE_FIT = 2
+"""So many times the objective must be within `tol` of a constant fit's loss to count as zero."""
+
 
 def after_rounding(
-    problem: Packed, best: Assessment, status: Array, tol: Array, dtype: Any
+    problem: Packed, scaling: Scaling, best: Assessment, status: Array, tol: Array, dtype: Any
 ) -> tuple[Assessment, Array]:
     """The primal residual is at least the point's relative move, and the gap at least the
     objective's. `CONVERGED` becomes `STALLED` if either then exceeds `tol`.
@@ -41,6 +45,9 @@ def after_rounding(
     changes, (moved, sizes) = reduced(changes, [list(map(jnp.abs, z)) for z in (moves, exact)])
     move = jnp.max(divide(jnp.stack(moved), jnp.stack(sizes)))
     cost = jnp.abs(sum(changes)) / (CLAIM * best.gap_scale)
+    # A fit that interpolates has an objective of about zero, which is no scale for its rounding.
+    whole = jnp.abs(best.objective) + jnp.abs(sum(changes))
+    cost = jnp.minimum(cost, divide(NEGLIGIBLE_FIT * whole, scaling.null_loss, jnp.inf))
 
     refuted = (status == Status.CONVERGED.value) & ~((move <= tol) & (cost <= tol))
     best = best._replace(

@@ -389,3 +389,13 @@ def test_a_wide_elastic_net_has_clarabel_s_objective_under_strict_promotion():
         )
     best = cp.Problem(cp.Minimize(cost)).solve(cp.CLARABEL)
     assert solution.objective == pytest.approx(best, rel=1e-5)
+
+
+def test_a_float32_fit_that_interpolates_converges_to_the_rounded_solution():
+    """With so light a ridge, the solution is the least x that meets every row."""
+    rng = np.random.default_rng(0)
+    matrix, target = np.float32(rng.normal(size=(12, 30))), np.float32(rng.normal(size=12))
+    solution = jaxpd.solve(jaxpd.composite(fn.SquaredL2(1e-6), fn.AbsoluteError(target), matrix))
+    assert solution.converged
+    least = np.linalg.pinv(np.float64(matrix)) @ target
+    np.testing.assert_allclose(solution.x, least, atol=1e-4 * np.abs(least).max())
