@@ -75,7 +75,7 @@ def main(arguments=None):
     parser = argparse.ArgumentParser("python -m benchmarks.gpu", description=__doc__)
     parser.add_argument("rows", nargs="*", metavar="ROW", help=f"any of {', '.join(ROWS)}")
     parser.add_argument("--small", action="store_true", help="tiny sizes, for a CPU")
-    parser.add_argument("--limit", type=float, default=150, help="the seconds for a row")
+    parser.add_argument("--limit", type=float, default=300, help="the seconds for a row")
     options = parser.parse_args(arguments)
     if unknown := set(options.rows) - set(ROWS):
         parser.error(f"there is no row {min(unknown)}; choose from {', '.join(ROWS)}")

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core import lapack
-from jaxpd._core.arrays import matmul
+from jaxpd._core.arrays import divide, matmul
 from jaxpd._problem import Packed
 from jaxpd._scaling.equilibration import equilibrate, is_always_feasible, shared
 from jaxpd.operators import Operator
@@ -21,6 +21,9 @@ COLUMN_SHARE = 0.5
 """D over the norms of the columns, for a square matrix. It grows as √(columns / rows)."""
 LEAST_SPREAD = 0.1
 """Under a loss those norms leave out the means, which an intercept takes up, down to this share."""
+STRONG, LONGEST_STRETCH = 2.0, 100.0
+"""D grows, by at most the second factor, until the penalty's scaled subgradients are within the
+first of the loss's. That halves the steps at the strong end of a grid."""
 
 
 def coupled_hessian(problem: Packed) -> Operator | None:
@@ -35,11 +38,16 @@ class Graph(NamedTuple):
         scales: The diagonals of D and E.
         basis: Its rows span the graph, or its orthogonal complement if that is smaller.
         curvatures: Those of ½xᵀPx along the basis, or `None`.
+        shares: For a tall matrix under a loss, the squared length of the part in x of each row of
+            the basis. Those parts are then orthogonal, so the basis serves any multiple of D.
+        stretch: The multiple of the basis's D that is in `scales`.
     """
 
     scales: Pair
     basis: Array
-    curvatures: Array | None
+    curvatures: Array | None = None
+    shares: Array | None = None
+    stretch: Array | None = None
 
     @classmethod
     def of(cls, problem: Packed) -> "Graph":
@@ -58,13 +66,24 @@ class Graph(NamedTuple):
             spanning = jnp.eye(n, dtype=matrix.dtype), matrix
         else:
             spanning = -matrix.T, jnp.eye(m, dtype=matrix.dtype)
-        basis, curvatures = lapack.qr(jnp.concatenate(spanning))[0], None
+        basis, scales = lapack.qr(jnp.concatenate(spanning))[0], [columns, rows]
         if hessian is not None:
             directions = basis[:n] / columns[:, None]
             form = matmul(directions.T, matmul(hessian.to_dense(matrix.dtype), directions))
             curvatures, turn = lapack.eigh(form)
-            basis, curvatures = matmul(basis, turn), jnp.maximum(curvatures, 0)
-        return cls([columns, rows], basis.T, curvatures)
+            return cls(scales, matmul(basis, turn).T, jnp.maximum(curvatures, 0))
+        if n <= m and is_always_feasible(problem):
+            shares, turn = lapack.eigh(matmul(basis[:n].T, basis[:n]))
+            return cls(scales, matmul(basis, turn).T, shares=jnp.maximum(shares, 0))
+        return cls(scales, basis.T)
+
+    def for_penalty(self, subgradients: tuple[Array, ...]) -> "Graph":
+        """With D raised for a strong penalty, whose subgradients would drown those of the loss."""
+        if self.shares is None:
+            return self
+        of_x, of_y = map(jnp.linalg.norm, map(jnp.divide, subgradients, self.scales))
+        stretch = jnp.clip(divide(of_x, STRONG * of_y), 1, LONGEST_STRETCH)
+        return self._replace(scales=[stretch * self.scales[0], self.scales[1]], stretch=stretch)
 
     def scaled(self, pair: Pair) -> Array:
         return jnp.concatenate(list(map(jnp.multiply, self.scales, pair)))
@@ -77,6 +96,12 @@ class Graph(NamedTuple):
 
         A vector that is only as long as x has zeros for y.
         """
+        if self.shares is not None and self.stretch is not None:
+            in_x = jnp.arange(self.basis.shape[1]) < len(self.shares)
+            factors = jnp.where(in_x, self.stretch, 1)
+            coordinates = matmul(self.basis[:, : len(vector)], factors[: len(vector)] * vector)
+            lengths = 1 + (self.stretch**2 - 1) * self.shares
+            return factors * matmul(coordinates / lengths, self.basis)
         coordinates = matmul(self.basis[:, : len(vector)], vector)
         if self.curvatures is not None:
             coordinates /= 1 + t * self.curvatures

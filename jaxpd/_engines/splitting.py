@@ -55,7 +55,7 @@ class SplittingSteps(Node):
         tol: Array,
         max_steps: Array,
     ) -> Attempt:
-        stepper = _Stepper(problem, prepared)
+        stepper = _Stepper(problem, prepared.for_penalty(scaling.subgradients))
 
         def advance(state: _State, imbalance: Array) -> tuple[_State, Point]:
             state = jax.lax.fori_loop(
