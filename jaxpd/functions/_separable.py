@@ -72,7 +72,8 @@ class Separable(Structured):
         try:
             layouts = layout.split(self._structure)
         except (ValueError, TypeError):
-            raise ValueError(f"Separable has the structure {self._structure}") from None
+            cure = "an operators.hstack or vstack of that structure feeds its parts"
+            raise ValueError(f"Separable has the structure {self._structure} ({cure})") from None
         parts = [structured(part, inner) for part, inner in zip(self._parts, layouts, strict=True)]
         if layout.is_array:
             return parts[0]
