@@ -17,11 +17,15 @@ from jaxpd._engines.semismooth import AugmentedLagrangian
 from jaxpd._problem import Packed
 from jaxpd._solve.plan import Derivative
 from jaxpd._solve.result import Root
+from jaxpd._subproblems.flattening import is_piecewise_quadratic
 from jaxpd._termination.assessment import Assessment
 from jaxpd._termination.optimality import assess
 
 DIGITS = 0.7
 """The share of the precision's digits to aim for: 11 in float64."""
+CURVED = 1.5e-8
+"""The least aim beyond piecewise-quadratic problems. Other proxes are rounded at the size of the
+point, and β magnifies that."""
 MAX_STEPS, PATIENCE, PROGRESS = 50, 5, 0.5
 """It ends early after so many steps in which the error has not fallen to this share."""
 
@@ -39,7 +43,9 @@ def exact_root(problem: Packed, plan: Derivative, root: Root, wanted: Array) -> 
     """Without a factorisation the root stays as it is, and its derivative's error follows `tol`."""
     if not plan.linear_solver.direct:
         return root
-    (scaling, given), aim = root, like(eps(problem.b) ** DIGITS, problem.b)
+    (scaling, given), unit = root, eps(problem.b)
+    least = 0 if is_piecewise_quadratic(problem) else CURVED
+    aim = like(max(unit**DIGITS, least), problem.b)
     stepper = AugmentedLagrangian(plan.block, plan.linear_solver).prepare(problem, scaling)
 
     def check_and_step(s: _Search) -> _Search:

@@ -19,6 +19,9 @@ GAIN = 0.8
 """The squared gradient must fall to this share of its least for that to count as a gain."""
 SHORT_STEP = 0.25
 """A shorter step has run into a kink, which the next matrix will know of, so it counts too."""
+LAST_STEP = 1e-3
+"""A prox that couples its entries is rounded at the size of the point, not of the change. So a step
+that promises this share of the objective's rounding is taken whole, and is the last."""
 REGULARISATION, AFTER_FAILURE = 4, 32
 """The roundings added to the matrix's diagonal, and their growth when a factorisation fails."""
 
@@ -75,6 +78,8 @@ def minimise(
         wanted: Whether to search at all.
     """
 
+    is_coupled = not all(term.entrywise for term in objective.terms)
+
     def advance(s: _Search) -> _Search:
         tally = s.tally
         weights = objective.term_hessians(s.products, unhoisted(like(1, s.w), tally.steps))
@@ -98,7 +103,8 @@ def minimise(
             return first, sum(gains, first + t * second), sum(curvatures, second)
 
         # Under vmap a finished search goes along, and on rounding noise it would use every trial.
-        t = find_step(derivatives, tally.goes_on, initial.dtype)
+        is_last = is_coupled & (initial < 0) & (-initial < LAST_STEP * rounding)
+        t = jnp.where(is_last, 1, find_step(derivatives, tally.goes_on & ~is_last, initial.dtype))
         products = along(t)
         products, term_gradients = together((products, objective.term_gradients(products)))
         w = s.w + t * direction
@@ -113,7 +119,7 @@ def minimise(
         gained = (error < GAIN * tally.least_error) | (-t * initial > rounding)
         gained |= (t > 0) & (t < SHORT_STEP)
         excess, steps, idle = (
-            error - sum(allowed),
+            jnp.where(is_last, 0, error - sum(allowed)),
             tally.steps + 1,
             jnp.where(gained, 0, tally.idle + 1),
         )
