@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import PyTree, like
+from jaxpd._core.arrays import PyTree, eps, like
 from jaxpd._core.reductions import reduced, together, totals, unhoisted
 from jaxpd._linalg.protocol import Analysis
 from jaxpd._subproblems.line_search import find_step
@@ -19,9 +19,9 @@ GAIN = 0.8
 """The squared gradient must fall to this share of its least for that to count as a gain."""
 SHORT_STEP = 0.25
 """A shorter step has run into a kink, which the next matrix will know of, so it counts too."""
-LAST_STEP = 1e-3
-"""A prox that couples its entries is rounded at the size of the point, not of the change. So a step
-that promises this share of the objective's rounding is taken whole, and is the last."""
+LAST_STEP = 1.5e-8
+"""A prox that couples its entries is rounded at the size of the point, not of the change. A line
+search would see only that in a step of this relative length, so it is taken whole, as the last."""
 REGULARISATION, AFTER_FAILURE = 4, 32
 """The roundings added to the matrix's diagonal, and their growth when a factorisation fails."""
 
@@ -79,6 +79,7 @@ def minimise(
     """
 
     is_coupled = not all(term.entrywise for term in objective.terms)
+    negligible = LAST_STEP**2 / eps(rounding) * rounding
 
     def advance(s: _Search) -> _Search:
         tally = s.tally
@@ -103,7 +104,7 @@ def minimise(
             return first, sum(gains, first + t * second), sum(curvatures, second)
 
         # Under vmap a finished search goes along, and on rounding noise it would use every trial.
-        is_last = is_coupled & (initial < 0) & (-initial < LAST_STEP * rounding)
+        is_last = is_coupled & (initial < 0) & (-initial < negligible)
         t = jnp.where(is_last, 1, find_step(derivatives, tally.goes_on & ~is_last, initial.dtype))
         products = along(t)
         products, term_gradients = together((products, objective.term_gradients(products)))
