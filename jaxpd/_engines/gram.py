@@ -86,7 +86,8 @@ class GramSteps(Node):
             at_origin = problem.operators[0].apply_adjoint(point.multiplier).astype(wide)
 
             def gradient_at(z: Array) -> tuple[Array, Array]:
-                return at_origin + factor * matmul((z - origin).astype(x.dtype), prepared), target
+                change = factor * matmul((z - origin).astype(x.dtype), prepared)
+                return at_origin + change.astype(wide), target.astype(wide)
 
             own, metric, curvature = cast((penalty, weights, descent.curvature), wide)
             allowed = jnp.where(is_rough, budget, 0)

@@ -42,6 +42,7 @@ class Conditioning(NamedTuple):
     problem: Problem
     layout: Layout
     change: Change | None
+    original: Operator
 
     @classmethod
     def of(cls, problem: Problem, options: Options) -> "Conditioning | None":
@@ -86,7 +87,8 @@ class Conditioning(NamedTuple):
     def given(cls, problem: Problem, matrix: Operator, change: Change | None) -> "Conditioning":
         """With the matrix and the change that were found for another problem of its family."""
         layout = problem.A.source
-        return cls(problem._replace(f=structured(problem.f, layout), A=matrix), layout, change)
+        changed = problem._replace(f=structured(problem.f, layout), A=matrix)
+        return cls(changed, layout, change, problem.A)
 
     def start(self, start: Start) -> Start:
         if self.change is None:
@@ -98,7 +100,9 @@ class Conditioning(NamedTuple):
     def restore(self, answer: Answer, details: Details, tol: Any) -> tuple[Answer, Details]:
         """The result in the user's variables."""
         if self.change is not None:
-            answer, details = _restored(self.problem, self.change, answer, details, tol)
+            answer, details = _restored(
+                self.problem, self.original, self.change, answer, details, tol
+            )
 
         def unpacked(variables: tuple) -> tuple:
             return self.layout.unpack(variables[0]), *variables[1:]
@@ -233,7 +237,7 @@ def _inverted(change: Change, x: Array) -> Array:
 
 @jax.jit
 def _restored(
-    problem: Problem, change: Change, answer: Answer, details: Details, tol: Any
+    problem: Problem, original: Operator, change: Change, answer: Answer, details: Details, tol: Any
 ) -> tuple[Answer, Details]:
     """Rounding x moves the fit. If that costs more than the claim allows, the status says so."""
     z, y, multiplier = answer.point
@@ -245,7 +249,8 @@ def _restored(
         cost = jnp.sum(loss.value_terms(M.apply(exact)) - loss.value_terms(M.apply(held)))
         error = cost / details.roots[0].best.gap_scale
     else:
-        floors = rounding_share(tol) * jnp.sqrt(M.squared_apply(held**2))
+        terms = jnp.sqrt(jax.lax.stop_gradient(cast(original, x.dtype)).squared_apply(x**2))
+        floors = rounding_share(tol) * terms
         error = _constraint_error(loss, details.roots[0], M.apply(exact - held), floors)
     direction, y_direction, ray = details.certificate
     details = details.refuted_by(error / CLAIM, tol)._replace(
@@ -258,6 +263,7 @@ def _constraint_error(g: Structured, root: Root, move: Array, floors: Array) -> 
     """What a move of Mx is worth to the objective, or its worst relative violation if more."""
     ((_, y), multiplier), scales = root.best.point, jnp.sqrt(root.scaling.metric.rows)
     outside = y + move - g.prox_in_metric(y + move, jnp.zeros((), y.dtype))
-    sizes = largest_of(y, floors, jnp.sqrt(jnp.mean((scales * y) ** 2)) / scales)
+    # Only a bound of zero, which has no scale of its own, is judged by its row's terms.
+    sizes = largest_of(jnp.where(y == 0, floors, y), jnp.sqrt(jnp.mean((scales * y) ** 2)) / scales)
     violation = jnp.max(divide(jnp.abs(outside), sizes))
     return jnp.maximum(jnp.sum(jnp.abs(multiplier * move)) / root.best.gap_scale, violation)

@@ -9,11 +9,12 @@ from jax import Array
 from jaxpd._core.arrays import divide, like
 from jaxpd._core.reductions import reduced
 from jaxpd._problem import Packed
-from jaxpd._scaling.equilibration import losses
+from jaxpd._scaling.equilibration import entrywise_loss, losses
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._termination.assessment import Assessment
-from jaxpd._termination.gap import CLAIM
+from jaxpd._termination.gap import CLAIM, NEGLIGIBLE
 from jaxpd._termination.status import Status
+from jaxpd.functions import Structured
 
 NEGLIGIBLE_FIT = 2
 """So many times the objective must be within `tol` of a constant fit's loss to count as zero."""
@@ -45,9 +46,12 @@ def after_rounding(
     changes, (moved, sizes) = reduced(changes, [list(map(jnp.abs, z)) for z in (moves, exact)])
     move = jnp.max(divide(jnp.stack(moved), jnp.stack(sizes)))
     cost = jnp.abs(sum(changes)) / (CLAIM * best.gap_scale)
-    # A fit that interpolates has an objective of about zero, which is no scale for its rounding.
-    whole = jnp.abs(best.objective) + jnp.abs(sum(changes))
-    cost = jnp.minimum(cost, divide(NEGLIGIBLE_FIT * whole, scaling.null_loss, jnp.inf))
+    if (i := entrywise_loss(problem)) is not None:
+        # Such a fit has an objective of about zero, which is no scale for its rounding.
+        whole = NEGLIGIBLE_FIT * (jnp.abs(best.objective) + jnp.abs(sum(changes)))
+        beside_constant = divide(whole, scaling.null_loss, jnp.inf)
+        interpolates = _interpolates(problem.functions[i], exact[i], float(info.eps))
+        cost = jnp.where(interpolates, jnp.minimum(cost, beside_constant), cost)
 
     refuted = (status == Status.CONVERGED.value) & ~((move <= tol) & (cost <= tol))
     best = best._replace(
@@ -55,3 +59,10 @@ def after_rounding(
         primal_gap=jnp.where(refuted, jnp.maximum(best.primal_gap, cost), best.primal_gap),
     )
     return best, jnp.where(refuted, Status.STALLED.value, status)
+
+
+def _interpolates(loss: Structured, y: Array, unit: float) -> Array:
+    """Whether every term of the loss is within a few roundings of the fit from zero."""
+    terms, shift = loss.value_terms(y), NEGLIGIBLE * unit * jnp.max(jnp.abs(y), initial=0)
+    rise = jnp.maximum(loss.value_terms(y + shift), loss.value_terms(y - shift)) - terms
+    return jnp.all(jnp.abs(terms) <= rise)
