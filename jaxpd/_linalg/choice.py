@@ -52,6 +52,8 @@ def choose_sparse(
     if isinstance(symbolic := analyse_pattern(system, labels), str):
         return symbolic
     entries = symbolic.entries
+    if asked is None and PRODUCT_COST * len(entries.rows) > rival_cost:
+        return "a sparse matrix would cost more to form than a dense one to factorise"
     worth = PRODUCTS_PER_STEP[always_feasible] * PRODUCT_COST * (len(entries.rows) + entries.size)
     limit = rival_cost if np.isfinite(rival_cost) else min(worth, MAX_STEP_COST)
     limit = limit if asked is None else np.inf

@@ -203,3 +203,12 @@ def test_a_trajectory_of_least_fuel_takes_few_steps_or_is_shown_to_be_out_of_rea
     weak = structured.trajectory(300, least_fuel=True, thrust=0.1)
     weak.solve(solver=JaxPD())
     assert weak.status == cp.INFEASIBLE
+
+
+def test_a_cone_over_dense_rows_gets_a_dense_factor():
+    """Each entry of its sparse matrix would be a sum of hundreds of terms."""
+    rows = sp.csr_array(np.random.default_rng(0).normal(size=(31, 80)))
+    operator = op.vstack([rows, sp.eye_array(80), -sp.eye_array(80)])
+    sets = fn.Separable([fn.SecondOrderCone(sizes=[31]), fn.Box(upper=1), fn.Box(upper=1)])
+    problem = jaxpd.composite(fn.Linear(np.ones(80)), sets, operator)
+    assert "dense Cholesky" in str(jaxpd.explain(problem))
