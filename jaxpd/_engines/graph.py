@@ -6,6 +6,7 @@ size. So ½xᵀPx goes with the graph, whose basis is turned to make it diagonal
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -40,14 +41,14 @@ class Graph(NamedTuple):
         curvatures: Those of ½xᵀPx along the basis, or `None`.
         shares: For a tall matrix under a loss, the squared length of the part in x of each row of
             the basis. Those parts are then orthogonal, so the basis serves any multiple of D.
-        stretch: The multiple of the basis's D that is in `scales`.
+        stretch: For such a multiple, the factor of each entry, and of each row of the basis.
     """
 
     scales: Pair
     basis: Array
     curvatures: Array | None = None
     shares: Array | None = None
-    stretch: Array | None = None
+    stretch: Pair | None = None
 
     @classmethod
     def of(cls, problem: Packed) -> "Graph":
@@ -83,7 +84,11 @@ class Graph(NamedTuple):
             return self
         of_x, of_y = map(jnp.linalg.norm, map(jnp.divide, subgradients, self.scales))
         stretch = jnp.clip(divide(of_x, STRONG * of_y), 1, LONGEST_STRETCH)
-        return self._replace(scales=[stretch * self.scales[0], self.scales[1]], stretch=stretch)
+        of_entries = jnp.where(jnp.arange(self.basis.shape[1]) < len(self.shares), stretch, 1)
+        factors = [of_entries, 1 / (1 + (stretch**2 - 1) * self.shares)]
+        # Stored, or XLA would work them out again in every step.
+        factors, columns = jax.lax.optimization_barrier((factors, stretch * self.scales[0]))
+        return self._replace(scales=[columns, self.scales[1]], stretch=factors)
 
     def scaled(self, pair: Pair) -> Array:
         return jnp.concatenate(list(map(jnp.multiply, self.scales, pair)))
@@ -96,13 +101,15 @@ class Graph(NamedTuple):
 
         A vector that is only as long as x has zeros for y.
         """
-        if self.shares is not None and self.stretch is not None:
-            in_x = jnp.arange(self.basis.shape[1]) < len(self.shares)
-            factors = jnp.where(in_x, self.stretch, 1)
-            coordinates = matmul(self.basis[:, : len(vector)], factors[: len(vector)] * vector)
-            lengths = 1 + (self.stretch**2 - 1) * self.shares
-            return factors * matmul(coordinates / lengths, self.basis)
+        return self.prox_of_stretched(self.stretched(vector), t)
+
+    def stretched(self, vector: Array, power: int = 1) -> Array:
+        return vector if self.stretch is None else self.stretch[0][: len(vector)] ** power * vector
+
+    def prox_of_stretched(self, vector: Array, t: Array | float) -> Array:
         coordinates = matmul(self.basis[:, : len(vector)], vector)
+        if self.stretch is not None:
+            return self.stretched(matmul(self.stretch[1] * coordinates, self.basis))
         if self.curvatures is not None:
             coordinates /= 1 + t * self.curvatures
         image = matmul(coordinates, self.basis)

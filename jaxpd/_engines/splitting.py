@@ -104,15 +104,16 @@ class _Stepper(NamedTuple):
         shares = 1 / (s.epoch + jnp.arange(2, ROUND + 2, dtype=s.t.dtype))
 
         def reflected(change: Array) -> Array:
-            return 2 * (self.prox(s.z + change, s.t) - p) - change
+            return self.graph.stretched(2 * (self.prox(s.z + change, s.t) - p) - change)
 
-        def stepped(r: Array, share: Array) -> Array:
-            return (1 - share) * (plain + 2 * self.graph.prox(r, s.t) - r) + share * back
+        def stepped(r: Array, kept: Array, share: Array) -> Array:
+            mirrored = 2 * self.graph.prox_of_stretched(r, s.t) - self.graph.stretched(r, -1)
+            return kept * (plain + mirrored) + share * back
 
         # With the reflection as the carry, all that lies between two projections is one kernel.
-        r = reflected(plain + shares[0] * (back - plain))
-        r, _ = jax.lax.scan(lambda r, share: (reflected(stepped(r, share)), None), r, shares[1:-1])
-        z = s.z + stepped(r, shares[-1])
+        r, inner = reflected(plain + shares[0] * (back - plain)), (1 - shares[1:-1], shares[1:-1])
+        r, _ = jax.lax.scan(lambda r, pair: (reflected(stepped(r, *pair)), None), r, inner)
+        z = s.z + stepped(r, 1 - shares[-1], shares[-1])
         s = s._replace(
             z=z, errors=self.errors(z, s.t), steps=s.steps + ROUND, epoch=s.epoch + ROUND
         )

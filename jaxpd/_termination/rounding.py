@@ -46,11 +46,11 @@ def after_rounding(
     changes, (moved, sizes) = reduced(changes, [list(map(jnp.abs, z)) for z in (moves, exact)])
     move = jnp.max(divide(jnp.stack(moved), jnp.stack(sizes)))
     cost = jnp.abs(sum(changes)) / (CLAIM * best.gap_scale)
-    if (i := entrywise_loss(problem)) is not None:
+    if (block := entrywise_loss(problem)) is not None:
         # Such a fit has an objective of about zero, which is no scale for its rounding.
         whole = NEGLIGIBLE_FIT * (jnp.abs(best.objective) + jnp.abs(sum(changes)))
         beside_constant = divide(whole, scaling.null_loss, jnp.inf)
-        interpolates = _interpolates(problem.functions[i], exact[i], float(info.eps))
+        interpolates = _interpolates(problem.functions[block], exact[block], float(info.eps))
         cost = jnp.where(interpolates, jnp.minimum(cost, beside_constant), cost)
 
     refuted = (status == Status.CONVERGED.value) & ~((move <= tol) & (cost <= tol))
