@@ -77,7 +77,6 @@ def minimise(
         workspace: The linear solver's: a fresh one, or that of an earlier search.
         wanted: Whether to search at all.
     """
-
     is_coupled = not all(term.entrywise for term in objective.terms)
     negligible = LAST_STEP**2 / eps(rounding) * rounding
 

@@ -47,7 +47,7 @@ def after_rounding(
     move = jnp.max(divide(jnp.stack(moved), jnp.stack(sizes)))
     cost = jnp.abs(sum(changes)) / (CLAIM * best.gap_scale)
     if (block := entrywise_loss(problem)) is not None:
-        # Such a fit has an objective of about zero, which is no scale for its rounding.
+        # A fit that interpolates has an objective of about zero, which is no scale for rounding.
         whole = NEGLIGIBLE_FIT * (jnp.abs(best.objective) + jnp.abs(sum(changes)))
         beside_constant = divide(whole, scaling.null_loss, jnp.inf)
         interpolates = _interpolates(problem.functions[block], exact[block], float(info.eps))

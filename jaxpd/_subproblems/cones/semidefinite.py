@@ -63,7 +63,7 @@ class _Scaling(NamedTuple):
         return primal, dual
 
     def _scaled(self, ds: Array, dz: Array) -> tuple[Array, Array]:
-        return _congruent(self.for_s, ds), _congruent(self.for_z, dz)
+        return self.root(ds), _congruent(self.for_z, dz)
 
 
 def _congruent(basis: Array, v: Array) -> Array:
