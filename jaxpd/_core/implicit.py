@@ -9,7 +9,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxpd._core.arrays import LinearMap, Numeric, PyTree, eps
-from jaxpd._core.reductions import together, totals
+from jaxpd._core.reductions import totals
 
 T = TypeVar("T")
 
@@ -81,7 +81,7 @@ def _refine(
     def correct(carry: tuple[Array, Array, _Tally]) -> tuple[Array, Array, _Tally]:
         solution, previous, (_, count, last_change, early_step, _) = carry
         correction = rough_inverse(rhs - matvec(solution))
-        solution, correction = together((solution + correction, correction))
+        solution += correction
         vectors = solution, correction, correction - previous
         size, step, change = map(jnp.sqrt, totals([weight * v * v for v in vectors]))
         count += 1
@@ -94,7 +94,7 @@ def _refine(
         at_rounding = ~large & (count > 3) & (change >= last_change)
         goes_on = (step > precision * size) & ~(at_rounding | drifts | spent)
         repeats = jnp.where(drifts, count, jnp.where(spent & large, jnp.nan, 0))
-        return solution, correction, together(_Tally(goes_on, count, change, early_step, repeats))
+        return solution, correction, _Tally(goes_on, count, change, early_step, repeats)
 
     zeros, zero = jnp.zeros_like(rhs), jnp.zeros((), rhs.dtype)
     start = zeros, zeros, _Tally(jnp.asarray(True), zero, zero, zero, zero)

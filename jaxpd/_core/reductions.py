@@ -6,7 +6,6 @@ On the CPU each kernel takes some 12 ms to compile, whatever it does. XLA makes 
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +14,6 @@ from jax import Array
 
 from jaxpd._core.arrays import PyTree
 
-T = TypeVar("T")
-
-SHORT = 512
-"""Up to this many entries, a kernel takes longer to start than to run."""
 WORTH_SHARING = 2**17
 """From this many entries on, rows are reduced first, since threads can share those."""
 
@@ -86,44 +81,8 @@ def highest(scores: Array, count: int) -> Array:
     return jax.lax.optimization_barrier(jax.lax.top_k(scores.astype(jnp.float32), count))[1]
 
 
-def together(tree: T) -> T:
-    """The same tree, with one kernel for all its short arrays of a shape.
-
-    Only a reduction has several results, so each is summed with a zero. Under `vmap`, those of one
-    shape are all batched if one of them is.
-    """
-    leaves, structure = jax.tree.flatten(tree)
-    dtypes = {i: leaf.dtype for i, leaf in enumerate(leaves) if isinstance(leaf, Array)}
-    # A reduction takes floats of one precision only.
-    precision = next((t for t in dtypes.values() if jnp.issubdtype(t, jnp.floating)), bool)
-    for alike in _by_shape(leaves):
-        group = [i for i in alike if i in dtypes and dtypes[i] in (precision, bool, np.int32)]
-        if len(group) > 1 and leaves[group[0]].size <= SHORT:
-            adds = tuple(dtypes[i].kind != "b" for i in group)
-            results = _reduce([_above_zeros(leaves[i]) for i in group], adds, 0)
-            for i, result in zip(group, results, strict=True):
-                leaves[i] = result
-    return jax.tree.unflatten(structure, leaves)
-
-
-def _above_zeros(array: Array) -> Array:
-    widths = [(0, 1, 0)] + [(0, 0, 0)] * array.ndim
-    return jax.lax.pad(jax.lax.expand_dims(array, [0]), np.zeros((), array.dtype), widths)
-
-
 def _by_shape(arrays: list[Array]) -> list[list[int]]:
     groups: dict[tuple[int, ...], list[int]] = {}
     for i, array in enumerate(arrays):
         groups.setdefault(jnp.shape(array), []).append(i)
     return list(groups.values())
-
-
-def unhoisted(tree: PyTree, varying: Array | None = None) -> PyTree:
-    """The same tree, whose vectors and scalars seem to vary as a loop's `varying` does.
-
-    XLA then fuses the cheap arithmetic on them, which it would hoist into kernels of its own.
-    """
-    leaves, structure = jax.tree.flatten(tree)
-    small = {i: leaf for i, leaf in enumerate(leaves) if jnp.ndim(leaf) < 2}
-    small, _ = jax.lax.optimization_barrier((small, varying))
-    return jax.tree.unflatten(structure, [small.get(i, leaf) for i, leaf in enumerate(leaves)])

@@ -39,7 +39,9 @@ class Settings(NamedTuple):
     @contextlib.contextmanager
     def in_force(self) -> Iterator[None]:
         precise = jax.default_matmul_precision("highest")
-        with jax.enable_x64(self.x64), assuming(self.platform), precise:
+        # An unset mesh and an empty one are different keys of `jit`'s cache.
+        mesh = jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh())
+        with jax.enable_x64(self.x64), assuming(self.platform), precise, mesh:
             yield
 
 

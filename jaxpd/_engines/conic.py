@@ -119,8 +119,8 @@ class _Stepper(NamedTuple):
     def gives_up(self, state: _State) -> Array:
         return (state.setbacks >= MOST_SETBACKS) | (state.steps >= MAX_STEPS)
 
-    def advance(self, state: _State, assessment: Assessment, count: Array) -> _State:
-        return when(count > 0, lambda state: self._step(state, assessment), state)
+    def advance(self, state: _State, assessment: Assessment, most: Array) -> tuple[_State, Array]:
+        return when(most > 0, lambda s: self._step(s, assessment), state), jnp.minimum(most, 1)
 
     def _step(self, s: _State, now: Assessment) -> _State:
         sizes = self.scaling.primal, self.scaling.dual

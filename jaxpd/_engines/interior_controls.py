@@ -30,6 +30,10 @@ FIRST_FINISH, NEXT_FINISH = 1e-1, 1e-2
 """The error below which a settled active set is tried, and the gain before it is tried again."""
 MAX_ACTIVE_SET_STEPS, FEW_CHANGES = 8, 4
 """A set that had settled is given up at once if a step on it changes this many entries."""
+GOOD_STEP, SMALL_ERROR = 0.7, 1e-6
+"""Interior steps go on unchecked while each leaves less than this share, down to this error."""
+MAX_STREAK = 40
+"""Interior methods take 10 to 30 steps. After this many, a second solver may take over."""
 RUNAWAY_DIGITS, CAUTIOUS_STEPS = 0.6, 25
 """An iterate this power of the precision above the data suggests that there is no solution. The
 solve then starts again with a large, fixed regularisation, under which it drifts along a ray that
@@ -124,6 +128,17 @@ class Controls(NamedTuple):
     @property
     def step_weight(self) -> Array:
         return jnp.where((self.kind == BARRIER) & ~self.is_cautious, self.weight, self.stiffness)
+
+    @property
+    def is_in_trouble(self) -> Array:
+        """Whether the iterate has jammed or run away, or the steps take too long."""
+        is_slow = (self.streak >= MAX_STREAK) | (self.floor > MOST_REGULARISATION / RETREAT**2)
+        return (self.short_steps < 0) | (self.since_runaway > 0) | is_slow
+
+    def wants_check(self, left: Array) -> Array:
+        """Whether the point may be a solution or a ray, after a step that left this share."""
+        struggles = (left > GOOD_STEP) | (left * self.error < SMALL_ERROR)
+        return jnp.where(self.kind == BARRIER, struggles, (self.kind != COLD) & (self.changes == 0))
 
     def decided(self, error: Array) -> "Controls":
         """With the kind of the next step, given the error that the last one left."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import divide
+from jaxpd._core.arrays import Numeric, divide
 from jaxpd._core.reductions import totals
 from jaxpd._problem import Point
 from jaxpd._scaling.magnitudes import Scaling
@@ -24,9 +24,15 @@ class Iterate(NamedTuple):
     force: Array
 
     @classmethod
-    def of(cls, interior: Interior, point: Point) -> "Iterate":
+    def of(cls, interior: Interior, point: Point, size: Array) -> "Iterate":
+        """Within the bounds. An entry at or below its floor is put this equilibrated size above."""
+
+        def placed(block: Entrywise, z: Array, floor: Numeric) -> Array:
+            z, height = block.feasible(z), size * jnp.sqrt(block.per_metric)
+            return z if floor is None else jnp.where(z > floor, z, floor + height)
+
         given, multiplier = interior.flattened(point)
-        positions = tuple(map(Entrywise.feasible, interior.blocks, given))
+        positions = tuple(map(placed, interior.blocks, given, interior.floors))
         return cls(positions, multiplier, -interior.products(positions[0], multiplier)[0])
 
 
@@ -38,7 +44,8 @@ class Snapped(NamedTuple):
 
     @classmethod
     def of(cls, interior: Interior, iterate: Iterate, prox_length: Array) -> "Snapped":
-        (positions, multiplier, force), blocks, B = iterate, interior.blocks, interior.B
+        (positions, multiplier, force), B = iterate, interior.B
+        blocks = interior.expanded(positions).blocks
         subgradients = interior.subgradients(force, multiplier)
         sets = tuple(map(Entrywise.identify, blocks, positions, subgradients, [prox_length] * 2))
         if B is not None:

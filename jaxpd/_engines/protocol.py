@@ -27,8 +27,11 @@ class Stepper(Protocol):
 
     def start(self, point: Point, step_sizes: StepSizes) -> Any: ...
 
-    def advance(self, state: Any, assessment: Assessment, count: Array) -> Any:
-        """Take `count` steps, from 0 to the interval. `assessment` is of the state as it stands."""
+    def advance(self, state: Any, assessment: Assessment, most: Array) -> tuple[Any, Array]:
+        """Step until a check is due, but at `most` so often. It returns the steps' number too.
+
+        `assessment` is that of the state as it stands.
+        """
 
     def point(self, state: Any) -> Point: ...
 

@@ -60,7 +60,8 @@ class _Stepper(NamedTuple):
         # A weight that an earlier solve has found is not accelerated away from.
         return _State(progress._replace(control=progress.control._replace(aim=known)), point)
 
-    def advance(self, state: _State, assessment: Assessment, count: Array) -> _State:
+    def advance(self, state: _State, assessment: Assessment, most: Array) -> tuple[_State, Array]:
+        count = jnp.minimum(most, LIMITS.interval)
         imbalance = divide(assessment.primal_error, assessment.dual_error, jnp.inf)
         # The errors of the start say nothing about the primal weight.
         imbalance = jnp.where(state.progress.control.rounds > 0, imbalance, -1)
@@ -72,7 +73,7 @@ class _Stepper(NamedTuple):
 
         # The loops' lengths are fixed, so that an accelerator never waits between two checks.
         rounds = partial(jax.lax.fori_loop, 0, LIMITS.interval // ROUND, one_round)
-        return state._replace(progress=when(count > 0, rounds, state.progress))
+        return state._replace(progress=when(count > 0, rounds, state.progress)), count
 
     def _stepped(self, progress: Progress, length: Array) -> Progress:
         (positions, multiplier), control = progress.iterate, progress.control

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxpd._core.arrays import PyTree, eps, like
 from jaxpd._core.node import Node, static
-from jaxpd._core.reductions import peak, together, unhoisted
+from jaxpd._core.reductions import peak
 from jaxpd._engines.protocol import Limits, StepSizes
 from jaxpd._linalg.protocol import LinearSolver
 from jaxpd._problem import Metric, Packed, Point
@@ -57,10 +57,6 @@ class AugmentedLagrangian(Node):
     def prepare(self, problem: Packed, scaling: Scaling) -> "_Stepper":
         consensus = Consensus(problem, self.block)
         lifted, metric = consensus.problem, consensus.metric(scaling.metric)
-        if consensus.copies:  # all of these are new concatenations
-            (f, g), (A, B), b = lifted
-            g, B, b, metric = together((g, B, b, metric))
-            lifted = Packed((f, g), (A, B), b)
         newton = Semismooth.of(lifted, consensus.lifted_block, self.linear_solver)
         return _Stepper(consensus, lifted, metric, newton, scaling, self.kept)
 
@@ -110,18 +106,18 @@ class _Stepper(NamedTuple):
         (beta, weight), in_multiplier = step_sizes, self.consensus.block is None
         cold, ease = (beta == 0) | (weight == 0), COLD_IN_MULTIPLIER if in_multiplier else 1.0
         weight = jnp.where(cold, ease * self.scaling.primal_weight, weight)
-        beta, weight = together((jnp.where(cold, ease, beta), weight))
+        beta = jnp.where(cold, ease, beta)
         unknown = like(jnp.inf, beta)
         control = _Control(beta, weight, unknown, unknown, jnp.asarray(True), like(0, beta))
         workspace = self.newton.analysis.workspace() if in_multiplier else None
         if self.inherited is not None:
             per_rho = control.beta / control.primal_weight
             workspace = jax.tree.map(lambda leaf: per_rho * leaf, self.inherited)
-        return _State(together(self.consensus.lift(point)), control, workspace)
+        return _State(self.consensus.lift(point), control, workspace)
 
-    def advance(self, state: _State, assessment: Assessment, count: Array) -> _State:
+    def advance(self, state: _State, assessment: Assessment, most: Array) -> tuple[_State, Array]:
         last, error = state.control, assessment.error
-        problem, metric, scaling = unhoisted((self.problem, self.metric, self.scaling), count)
+        problem, metric, scaling = self.problem, self.metric, self.scaling
         beta, weight = _adapted(last, assessment, scaling)
         # The workspace goes as 1/ρ. Near the cap it starts anew, or its rounding would show.
         rise = jnp.where(_is_near_cap(beta), 0, beta / last.beta * (last.primal_weight / weight))
@@ -130,26 +126,21 @@ class _Stepper(NamedTuple):
         size = self.problem.b.size * (
             assessment.dual_size**2 / theta + rho * assessment.primal_size**2
         )
-        kept, theta, rho, rise, squared_tolerance, rounding, wanted = together(
-            (
-                (beta, weight, error, jnp.minimum(last.least_error, error)),
-                *(theta, rho, rise, tolerance**2, eps(size) * size, count > 0),
-            )
-        )
 
         (functions, operators, _), (positions, multiplier) = problem, state.point
         rhos = [rho] * len(functions)
         if state.workspace:
             rhos, rise = self._without_needless_terms(rho, rise, last)
         rhos = [own * weights for own, weights in zip(rhos, metric.blocks, strict=True)]
-        rhos, offset, theta = together((rhos, problem.residual(positions), theta * metric.rows))
         momenta = map(jnp.zeros_like, positions)
         parts = tuple(map(Part, functions, operators, positions, rhos, momenta))
-        sub = Subproblem(parts, multiplier, offset, theta)
+        sub = Subproblem(parts, multiplier, problem.residual(positions), theta * metric.rows)
         workspace = jax.tree.map(lambda leaf: rise * leaf, state.workspace)
-        point, search = self.newton.approximate(sub, squared_tolerance, rounding, workspace, wanted)
-        control = _Control(*kept, search.solved, search.steps)
-        return _State(together(point), control, None if workspace is None else search.workspace)
+        rounding, wanted = eps(size) * size, most > 0
+        point, search = self.newton.approximate(sub, tolerance**2, rounding, workspace, wanted)
+        least_error = jnp.minimum(last.least_error, error)
+        control = _Control(beta, weight, error, least_error, search.solved, search.steps)
+        return _State(point, control, workspace and search.workspace), jnp.minimum(most, 1)
 
     def _without_needless_terms(
         self, rho: Array, rise: Array, last: _Control

@@ -8,7 +8,7 @@ from jax import Array
 from jaxpd._core.arrays import select
 from jaxpd._core.loops import when
 from jaxpd._core.node import Node
-from jaxpd._engines.protocol import Engine, Limits, Stepper, StepSizes
+from jaxpd._engines.protocol import Engine, Limits, Stepper, StepSizes, Witnessing
 from jaxpd._engines.shortcut import NEAR, warm_step_sizes
 from jaxpd._problem import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
@@ -47,14 +47,16 @@ class _Stepper(NamedTuple):
         first, second = (stepper.start(point, step_sizes) for stepper in self)
         return _State(first, second, jnp.full_like(step_sizes.beta, NEAR))
 
-    def advance(self, state: _State, assessment: Assessment, count: Array) -> _State:
+    def advance(self, state: _State, assessment: Assessment, most: Array) -> tuple[_State, Array]:
         is_over = self.first.gives_up(state.first)
-        first = self.first.advance(state.first, assessment, jnp.where(is_over, 0, count))
+        first, steps = self.first.advance(state.first, assessment, jnp.where(is_over, 0, most))
         is_best = ~is_over & (assessment.error < state.least_error)
         step_sizes = warm_step_sizes(assessment.dual_size / assessment.primal_size)
         second = select(is_best, self.second.start(assessment.point, step_sizes), state.second)
-        second = when(is_over, lambda own: self.second.advance(own, assessment, count), second)
-        return _State(first, second, jnp.where(is_best, assessment.error, state.least_error))
+        second, steps = when(
+            is_over, lambda own: self.second.advance(own[0], assessment, most), (second, steps)
+        )
+        return _State(first, second, jnp.where(is_best, assessment.error, state.least_error)), steps
 
     def _of_either(self, name: str, state: _State) -> Any:
         first, second = (getattr(s, name)(own) for s, own in zip(self, state, strict=False))
@@ -66,5 +68,5 @@ class _Stepper(NamedTuple):
     def step_sizes(self, state: _State) -> StepSizes:
         return self._of_either("step_sizes", state)
 
-    def witness(self, state: _State) -> Point:
-        return self.first.witness(state.first)
+    def witness(self, state: _State) -> Point | None:
+        return self.first.witness(state.first) if isinstance(self.first, Witnessing) else None

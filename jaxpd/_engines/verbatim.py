@@ -36,8 +36,11 @@ class Verbatim(NamedTuple):
     def start(self, point: Point, step_sizes: StepSizes) -> State:
         return self.method.init(self.problem, *unpack_point(self.problem, point))
 
-    def advance(self, state: State, assessment: Assessment, count: Array) -> State:
-        return jax.lax.fori_loop(0, count, lambda _, s: self.method.step(self.problem, s), state)
+    def advance(self, state: State, assessment: Assessment, most: Array) -> tuple[State, Array]:
+        count = jnp.minimum(most, self.limits.interval)
+        return jax.lax.fori_loop(
+            0, count, lambda _, s: self.method.step(self.problem, s), state
+        ), count
 
     def point(self, state: State) -> Point:
         return pack_point(self.problem, state.x, state.y, state.multiplier)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import HUGE, eps, like
-from jaxpd._core.reductions import together, total
+from jaxpd._core.reductions import total
 from jaxpd._problem import Metric, Packed
 from jaxpd._scaling.equilibration import entrywise_loss, equilibrate, is_always_feasible, shared
 from jaxpd._scaling.spread import Spread, geometric_mean
@@ -61,7 +61,7 @@ def find_scaling(problem: Packed, metric: Metric | None = None) -> Scaling:
     # A bound may be far from the solution; a loss's target is not.
     finite = [f.traits.finite for f in functions] + [False]
     floors = [s.mean if ok else s.least for s, ok in zip(spreads, finite, strict=True)]
-    primal, primal_floor = together((geometric_mean(spreads), _least_size(floors)))
+    primal, primal_floor = geometric_mean(spreads), _least_size(floors)
 
     subgradients = tuple(
         _own_subgradients(f, point, primal / jnp.sqrt(weight))
@@ -69,7 +69,7 @@ def find_scaling(problem: Packed, metric: Metric | None = None) -> Scaling:
     )
     steepness = Spread.of([(s, 1 / w) for s, w in zip(subgradients, metric.blocks, strict=True)])
     means, leasts = [s.mean for s in steepness], [s.least for s in steepness]
-    duals = together((geometric_mean(steepness), _least_size(means), _least_size(leasts)))
+    duals = geometric_mean(steepness), _least_size(means), _least_size(leasts)
 
     row_data = jnp.abs(problem.b)
     for A, point in zip(problem.operators, points, strict=True):

@@ -54,7 +54,7 @@ def exact_root(problem: Packed, plan: Derivative, root: Root, wanted: Array) -> 
         progressed = now.error < PROGRESS * s.least_error
         idle = jnp.where(progressed, 0, s.idle + 1)
         goes_on = (now.error > aim) & (idle < PATIENCE) & (s.steps < MAX_STEPS)
-        state = stepper.advance(s.state, now, goes_on.astype(jnp.int32))
+        state, _ = stepper.advance(s.state, now, goes_on.astype(jnp.int32))
         least_error = jnp.where(progressed, now.error, s.least_error)
         return _Search(state, best, least_error, s.steps + 1, idle, goes_on)
 

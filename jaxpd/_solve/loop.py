@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import Numeric
-from jaxpd._core.reductions import unhoisted
 from jaxpd._engines.protocol import Engine, Keeping, StepSizes, Witnessing
 from jaxpd._problem import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
@@ -16,6 +15,7 @@ from jaxpd._solve.request import Options
 from jaxpd._termination.assessment import Assessment
 from jaxpd._termination.monitor import Monitor, Record, single_status
 from jaxpd._termination.optimality import assess, reported_gap, with_correction, with_decrement
+from jaxpd._termination.status import RUNNING
 from jaxpd._termination.witness import with_witness
 
 RECORDED = 5
@@ -66,22 +66,22 @@ def iterate(
 
     def check_and_step(loop: _Loop) -> _Loop:
         point, steps = stepper.point(loop.state), loop.record.steps
-        judge = unhoisted(monitor, steps)
-        now = assess(judge.problem, judge.scaling, point, judge.tol, limits.cheap_digits)
+        now = assess(problem, scaling, point, tol, limits.cheap_digits)
         if not limits.cheap_digits:
-            now = with_decrement(judge.problem, judge.scaling, now, tol)
-            now = with_correction(judge.problem, judge.scaling, now, tol)
-        if isinstance(stepper, Witnessing):
-            now = with_witness(problem, scaling, now, stepper.witness(loop.state), tol)
-        record = judge.update(limits, loop.record, point, now, options.dtype)
+            now = with_decrement(problem, scaling, now, tol)
+            now = with_correction(problem, scaling, now, tol)
+        if isinstance(stepper, Witnessing) and (witness := stepper.witness(loop.state)):
+            now = with_witness(problem, scaling, now, witness, tol)
+        record = monitor.update(limits, loop.record, point, now, options.dtype)
         row = watched(now, taken + steps, record.status, limits.interval, tol, options)
         history = loop.history
         if capacity:
-            checks = jnp.minimum(-(-steps // limits.interval), capacity - 1)
+            checks = jnp.minimum(jnp.sum(~jnp.isnan(history[:, 0])), capacity - 1)
             history = history.at[checks].set(row)
         best = jax.lax.cond(record.is_best, lambda: now, lambda: loop.best)
         # No branch, so that the step shares its products with the check.
-        state = stepper.advance(loop.state, now, record.ahead)
+        state, more = stepper.advance(loop.state, now, record.allowed)
+        record = record._replace(steps=steps + more)
         matrix = keeper and keeper.to_keep(loop.state)
         return _Loop(state, record, best, stepper.step_sizes(loop.state), history, matrix)
 
@@ -94,7 +94,7 @@ def iterate(
         blank,
         keeper and keeper.kept,
     )
-    end = jax.lax.while_loop(lambda loop: loop.record.running, check_and_step, begin)
+    end = jax.lax.while_loop(lambda loop: loop.record.status == RUNNING, check_and_step, begin)
     record, history = end.record, end.history.T if capacity else None
     ending = record.status, record.steps, record.certificate or zeros
     return Outcome(scaling, end.best, *ending, end.step_sizes, history, end.kept)

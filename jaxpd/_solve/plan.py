@@ -35,7 +35,6 @@ from jaxpd._solve.shortcuts import (
     Shortcuts,
     choose_shortcuts,
     group_width,
-    unchecked_steps,
 )
 from jaxpd._subproblems.exact import MAX_FACTOR_SIZE
 from jaxpd._subproblems.flattening import (
@@ -62,6 +61,8 @@ MAX_ASKED_ENTRIES = 5 * 10**8
 """Even if asked for, dense matrices stop here, before they exhaust the memory."""
 NEWTON_VECTORS, FIRST_ORDER_VECTORS, NEWTON_MATRICES = 40, 12, 4
 """About how many copies of the variables, and of Newton's matrix, an engine holds."""
+DENSE_INTERVAL = 10
+"""The most interior steps between two checks, with a dense factor."""
 INTERIOR = "proximal method of multipliers, with one interior Newton step for each subproblem"
 
 
@@ -135,7 +136,7 @@ def _plan_for_structure(structure: Any, types: tuple, context: Context, _platfor
         is_scalar = Layout.of(problem.b) == Layout.from_shape(())
         plan = choose(packed := pack(problem), context._replace(has_scalar_b=is_scalar))
         suits = is_composite(problem) and context.linear_solver is None
-        shortcuts = choose_shortcuts(packed, suits, plan.engine, plan.notes.numbers, plan.shortcuts)
+        shortcuts = choose_shortcuts(packed, suits, plan.engine, plan.notes.numbers)
         plans.append(plan._replace(shortcuts=shortcuts))
 
     jax.eval_shape(decide, structure.unflatten(leaves))
@@ -231,11 +232,10 @@ def _sparse_interior(survey: _Survey) -> Plan | str:
     if isinstance(choice := survey.sparse(augmented_system(problem)), str):
         return choice
     engine, notes = InteriorPoint(choice.solver), survey.sparse_notes(INTERIOR, choice)
-    shortcuts = unchecked_steps(choice.solver, notes.numbers)
     # In the variable that is not eliminated, derivatives have the same pattern.
     block = survey.space.block if (last := eliminated_block(problem)) is None else 1 - last
     derivative = survey.derivative(block, survey.sparse(*newton_structure(problem, block)))
-    return Plan(engine, derivative, notes, shortcuts)
+    return Plan(engine, derivative, notes)
 
 
 def _sparse_semismooth(survey: _Survey) -> Plan | str:
@@ -257,11 +257,12 @@ def _dense_interior(survey: _Survey) -> Plan | str:
     size = system.zeros.size
     if (size if system.quadratic is not None else min(size, problem.b.size)) != survey.space.size:
         return ""
-    general = general._replace(shortcuts=unchecked_steps(Condensed(), general.notes.numbers))
+    engine: Engine = InteriorPoint(Condensed(), DENSE_INTERVAL)
     if not is_piecewise_quadratic(problem):
-        return general
-    notes = dataclasses.replace(general.notes, engine=INTERIOR)
-    return general._replace(engine=InteriorPoint(Condensed()), notes=notes)
+        engine = Then(engine, general.engine)
+    return general._replace(
+        engine=engine, notes=dataclasses.replace(general.notes, engine=INTERIOR)
+    )
 
 
 def _dense_semismooth(survey: _Survey) -> Plan | str:

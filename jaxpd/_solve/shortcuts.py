@@ -10,12 +10,10 @@ from jaxpd._core.platform import on_cpu
 from jaxpd._engines.accelerated import GradientSteps
 from jaxpd._engines.gram import GramSteps, loss_curvature
 from jaxpd._engines.graph import coupled_hessian
-from jaxpd._engines.mehrotra import MehrotraSteps
 from jaxpd._engines.protocol import Engine
 from jaxpd._engines.quasi_newton import QuasiNewtonSteps, matrix_of
 from jaxpd._engines.shortcut import BatchShortcut, Shortcut
 from jaxpd._engines.splitting import SplittingSteps
-from jaxpd._linalg.augmented import AugmentedSolver
 from jaxpd._problem import Packed
 from jaxpd._solve.working_set_columns import ColumnSet
 from jaxpd._solve.working_set_engine import EngineOnColumns, restricted
@@ -65,24 +63,19 @@ NO_SHORTCUTS = Shortcuts()
 
 
 def choose_shortcuts(
-    problem: Packed, is_composite: bool, engine: Engine, numbers: int, own: Shortcuts
+    problem: Packed, is_composite: bool, engine: Engine, numbers: int
 ) -> Shortcuts:
-    """For a problem whose engine holds this many numbers. `own` are those that came with it."""
+    """For a problem whose engine holds this many numbers."""
     group = _group(problem, engine, numbers)
     if not is_composite or problem.operators[0].diagonal() is not None:
-        return own._replace(group=group)
+        return Shortcuts(group=group)
     M = problem.operators[0]
     if problem.functions[1].traits.smooth:
         alone, in_batch = _for_smooth_loss(problem, engine, numbers)
     else:
         alone, in_batch = _for_kinked_loss(problem, engine), _splitting(problem)
     large = M.source.size * M.target.size >= LEAST_ENTRIES
-    return Shortcuts(own.alone or (alone if large else None), in_batch + own.in_batch, group)
-
-
-def unchecked_steps(solver: AugmentedSolver, numbers: int) -> Shortcuts:
-    """They gain only on a batch whose members run in groups."""
-    return Shortcuts(in_batch=(MehrotraSteps(solver),) if group_width(numbers) > 1 else ())
+    return Shortcuts(alone if large else None, in_batch, group)
 
 
 def _group(problem: Packed, engine: Engine, numbers: int) -> int | None:

@@ -228,11 +228,6 @@ class Entrywise(NamedTuple):
         held = jnp.where(has_barriers, self.fixed, other.active)
         return Quadratic(z, linear + slope, zeros + curvature, held, tuple(per_ts), rate, shift)
 
-    def on_set(self, on: ActiveSet) -> Quadratic:
-        """The function itself on an active set."""
-        curvature = (jnp.zeros_like(on.position) if on.bend is None else on.bend) + self.curvature
-        return Quadratic(on.position, self.slope_on(on), curvature, on.active, (), None, None)
-
     def tilt(self, model: Quadratic, targets: tuple[Array, ...]) -> Array:
         """What aiming at these products t·a, and not at zero, adds to the model's slope."""
         tilts = (self._tilt(model, i, target) for i, target in enumerate(targets))

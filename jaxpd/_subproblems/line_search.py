@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import like
-from jaxpd._core.reductions import together
 
 MAX_TRIALS = 30
 TOO_SHORT, TOO_LONG = 0.2, 0.1
@@ -51,7 +50,7 @@ def find_step(
         low = jnp.where(initial < 0, jnp.where(found, t, low), 0)
         goes_on = ~found & (initial < 0) & (trials > 1)
         t = jnp.where(trusted, newton, middle)
-        return together(_Bracket(goes_on, trials - 1, t, low, high))
+        return _Bracket(goes_on, trials - 1, t, low, high)
 
     start = _Bracket(
         wanted, *(jnp.asarray(number, dtype) for number in (MAX_TRIALS, 1, 0, jnp.inf))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import PyTree, eps, like
-from jaxpd._core.reductions import reduced, together, totals, unhoisted
+from jaxpd._core.reductions import reduced, totals
 from jaxpd._linalg.protocol import Analysis
 from jaxpd._subproblems.line_search import find_step
 from jaxpd._subproblems.objective import Objective
@@ -82,7 +82,7 @@ def minimise(
 
     def advance(s: _Search) -> _Search:
         tally = s.tally
-        weights = objective.term_hessians(s.products, unhoisted(like(1, s.w), tally.steps))
+        weights = objective.term_hessians(s.products)
         factor = analysis.factor(objective.diagonal, weights, s.workspace, tally.regularisation)
         direction = jnp.where(factor.failed, 0, -factor.solve(s.gradient))
         moves = objective.products(direction)
@@ -95,24 +95,22 @@ def minimise(
             return tuple(z + t * move for z, move in zip(s.products, moves, strict=True))
 
         def derivatives(t: Array) -> tuple[Array, Array, Array]:
-            first, second, directions = unhoisted((initial, bending, moves), t)
-            gradients, turns = jax.jvp(objective.term_gradients, (along(t),), (directions,))
-            parts = zip(gradients, s.term_gradients, turns, directions, strict=True)
+            gradients, turns = jax.jvp(objective.term_gradients, (along(t),), (moves,))
+            parts = zip(gradients, s.term_gradients, turns, moves, strict=True)
             sums, _ = reduced([((new - old) * move, turn * move) for new, old, turn, move in parts])
             gains, curvatures = zip(*sums, strict=True)
-            return first, sum(gains, first + t * second), sum(curvatures, second)
+            return initial, sum(gains, initial + t * bending), sum(curvatures, bending)
 
         # Under vmap a finished search goes along, and on rounding noise it would use every trial.
         is_last = is_coupled & (initial < 0) & (-initial < negligible)
         t = jnp.where(is_last, 1, find_step(derivatives, tally.goes_on & ~is_last, initial.dtype))
         products = along(t)
-        products, term_gradients = together((products, objective.term_gradients(products)))
+        term_gradients = objective.term_gradients(products)
         w = s.w + t * direction
         gradient = objective.diagonal * w + objective.linear + objective.adjoint_sum(term_gradients)
         quadratic_product = None
         if s.quadratic_product is not None:
             gradient += (quadratic_product := s.quadratic_product + t * turn)
-        w, gradient, quadratic_product = together((w, gradient, quadratic_product))
         (error, allowed), _ = reduced(
             (gradient * (gradient / objective.diagonal), allowance(w, term_gradients))
         )
@@ -132,13 +130,7 @@ def minimise(
             jnp.where(factor.failed, AFTER_FAILURE * tally.regularisation, tally.regularisation),
         )
         return _Search(
-            w,
-            products,
-            term_gradients,
-            quadratic_product,
-            gradient,
-            factor.workspace,
-            together(tally),
+            w, products, term_gradients, quadratic_product, gradient, factor.workspace, tally
         )
 
     zeros = jnp.zeros_like(objective.linear)

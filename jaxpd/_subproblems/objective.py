@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import Numeric, eps
-from jaxpd._core.hoisting import hoisted
 from jaxpd._linalg.protocol import Coupling, System, Weight
 from jaxpd.operators import Operator
 
@@ -32,12 +31,12 @@ class Term(NamedTuple):
     ceiling: Numeric = 0.0
     diagonal: Callable[[Array], Array] | None = None
 
-    def hessian(self, z: Array, one: Numeric = 1) -> Weight:
+    def hessian(self, z: Array) -> Weight:
         """An element of e's generalised Hessian at z."""
         if not self.entrywise:
             diagonal = None if self.diagonal is None else partial(self.diagonal, z)
             return Coupling(jax.linearize(self.gradient, z)[1], diagonal)
-        curvature = jax.jvp(self.gradient, (z,), (jnp.full_like(z, one),))[1]
+        curvature = jax.jvp(self.gradient, (z,), (jnp.ones_like(z),))[1]
         return jnp.where(curvature / (ROUNDINGS * eps(z)) <= self.ceiling, 0, curvature)
 
 
@@ -54,13 +53,6 @@ class Objective(NamedTuple):
         operators = tuple(term.operator for term in self.terms)
         return System(jnp.zeros_like(self.linear), self.quadratic, operators)
 
-    def for_loops(self) -> "Objective":
-        """The same objective with no derivative, but quicker to compile and to evaluate often."""
-        zeros = (term.operator.target.zeros(self.linear.dtype) for term in self.terms)
-        pairs = zip(self.terms, zeros, strict=True)
-        terms = (term._replace(gradient=hoisted(term.gradient, z)) for term, z in pairs)
-        return self._replace(terms=tuple(terms))
-
     def products(self, w: Array) -> tuple[Array, ...]:
         """Each term's K w."""
         return tuple(term.operator.apply(w) for term in self.terms)
@@ -68,9 +60,8 @@ class Objective(NamedTuple):
     def term_gradients(self, products: tuple[Array, ...]) -> tuple[Array, ...]:
         return tuple(term.gradient(z) for term, z in zip(self.terms, products, strict=True))
 
-    def term_hessians(self, products: tuple[Array, ...], one: Numeric = 1) -> tuple[Weight, ...]:
-        """A loop passes an `unhoisted` 1, or XLA would store each product with that constant."""
-        return tuple(term.hessian(z, one) for term, z in zip(self.terms, products, strict=True))
+    def term_hessians(self, products: tuple[Array, ...]) -> tuple[Weight, ...]:
+        return tuple(term.hessian(z) for term, z in zip(self.terms, products, strict=True))
 
     def quadratic_product(self, w: Array) -> Array:
         """The product with the constant part of the Hessian."""

@@ -8,7 +8,6 @@ from jax import Array
 
 from jaxpd._core.arrays import LinearMap, PyTree, eps
 from jaxpd._core.implicit import as_root, without_derivative
-from jaxpd._core.node import holds_code
 from jaxpd._core.reductions import total
 from jaxpd._linalg.protocol import Analysis, LinearSolver
 from jaxpd._problem import Packed, Point
@@ -29,13 +28,11 @@ class Semismooth(NamedTuple):
 
     Attributes:
         hessian: That of the block's function, if it is constant.
-        is_built_in: Whether the functions run no code of a user's, so that it is safe to hoist.
     """
 
     block: int | None
     hessian: Operator | None
     analysis: Analysis
-    is_built_in: bool
 
     @classmethod
     def of(cls, problem: Packed, block: int | None, linear_solver: LinearSolver) -> "Semismooth":
@@ -43,8 +40,7 @@ class Semismooth(NamedTuple):
         hessian = None if block is None else problem.functions[block].constant_hessian(zeros[block])
         parts = tuple(map(Part, problem.functions, problem.operators, zeros, (one, one), zeros))
         sample = _reduce(Subproblem(parts, problem.b, problem.b, one), block, hessian)
-        is_built_in = not holds_code(problem.functions)
-        return cls(block, hessian, linear_solver.analyse(sample.objective.system), is_built_in)
+        return cls(block, hessian, linear_solver.analyse(sample.objective.system))
 
     def reduce(self, sub: Subproblem) -> Reduced:
         return _reduce(sub, self.block, self.hessian)
@@ -107,7 +103,7 @@ class Semismooth(NamedTuple):
         wanted: Array | bool = True,
     ) -> Minimiser:
         return minimise(
-            reduced.objective.for_loops() if self.is_built_in else reduced.objective,
+            reduced.objective,
             self.analysis,
             lambda w, gradients: [squared_tolerance * v for v in reduced.step_length(w, gradients)],
             rounding,

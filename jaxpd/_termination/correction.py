@@ -18,7 +18,7 @@ from jax import Array
 from jaxpd._core.arrays import like
 from jaxpd._core.layout import concatenate
 from jaxpd._core.loops import at_most
-from jaxpd._core.reductions import together, total, totals
+from jaxpd._core.reductions import total, totals
 from jaxpd._problem import Metric, Packed
 from jaxpd._scaling.equilibration import is_always_feasible, is_uniform
 from jaxpd._scaling.magnitudes import Scaling, subgradient_of
@@ -112,7 +112,6 @@ def _loose_under_a_loss(
     exact, share = entry_bounds(problem, i, now.point.positions[i], d)
     exact = jnp.abs(exact) / now.gap_scale
     loose = linear | (jnp.minimum(d.size * exact, share) ** 2 > tol)
-    loose, exact = together((loose, exact))
     return loose & ~(total(jax.lax.select(loose, exact, jnp.zeros_like(d))) <= CLAIM * tol)
 
 

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import eps
-from jaxpd._core.reductions import together
 from jaxpd._problem import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._termination.assessment import Assessment
@@ -26,7 +25,7 @@ class Limits(NamedTuple):
     """How the loop paces an engine.
 
     Attributes:
-        interval: The steps between two checks.
+        interval: The least steps between two checks.
         max_steps: The default limit.
         patience: The steps that may pass without progress, …
         patience_share: … besides this share of all steps so far.
@@ -45,9 +44,8 @@ class Record(NamedTuple):
     """What the checks so far have shown.
 
     Attributes:
-        steps: Those at the next check.
-        ahead: Those until then.
-        running: Whether there is such a check.
+        steps: Those taken so far.
+        allowed: How many more may be taken.
         is_best: Whether the last point is the best so far.
         milestone: The error at the last check that counted as progress.
         was_feasible: Whether a feasible point was seen.
@@ -56,8 +54,7 @@ class Record(NamedTuple):
 
     status: Array
     steps: Array
-    ahead: Array
-    running: Array
+    allowed: Array
     is_best: Array
     was_feasible: Array
     milestone_step: Array
@@ -81,7 +78,7 @@ class Monitor(NamedTuple):
         zero, unknown = jnp.zeros_like(self.tol), jnp.full_like(self.tol, jnp.inf)
         points = None if is_solvable(self.problem) else zeros
         counts = jnp.int32(RUNNING), jnp.int32(0), jnp.int32(0)
-        flags = jnp.asarray(True), jnp.asarray(False), jnp.asarray(False)
+        flags = jnp.asarray(False), jnp.asarray(False)
         return Record(*counts, *flags, zero, unknown, unknown, unknown, points, points)
 
     def update(
@@ -90,7 +87,7 @@ class Monitor(NamedTuple):
         """The record after a check of `point`. `dtype` is that of the data."""
         tol = self.tol
         max_steps = jnp.where(self.max_steps < 0, limits.max_steps, self.max_steps)
-        was_feasible, milestone_step, last_error, milestone, least_error = record[5:10]
+        was_feasible, milestone_step, last_error, milestone, least_error = record[4:9]
         steps = record.steps.astype(tol.dtype)
         converged, error = now.is_within(tol), now.error
         # Within `tol`, what is left to gain are the digits that the hidden error asks for.
@@ -119,14 +116,19 @@ class Monitor(NamedTuple):
             (jnp.isnan(error) | stalled, Status.STALLED),
         )
         is_best = (steps == 0) | converged | (error < least_error)
-        running = status == RUNNING
-        ahead = jnp.where(running, jnp.minimum(limits.interval, max_steps - record.steps), 0)
-        numbers = (
-            status, record.steps + ahead, ahead, running, is_best, was_feasible, milestone_step,
-            error, jnp.where(progressed, error, milestone), jnp.where(is_best, error, least_error),
-        )  # fmt: skip
-        fields: Any = *together(numbers), record.previous and point, certificate
-        return Record(*fields)
+        return Record(
+            status,
+            record.steps,
+            jnp.where(status == RUNNING, max_steps - record.steps, 0),
+            is_best,
+            was_feasible,
+            milestone_step,
+            error,
+            jnp.where(progressed, error, milestone),
+            jnp.where(is_best, error, least_error),
+            record.previous and point,
+            certificate,
+        )
 
     def _certify(
         self, record: Record, point: Point, suspect: Array, was_feasible: Array, dtype: Any

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.loops import when
-from jaxpd._core.reductions import reduced, together
+from jaxpd._core.reductions import reduced
 from jaxpd._problem import Packed, Point
 from jaxpd._scaling.equilibration import is_always_feasible
 from jaxpd._scaling.magnitudes import Scaling
@@ -81,7 +81,7 @@ def assess(
         hidden += worst_condition(scaling) * of_common / rows if conditioning else 0
         primal, *dual = worst
     errors = gap.objective, primal, largest_of(*dual), gap.primal, gap.dual, hidden
-    numbers = *together((*errors, gap.scale)), sizes.primal, sizes.dual, sizes.extent
+    numbers = *errors, gap.scale, sizes.primal, sizes.dual, sizes.extent
     point = Point(positions, point.multiplier)
     return Assessment(point, tuple(d.value for d in duals), *numbers)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import Numeric, divide, eps
-from jaxpd._core.reductions import reduced, together
+from jaxpd._core.reductions import reduced
 from jaxpd._problem import Packed, Point
 from jaxpd._scaling.equilibration import is_always_feasible
 from jaxpd._scaling.magnitudes import Scaling, subgradient_of
@@ -92,7 +92,7 @@ def measure(problem: Packed, scaling: Scaling, point: Point, tol: Array) -> Size
     cancelled = jnp.clip(divide(most, CANCELLATION * least, 1), 1 / CANCELLATION, 1)
     extent = jnp.maximum(primal, most / rows**0.5)
     uncertainty = scaling.resolution**UNCERTAIN * cancelled
-    return together(Sizes(primal, dual, steps, uncertainty, noise, extent))
+    return Sizes(primal, dual, steps, uncertainty, noise, extent)
 
 
 def dual_residual(
@@ -106,7 +106,7 @@ def dual_residual(
     else:
         step = sizes.steps[i] / scaling.metric.blocks[i]
         x, increment = prox_and_increment(f, x, -adjoint, jnp.zeros_like(x), step)
-        x, value = together((x, -increment / step))
+        value = -increment / step
     return x, Residual(value, dual_scale(problem, scaling, point, i, adjoint, sizes))
 
 

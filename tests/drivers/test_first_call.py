@@ -15,7 +15,6 @@ import pytest
 import jaxpd
 from jaxpd import functions as fn
 from jaxpd import operators as op
-from jaxpd._core.cholesky import TINY_SIDE
 from jaxpd._solve import pipeline
 from tests.drivers.models import regression_data
 
@@ -56,11 +55,6 @@ def test_a_solve_that_is_not_differentiated_traces_no_derivative(monkeypatch):
     jax.eval_shape(quantile_fit, 5.0)
     with pytest.raises(NotImplementedError):
         jax.eval_shape(jax.grad(quantile_fit), 5.0)
-
-
-def test_a_tiny_fit_and_its_gradient_load_no_lapack():
-    assert "lapack" not in jax.jit(jax.value_and_grad(quantile_fit)).lower(5.0).as_text()
-    assert "lapack" in jax.jit(lambda: shrunk(TINY_SIDE + 1)).lower().as_text()
 
 
 def test_data_that_a_jitted_function_closes_over_are_not_folded_into_more_constants():

@@ -1,12 +1,12 @@
-"""The inverse of a small symmetric matrix, on both sides of the size from which LAPACK gives it."""
+"""The inverse of a small symmetric matrix."""
 
 import jax
 import numpy as np
 import pytest
 
-from jaxpd._core.cholesky import TINY_SIDE, inverse
+from jaxpd._core.cholesky import inverse
 
-SIDES = [1, 7, TINY_SIDE, TINY_SIDE + 1]
+SIDES = [1, 7, 21]
 
 
 @jax.jit

@@ -1,4 +1,4 @@
-"""Batches of small programs, which interior steps with no checks solve before the engine starts."""
+"""Batches of small programs, on which several interior steps pass between two checks."""
 
 import jax
 import numpy as np
@@ -9,25 +9,15 @@ import jaxpd
 from benchmarks import data
 from benchmarks.speed.references import qp_with_gradients
 from jaxpd import functions as fn
-from jaxpd._solve import batches
 
 P, Q, G, H = data.qp_batch(6, 5, 9)
-
-
-@pytest.fixture
-def no_engine(monkeypatch):
-    """A member that the shortcut leaves unsolved keeps a status that is not `CONVERGED`."""
-    jax.clear_caches()
-    monkeypatch.setattr(batches, "_finished", lambda _task, outcome, _group: outcome)
-    yield
-    jax.clear_caches()
 
 
 def one_qp(P, q, G, h, start=None):
     return jaxpd.solve(jaxpd.qp(P, q, G, None, h), start=start)
 
 
-def test_the_steps_alone_reach_exact_bounds_and_take_fewer_from_a_warm_start(no_engine):
+def test_the_steps_reach_exact_bounds_and_take_fewer_from_a_warm_start():
     solve = jax.jit(jax.vmap(one_qp))
     shapes = jax.eval_shape(jax.vmap(one_qp), P, Q, G, H)
     nothing = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
@@ -42,7 +32,7 @@ def test_the_steps_alone_reach_exact_bounds_and_take_fewer_from_a_warm_start(no_
 
 
 @pytest.mark.slow
-def test_the_steps_alone_solve_entropy_models_whose_entries_span_many_digits(no_engine):
+def test_entropy_models_whose_entries_span_many_digits_are_solved():
     scores = np.random.default_rng(0).normal(size=(4, 7)) * np.array([[0.1], [1], [3], [8]])
 
     def capped_softmax(scores):
@@ -57,7 +47,7 @@ def test_the_steps_alone_solve_entropy_models_whose_entries_span_many_digits(no_
 
 
 @pytest.mark.slow
-def test_the_engine_finds_a_member_infeasible_and_the_others_keep_their_bits():
+def test_a_member_is_found_infeasible_and_the_others_keep_their_bits():
     rows, bounds = G.copy(), H.copy()
     rows[2, 1], bounds[2, 1] = -G[2, 0], -H[2, 0] - 1
     solve = jax.jit(jax.vmap(one_qp))
