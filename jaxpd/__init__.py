@@ -8,12 +8,12 @@ from jaxpd._drivers.solution import ConvergenceWarning, History, Solution, Varia
 from jaxpd._drivers.solve import solve
 from jaxpd._drivers.storage import load, save
 from jaxpd._drivers.sweep import sweep
-from jaxpd._engines.adaptive import Adaptive
 from jaxpd._methods.energy import energy
 from jaxpd._methods.methods import Joint, Linearized, Splitting
 from jaxpd._methods.primal_dual import PrimalDual
 from jaxpd._methods.state import State
 from jaxpd._problem import Problem, composite, qp
+from jaxpd._solvers.adaptive import Adaptive
 from jaxpd._termination.status import Status
 from jaxpd.schedules import Schedule
 

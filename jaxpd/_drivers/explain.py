@@ -67,7 +67,7 @@ def explain(problem: Problem, *, linear_solver: str | None = None) -> Explanatio
                 f"{' and '.join(sizes)} entries, with {problem.A.target.size:,} rows, in {dtype}",
             ),
             ("Tried first", first),
-            ("Engine", notes.engine),
+            ("Engine", plan.engine.description),
             ("Because", notes.reason),
             ("Linear algebra", notes.linear_algebra),
             ("Memory", memory),

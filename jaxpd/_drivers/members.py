@@ -15,9 +15,8 @@ from jaxpd._drivers.family import Family
 from jaxpd._drivers.solution import Solution
 from jaxpd._drivers.solve import as_solution
 from jaxpd._drivers.start import read_start
-from jaxpd._engines.protocol import Keeping
 from jaxpd._problem import Problem, pack
-from jaxpd._solve.batches import applicable, prepare, scale
+from jaxpd._solve.batches import applicable, scale, set_up
 from jaxpd._solve.conditioning import Conditioning, free_entries, is_free_entry, may_condition
 from jaxpd._solve.pipeline import solve_planned
 from jaxpd._solve.plan import Context, Plan, make_plan
@@ -31,7 +30,7 @@ class Members(Node):
     Attributes:
         basis: The matrix and the change of variables of their common `Conditioning`, if any.
         known: The shared parts of the set-up, once `with_set_up` has found them.
-        kept: The Newton matrix that the next solve goes on with, if the engine is `Keeping`.
+        workspace: The Newton matrix that the next solve goes on with, if any.
         gain_together: Whether they share a matrix, and a batch has a shortcut that uses that.
         own_numbers: How many numbers of its data a member does not share.
     """
@@ -40,7 +39,7 @@ class Members(Node):
     options: Options
     basis: tuple[Any, Any] | None = None
     known: PyTree = None
-    kept: PyTree = None
+    workspace: PyTree = None
     gain_together: bool = static(default=False)
     own_numbers: int = static(default=0)
 
@@ -62,7 +61,7 @@ class Members(Node):
                 return []
             shortcuts = applicable(plan.shortcuts, problem, self.options)
             scaling = scale(packed := pack(jax.lax.stop_gradient(problem)), shortcuts.known)
-            prepared = prepare(packed, scaling, shortcuts)
+            prepared = set_up(packed, shortcuts)
             return [jax.tree.leaves(scaling.metric), jax.tree.leaves(prepared)]
 
         if not (first := parts(_first(values))):
@@ -71,24 +70,21 @@ class Members(Node):
         known = jax.tree.map(lambda leaf, varies: None if varies else leaf, first, varying)
         return self._replace(known=known)
 
-    def nothing_kept(self, values: PyTree) -> PyTree:
-        """The first `kept`. It is `None` unless the engine solves each member on one matrix."""
+    def first_workspace(self, values: PyTree) -> PyTree:
+        """The first `workspace`. It is `None` unless the engine solves each member on one matrix."""
         problem, plan, _ = self.planned(_first(values))
         shortcuts = applicable(plan.shortcuts, problem, self.options)
         if self.options.method is not None or shortcuts.alone or shortcuts.in_batch:
             return None
         if self.options.working_dtype != self.options.dtype:  # it would be rounded between solves
             return None
-        if (
-            not isinstance(plan.engine, Keeping)
-            or (kept := plan.engine.nothing_kept(pack(problem))) is None
-        ):
+        if (workspace := plan.engine.first_workspace(pack(problem))) is None:
             return None
 
         def operators(value: PyTree) -> list[Any]:
             return jax.tree.leaves(pack(self.family(value)).operators)
 
-        return None if any(varying_leaves(operators, values)) else jax.lax.stop_gradient(kept)
+        return None if any(varying_leaves(operators, values)) else jax.lax.stop_gradient(workspace)
 
     def planned(self, value: PyTree) -> tuple[Problem, Plan, Conditioning | None]:
         """One member, in the variables in which it is solved."""
@@ -98,8 +94,7 @@ class Members(Node):
             problem = conditioning.problem
         plan = make_plan(problem, Context(True, self.options.linear_solver))
         shortcuts = plan.shortcuts._replace(known=self.known)
-        if self.kept is not None and isinstance(plan.engine, Keeping):
-            plan = plan._replace(engine=plan.engine.keeping(self.kept))
+        plan = plan._replace(engine=plan.engine.with_workspace(self.workspace))
         return problem, plan._replace(shortcuts=shortcuts), conditioning
 
     def converted(self, start: Start, values: PyTree) -> Start:
@@ -108,13 +103,13 @@ class Members(Node):
         return start if conditioning is None else conditioning.start(start)
 
     def solve(self, value: PyTree, start: Start) -> tuple[Solution, Start, PyTree]:
-        """The user's solution, and a start and a `kept` for another. Starts are `converted`."""
+        """The user's solution, and a start and a `workspace` for another. Starts are `converted`."""
         problem, plan, conditioning = self.planned(value)
         answer, details = solve_planned(problem, plan, self.options, start)
         following = read_start(problem, jax.lax.stop_gradient(as_solution(answer, details)))
         if conditioning is not None:
             answer, details = conditioning.restore(answer, details, self.options.tol)
-        return as_solution(answer, details), following, jax.lax.stop_gradient(details.kept)
+        return as_solution(answer, details), following, jax.lax.stop_gradient(details.workspace)
 
 
 class _Facts(Node):

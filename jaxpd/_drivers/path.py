@@ -67,13 +67,13 @@ def path(
 def _path(members: Members, values: PyTree, start: Start) -> Solution:
     members, start = members.with_set_up(values), members.converted(start, values)
 
-    nothing = members.nothing_kept(values)
+    nothing = members.first_workspace(values)
 
     def solve_next(carry: tuple, member: tuple[PyTree, Array]) -> tuple[tuple, Solution]:
-        (earlier, last, kept), (value, stride) = carry, member
+        (earlier, last, workspace), (value, stride) = carry, member
         begin = _predicted(earlier, last, stride)
-        solution, following, kept = members._replace(kept=kept).solve(value, begin)
-        return (last, following, select(solution.converged, kept, nothing)), solution
+        solution, following, workspace = members._replace(workspace=workspace).solve(value, begin)
+        return (last, following, select(solution.converged, workspace, nothing)), solution
 
     strides = _strides(jax.lax.stop_gradient(values), start.point.multiplier.dtype)
     return jax.lax.scan(solve_next, (start, start, nothing), (values, strides))[1]

@@ -18,15 +18,15 @@ from jax.custom_batching import custom_vmap
 from jaxpd._core.arrays import PyTree, select
 from jaxpd._core.batching import Pure, all_batched, in_groups, in_lockstep, where_needed
 from jaxpd._core.sharding import may_be_spread
-from jaxpd._engines.protocol import StepSizes
-from jaxpd._engines.shortcut import NEAR, Shortcut, warm_step_sizes
 from jaxpd._problem import Packed, Problem
 from jaxpd._scaling.equilibration import equilibrate
 from jaxpd._scaling.magnitudes import Scaling, find_scaling
+from jaxpd._solve.attempt import attempt
 from jaxpd._solve.loop import Outcome, blank_history, judge, watched
 from jaxpd._solve.request import DEFAULT, Options
 from jaxpd._solve.shortcuts import Shortcuts
 from jaxpd._solve.task import Task, by_engine
+from jaxpd._solvers.protocol import WARM_ERROR, Solver, StepSizes
 from jaxpd._termination.status import RUNNING, Status
 
 LEAST_BATCH = 4
@@ -35,19 +35,19 @@ LEAST_BATCH = 4
 
 def find_solution(task: Task, shortcuts: Shortcuts) -> Outcome:
     shortcuts, packed = applicable(shortcuts, task.problem, task.options), task.packed
-    group, first = shortcuts.group, shortcuts.alone
+    group = shortcuts.group
 
-    def alone(task: Task, prepared: PyTree, _needs: PyTree) -> Outcome:
+    def alone(task: Task, first: Solver | None, _needs: PyTree) -> Outcome:
         if first is None:
             return in_groups(by_engine, group)(task)
         # A start with step sizes comes from the engine: the shortcut failed on a similar problem.
         is_new = task.start[1].primal_weight == 0
-        return _finished(task, in_groups(_attempted, group)(first, task, prepared, is_new), group)
+        return _finished(task, in_groups(_attempted, group)(first, task, is_new), group)
 
-    def together(number: int, task: Task, _prepared: PyTree, needs: list) -> Outcome:
+    def together(number: int, task: Task, first: Solver | None, needs: list) -> Outcome:
         shortcut = needs[number][0]
         attempted = in_groups(_attempted, group if shortcut.factorises else None)
-        outcome = attempted(shortcut, task, shortcut.prepare(task.packed, task.scaling), True)
+        outcome = attempted(shortcut.set_up(task.packed), task, True)
         if first is None:  # a single solve that starts from this result goes straight to the engine
             passed = outcome.status == Status.CONVERGED.value
             step_sizes = select(passed, _warm_step_sizes(outcome), outcome.step_sizes)
@@ -56,7 +56,7 @@ def find_solution(task: Task, shortcuts: Shortcuts) -> Outcome:
 
     needs = [(shortcut, shortcut.shared(packed)) for shortcut in shortcuts.in_batch]
     solve = _batch_aware(alone, together, lambda function: function) if needs else alone
-    return solve(task, prepare(packed, task.scaling, shortcuts), needs)
+    return solve(task, set_up(packed, shortcuts), needs)
 
 
 def applicable(shortcuts: Shortcuts, problem: Problem, options: Options) -> Shortcuts:
@@ -70,9 +70,9 @@ def scale(problem: Packed, known: PyTree = None) -> Scaling:
     return _find_scaling(problem, _known_or(known and known[0], _equilibrate(problem)))
 
 
-def prepare(problem: Packed, scaling: Scaling, shortcuts: Shortcuts) -> PyTree:
-    """The shortcut's preparation."""
-    prepared = None if shortcuts.alone is None else shortcuts.alone.prepare(problem, scaling)
+def set_up(problem: Packed, shortcuts: Shortcuts) -> Solver | None:
+    """The first solver of a single problem, with its factor or Gram matrix."""
+    prepared = None if shortcuts.alone is None else shortcuts.alone.set_up(problem)
     return _known_or(shortcuts.known and shortcuts.known[1], prepared)
 
 
@@ -110,32 +110,31 @@ def _batch_aware(alone: Pure, together: Pure, mapped: Callable[[Pure], Pure]) ->
 _equilibrate, _find_scaling = jax.jit(equilibrate), jax.jit(find_scaling)
 
 
-def _attempted(shortcut: Shortcut, task: Task, prepared: PyTree, wanted: Array) -> Outcome:
+def _attempted(shortcut: Solver, task: Task, wanted: Array) -> Outcome:
     """The final outcome, or else the status `RUNNING` with the start for the engine."""
     own = task.for_steps_of(shortcut)
     problem, tol, limit = own.packed, own.options.tol, own.options.max_steps
     limit = jnp.where(limit == DEFAULT, task.engine.limits.max_steps, limit)
     limit = jnp.where((task.fault == RUNNING) & wanted, limit, 0)
-    prepared = jax.tree.map(lambda leaf: leaf.astype(tol.dtype), prepared)
-    attempt = shortcut.attempt(problem, own.scaling, prepared, own.start[0], tol, limit)
+    point, steps = attempt(problem, own.scaling, shortcut, own.start[0], tol, limit)
     # Columns that are too nearly dependent for products alone may still suit the engine.
-    outcome = judge(problem, own.scaling, attempt.point, task.fault, tol, not shortcut.factorises)
+    outcome = judge(problem, own.scaling, point, task.fault, tol, not shortcut.factorises)
     outcome = own.rounded(outcome)
 
     passed, best = outcome.status == Status.CONVERGED.value, outcome.best
     status = jnp.where(passed | (task.fault != RUNNING), outcome.status, RUNNING)
-    row = watched(best, attempt.steps, status, 1, task.options.tol, task.options)
+    row = watched(best, steps, status, 1, task.options.tol, task.options)
     if task.options.history:  # the engine's takes its place, if that goes on
         blank = blank_history(task.engine, task.options, task.options.tol)
         outcome = outcome._replace(history=blank.at[0].set(row).T)
-    near, warm = (attempt.steps > 0) & (best.error < NEAR), (best.point, _warm_step_sizes(outcome))
+    near, warm = (steps > 0) & (best.error < WARM_ERROR), (best.point, _warm_step_sizes(outcome))
     point, step_sizes = select(passed, (best.point, task.start[1]), select(near, warm, task.start))
     best = best._replace(point=point)
-    return outcome._replace(best=best, status=status, steps=attempt.steps, step_sizes=step_sizes)
+    return outcome._replace(best=best, status=status, steps=steps, step_sizes=step_sizes)
 
 
 def _warm_step_sizes(outcome: Outcome) -> StepSizes:
-    return warm_step_sizes(outcome.best.dual_size / outcome.best.primal_size)
+    return StepSizes.warm(outcome.best.dual_size / outcome.best.primal_size)
 
 
 def _finished(task: Task, outcome: Outcome, group: int | None) -> Outcome:

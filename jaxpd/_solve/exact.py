@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import PyTree, eps, like, select
-from jaxpd._engines.protocol import StepSizes
-from jaxpd._engines.semismooth import AugmentedLagrangian
 from jaxpd._problem import Packed
 from jaxpd._solve.plan import Derivative
 from jaxpd._solve.result import Root
+from jaxpd._solvers.protocol import StepSizes
+from jaxpd._solvers.semismooth import AugmentedLagrangian
 from jaxpd._subproblems.flattening import is_piecewise_quadratic
 from jaxpd._termination.assessment import Assessment
 from jaxpd._termination.optimality import assess
@@ -46,7 +46,7 @@ def exact_root(problem: Packed, plan: Derivative, root: Root, wanted: Array) -> 
     (scaling, given), unit = root, eps(problem.b)
     least = 0 if is_piecewise_quadratic(problem) else CURVED
     aim = like(max(unit**DIGITS, least), problem.b)
-    stepper = AugmentedLagrangian(plan.block, plan.linear_solver).prepare(problem, scaling)
+    stepper = AugmentedLagrangian(plan.block, plan.linear_solver).prepare(problem, scaling, aim)
 
     def check_and_step(s: _Search) -> _Search:
         now = assess(problem, scaling, stepper.point(s.state), aim, conditioning=True)

@@ -46,7 +46,7 @@ def forward(problem: Problem, plan: Plan, options: Options, start: Start) -> tup
         outcome.step_sizes,
         None if outcome.history is None else tuple(outcome.history),
         roots,
-        outcome.kept,
+        outcome.workspace,
     )
     if options.method is None and plan.engine.limits.cheap_digits:
         # These steps only bounded their hidden error, for columns that a factorisation resolves.

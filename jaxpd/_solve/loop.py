@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import Numeric
-from jaxpd._engines.protocol import Engine, Keeping, StepSizes, Witnessing
 from jaxpd._problem import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._solve.progress import show_check
 from jaxpd._solve.request import Options
+from jaxpd._solvers.protocol import Solver, StepSizes
 from jaxpd._termination.assessment import Assessment
 from jaxpd._termination.monitor import Monitor, Record, single_status
 from jaxpd._termination.optimality import assess, reported_gap, with_correction, with_decrement
@@ -32,7 +32,7 @@ class Outcome(NamedTuple):
     certificate: Point
     step_sizes: StepSizes
     history: Array | None
-    kept: Any = None
+    workspace: Any = None
 
 
 class _Loop(NamedTuple):
@@ -41,13 +41,13 @@ class _Loop(NamedTuple):
     best: Assessment
     step_sizes: StepSizes
     history: Array
-    kept: Any
+    workspace: Any
 
 
 def iterate(
     problem: Packed,
     scaling: Scaling,
-    engine: Engine,
+    engine: Solver,
     start: tuple[Point, StepSizes],
     fault: Array,
     tol: Array,
@@ -58,8 +58,7 @@ def iterate(
 
     The history and the progress count on from the steps `taken` so far.
     """
-    stepper, limits = engine.prepare(problem, scaling), engine.limits
-    keeper = engine if isinstance(engine, Keeping) and engine.kept is not None else None
+    stepper, limits = engine.prepare(problem, scaling, tol), engine.limits
     max_steps = jnp.asarray(options.max_steps, jnp.int32)
     monitor = Monitor(problem, scaling, fault, tol, max_steps)
     capacity = (blank := blank_history(engine, options, tol)).shape[0]
@@ -70,8 +69,8 @@ def iterate(
         if not limits.cheap_digits:
             now = with_decrement(problem, scaling, now, tol)
             now = with_correction(problem, scaling, now, tol)
-        if isinstance(stepper, Witnessing) and (witness := stepper.witness(loop.state)):
-            now = with_witness(problem, scaling, now, witness, tol)
+        if (inside := stepper.interior_point(loop.state)) is not None:
+            now = with_witness(problem, scaling, now, inside, tol)
         record = monitor.update(limits, loop.record, point, now, options.dtype)
         row = watched(now, taken + steps, record.status, limits.interval, tol, options)
         history = loop.history
@@ -82,25 +81,19 @@ def iterate(
         # No branch, so that the step shares its products with the check.
         state, more = stepper.advance(loop.state, now, record.allowed)
         record = record._replace(steps=steps + more)
-        matrix = keeper and keeper.to_keep(loop.state)
-        return _Loop(state, record, best, stepper.step_sizes(loop.state), history, matrix)
+        step_sizes, workspace = stepper.step_sizes(loop.state), stepper.workspace(loop.state)
+        return _Loop(state, record, best, step_sizes, history, workspace)
 
-    zeros, unknown = jax.tree.map(jnp.zeros_like, start[0]), jnp.zeros_like(tol)
-    begin = _Loop(
-        stepper.start(*start),
-        monitor.start(zeros),
-        Assessment(zeros, zeros.positions, *[unknown] * (len(Assessment._fields) - 2)),
-        StepSizes(unknown, unknown),
-        blank,
-        keeper and keeper.kept,
-    )
+    state, unchecked = stepper.start(*start), Assessment.blank(start[0])
+    zeros, unknown = unchecked.point, StepSizes.unknown(tol)
+    begin = _Loop(state, monitor.start(zeros), unchecked, unknown, blank, stepper.workspace(state))
     end = jax.lax.while_loop(lambda loop: loop.record.status == RUNNING, check_and_step, begin)
     record, history = end.record, end.history.T if capacity else None
     ending = record.status, record.steps, record.certificate or zeros
-    return Outcome(scaling, end.best, *ending, end.step_sizes, history, end.kept)
+    return Outcome(scaling, end.best, *ending, end.step_sizes, history, end.workspace)
 
 
-def blank_history(engine: Engine, options: Options, tol: Array) -> Array:
+def blank_history(engine: Solver, options: Options, tol: Array) -> Array:
     """A row for each check that the engine makes by default, if a history is asked for."""
     checks = engine.limits.max_steps // engine.limits.interval + 1
     return jnp.full((options.history * checks, RECORDED), jnp.nan, tol.dtype)

@@ -10,7 +10,6 @@ from jax import Array
 
 from jaxpd._core.arrays import cast, largest, select
 from jaxpd._core.node import build
-from jaxpd._engines.protocol import StepSizes
 from jaxpd._problem import Packed, Point, Problem, is_composite
 from jaxpd._scaling.magnitudes import Scaling, find_scaling
 from jaxpd._solve.loop import Outcome, iterate
@@ -18,6 +17,7 @@ from jaxpd._solve.plan import Context, Plan, choose
 from jaxpd._solve.request import Options
 from jaxpd._solve.result import Root
 from jaxpd._solve.task import Task
+from jaxpd._solvers.protocol import StepSizes
 from jaxpd._termination.assessment import Assessment
 from jaxpd._termination.optimality import assess
 from jaxpd._termination.residuals import dual_scale, measure
@@ -41,7 +41,7 @@ def least_norm(task: Task) -> tuple[Outcome, tuple[Root, ...]]:
     best, counted = first.best, counted_blocks(task.problem)
     projection = projection_problem(problem, counted, scaling, best, best.point, tol)
     begin = best.point._replace(multiplier=jnp.zeros_like(problem.b))
-    unset = StepSizes(jnp.zeros_like(tol), jnp.zeros_like(tol))
+    unset = StepSizes.unknown(tol)
     fault = jnp.where(_met(first, tol), RUNNING, first.status)
     own = find_scaling(projection)._replace(resolution=scaling.resolution)
     engine = plan_projection(projection, options).engine

@@ -15,12 +15,6 @@ from jaxpd._core.arrays import signature
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import Node, static, walk
 from jaxpd._core.platform import platform
-from jaxpd._engines.conic import ConeSteps, has_cones
-from jaxpd._engines.interior import InteriorPoint
-from jaxpd._engines.protocol import Engine
-from jaxpd._engines.restarted import Restarted
-from jaxpd._engines.semismooth import AugmentedLagrangian
-from jaxpd._engines.then import Then
 from jaxpd._linalg.choice import SPARSE_SOLVERS, SparseChoice, choose_sparse, dense_cost
 from jaxpd._linalg.condensed import Condensed
 from jaxpd._linalg.dense import DenseCholesky
@@ -36,6 +30,13 @@ from jaxpd._solve.shortcuts import (
     choose_shortcuts,
     group_width,
 )
+from jaxpd._solvers.conic import ConeSteps, has_cones
+from jaxpd._solvers.interior import InteriorPoint
+from jaxpd._solvers.pdhg_rounds import DiagonalMetric
+from jaxpd._solvers.protocol import Solver
+from jaxpd._solvers.restarted import Restarted
+from jaxpd._solvers.semismooth import AugmentedLagrangian
+from jaxpd._solvers.then import Then
 from jaxpd._subproblems.exact import MAX_FACTOR_SIZE
 from jaxpd._subproblems.flattening import (
     augmented_system,
@@ -63,7 +64,6 @@ NEWTON_VECTORS, FIRST_ORDER_VECTORS, NEWTON_MATRICES = 40, 12, 4
 """About how many copies of the variables, and of Newton's matrix, an engine holds."""
 DENSE_INTERVAL = 10
 """The most interior steps between two checks, with a dense factor."""
-INTERIOR = "proximal method of multipliers, with one interior Newton step for each subproblem"
 
 
 class Context(NamedTuple):
@@ -90,7 +90,6 @@ class Notes:
     What varies with a sparse pattern is not compared, so that it compiles nothing anew.
     """
 
-    engine: str
     linear_algebra: str = dataclasses.field(compare=False)
     reason: str = dataclasses.field(compare=False)
     numbers: int = dataclasses.field(compare=False)
@@ -114,7 +113,7 @@ class Derivative(Node):
 class Plan(Node):
     """How a problem is solved and differentiated. `shortcuts` are tried before the engine."""
 
-    engine: Engine
+    engine: Solver
     derivative: Derivative
     notes: Notes = static()
     shortcuts: Shortcuts = NO_SHORTCUTS
@@ -196,9 +195,9 @@ class _Survey(NamedTuple):
             system, labels, asked, self.context.transformed, self.dense_step_cost, feasible
         )
 
-    def sparse_notes(self, engine: str, choice: SparseChoice) -> Notes:
+    def sparse_notes(self, choice: SparseChoice) -> Notes:
         numbers = self.numbers(NEWTON_VECTORS, choice.forecast.nonzeros)
-        return Notes(engine, choice.words, "the factor has little fill", numbers)
+        return Notes(choice.words, "the factor has little fill", numbers)
 
 
 def choose(problem: Packed, context: Context) -> Plan:
@@ -231,7 +230,7 @@ def _sparse_interior(survey: _Survey) -> Plan | str:
         return ""
     if isinstance(choice := survey.sparse(augmented_system(problem)), str):
         return choice
-    engine, notes = InteriorPoint(choice.solver), survey.sparse_notes(INTERIOR, choice)
+    engine, notes = InteriorPoint(choice.solver), survey.sparse_notes(choice)
     # In the variable that is not eliminated, derivatives have the same pattern.
     block = survey.space.block if (last := eliminated_block(problem)) is None else 1 - last
     derivative = survey.derivative(block, survey.sparse(*newton_structure(problem, block)))
@@ -244,8 +243,8 @@ def _sparse_semismooth(survey: _Survey) -> Plan | str:
         return ""
     if isinstance(choice := survey.sparse(*newton_structure(survey.problem, block)), str):
         return choice
-    engine, words = _newton_engine(survey, choice.solver)
-    return Plan(engine, survey.derivative(block, choice), survey.sparse_notes(words, choice))
+    engine = _newton_engine(survey, choice.solver)
+    return Plan(engine, survey.derivative(block, choice), survey.sparse_notes(choice))
 
 
 def _dense_interior(survey: _Survey) -> Plan | str:
@@ -257,21 +256,18 @@ def _dense_interior(survey: _Survey) -> Plan | str:
     size = system.zeros.size
     if (size if system.quadratic is not None else min(size, problem.b.size)) != survey.space.size:
         return ""
-    engine: Engine = InteriorPoint(Condensed(), DENSE_INTERVAL)
+    engine: Solver = InteriorPoint(Condensed(), DENSE_INTERVAL)
     if not is_piecewise_quadratic(problem):
         engine = Then(engine, general.engine)
-    return general._replace(
-        engine=engine, notes=dataclasses.replace(general.notes, engine=INTERIOR)
-    )
+    return general._replace(engine=engine)
 
 
 def _dense_semismooth(survey: _Survey) -> Plan | str:
     if survey.obstacle:
         return survey.obstacle
     block, size = survey.space
-    engine, words = _newton_engine(survey, DenseCholesky())
+    engine = _newton_engine(survey, DenseCholesky())
     notes = Notes(
-        words,
         f"dense Cholesky of a {size:,} × {size:,} matrix",
         "Newton's matrix is small enough to factorise",
         survey.dense_numbers,
@@ -281,14 +277,13 @@ def _dense_semismooth(survey: _Survey) -> Plan | str:
 
 def _first_order(survey: _Survey) -> Plan:
     notes = Notes(
-        "first-order steps with restarts",
         f"none, and {'conjugate gradients' if survey.obstacle else 'Cholesky'} for derivatives",
         "",
         survey.numbers(FIRST_ORDER_VECTORS),
         "each digit costs more than the one before, so ask for no tighter tol than you need",
     )
     has_smooth_loss = any(loss.traits.smooth for loss in losses(survey.problem))
-    engine = Restarted(has_smooth_loss, survey.context.has_scalar_b)
+    engine = Restarted(DiagonalMetric(survey.context.has_scalar_b), has_smooth_loss=has_smooth_loss)
     return Plan(engine, survey.derivative(survey.space.block), notes)
 
 
@@ -302,17 +297,10 @@ _CANDIDATES: tuple[tuple[Callable[[_Survey], Plan | str], tuple[str, ...]], ...]
 """The best first, each with the values of `linear_solver` that ask for it."""
 
 
-def _newton_engine(survey: _Survey, solver: LinearSolver) -> tuple[Engine, str]:
-    """With its description."""
+def _newton_engine(survey: _Survey, solver: LinearSolver) -> Solver:
     block = survey.space.block
     general = AugmentedLagrangian(block, solver)
-    unknown = "the multiplier" if block is None else "xy"[block]
-    if has_cones(survey.problem, block):
-        words = (
-            f"interior steps inside the cones, in {unknown}, and then semismooth Newton if need be"
-        )
-        return Then(ConeSteps(block, solver), general), words
-    return general, f"proximal augmented Lagrangian, with semismooth Newton in {unknown}"
+    return Then(ConeSteps(block, solver), general) if has_cones(survey.problem, block) else general
 
 
 def _why_not_dense(problem: Packed, space: Space, asked: str | None) -> str | None:

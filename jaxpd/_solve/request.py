@@ -8,9 +8,9 @@ from jax import Array
 
 from jaxpd._core.arrays import Numeric
 from jaxpd._core.node import static
-from jaxpd._engines.protocol import StepSizes
 from jaxpd._methods.methods import Method
 from jaxpd._problem import Point
+from jaxpd._solvers.protocol import StepSizes
 
 DEFAULT = -1
 """Stands for a number left to the solver, so that giving one later compiles nothing."""

@@ -36,7 +36,7 @@ class Details(NamedTuple):
     step_sizes: tuple[Array, Array]
     history: tuple[Array, ...] | None
     roots: tuple[Root, ...]
-    kept: PyTree
+    workspace: PyTree
 
     def refuted_by(self, error: Array, tol: Array) -> "Details":
         """A `CONVERGED` result becomes `STALLED` if it hides an error above `tol`: its new gap."""

@@ -7,17 +7,17 @@ from jaxpd._core.arrays import PyTree
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import Node, holds_code, static, walk
 from jaxpd._core.platform import on_cpu
-from jaxpd._engines.accelerated import GradientSteps
-from jaxpd._engines.gram import GramSteps, loss_curvature
-from jaxpd._engines.graph import coupled_hessian
-from jaxpd._engines.protocol import Engine
-from jaxpd._engines.quasi_newton import QuasiNewtonSteps, matrix_of
-from jaxpd._engines.shortcut import BatchShortcut, Shortcut
-from jaxpd._engines.splitting import SplittingSteps
 from jaxpd._problem import Packed
-from jaxpd._solve.working_set_columns import ColumnSet
-from jaxpd._solve.working_set_engine import EngineOnColumns, restricted
-from jaxpd._solve.working_set_rows import RowSet
+from jaxpd._solve.columns import KinkedColumns, SmoothColumns, restricted
+from jaxpd._solve.rows import Rows
+from jaxpd._solve.working_set import WorkingSet
+from jaxpd._solvers.accelerated import GradientSteps
+from jaxpd._solvers.gram import GramSteps, loss_curvature
+from jaxpd._solvers.graph import coupled_hessian
+from jaxpd._solvers.graph_rounds import GraphMetric
+from jaxpd._solvers.protocol import Solver
+from jaxpd._solvers.quasi_newton import QuasiNewtonSteps, matrix_of
+from jaxpd._solvers.restarted import Restarted
 from jaxpd.operators import Columnwise, Operator
 
 LEAST_ENTRIES = 50_000
@@ -53,8 +53,8 @@ class Shortcuts(Node):
             metric and those of the shortcut's preparation, with `None` for any that differs.
     """
 
-    alone: Shortcut | None = None
-    in_batch: tuple[BatchShortcut, ...] = ()
+    alone: Solver | None = None
+    in_batch: tuple[Solver, ...] = ()
     group: int | None = static(default=None)
     known: PyTree = None
 
@@ -63,7 +63,7 @@ NO_SHORTCUTS = Shortcuts()
 
 
 def choose_shortcuts(
-    problem: Packed, is_composite: bool, engine: Engine, numbers: int
+    problem: Packed, is_composite: bool, engine: Solver, numbers: int
 ) -> Shortcuts:
     """For a problem whose engine holds this many numbers."""
     group = _group(problem, engine, numbers)
@@ -78,7 +78,7 @@ def choose_shortcuts(
     return Shortcuts(alone if large else None, in_batch, group)
 
 
-def _group(problem: Packed, engine: Engine, numbers: int) -> int | None:
+def _group(problem: Packed, engine: Solver, numbers: int) -> int | None:
     if not engine.factorises and (not on_cpu() or any(A.traits.dense for A in problem.operators)):
         return None  # it holds only vectors, and a batch turns its products into larger ones
     return group_width(numbers)
@@ -93,8 +93,8 @@ def group_width(numbers: int) -> int:
 
 
 def _for_smooth_loss(
-    problem: Packed, engine: Engine, numbers: int
-) -> tuple[Shortcut | None, tuple[BatchShortcut, ...]]:
+    problem: Packed, engine: Solver, numbers: int
+) -> tuple[Solver | None, tuple[Solver, ...]]:
     M = problem.operators[0]
     m, n = M.target.size, M.source.size
     on_gram, on_gradient = GramSteps(BATCH_BUDGETS[0]), _on_gradient(problem, BATCH_BUDGETS[1])
@@ -118,12 +118,12 @@ def _for_smooth_loss(
         largest = min(max(3 * m, 9 * LEAST_SET), n // 2)
         sizes = tuple(k for k in (largest // 9, largest // 3, largest) if k >= LEAST_SET)
         # A fifth of Newton's products and factorisations, since a rough point is no use to it.
-        return ColumnSet(sizes, 20 * n // largest + m // 2), ()
+        return WorkingSet(SmoothColumns, GradientSteps(20 * n // largest + m // 2), sizes), ()
     alone = GradientSteps(100 + min(m, n) if engine.factorises else BATCH_BUDGETS[1])
     return alone, (on_gradient,)
 
 
-def _on_gradient(problem: Packed, budget: int) -> BatchShortcut:
+def _on_gradient(problem: Packed, budget: int) -> Solver:
     """Where members share the matrix, or the columns of x do, its Gram matrix costs little."""
     M = matrix_of(problem.operators[0])
     is_tall = M.traits.dense and M.source.size <= min(M.target.size, MAX_GRAM_SIZE)
@@ -133,7 +133,7 @@ def _on_gradient(problem: Packed, budget: int) -> BatchShortcut:
     return GradientSteps(budget)
 
 
-def _for_kinked_loss(problem: Packed, engine: Engine) -> Shortcut | None:
+def _for_kinked_loss(problem: Packed, engine: Solver) -> Solver | None:
     M, loss = problem.operators[0], problem.functions[1]
     m, n = M.target.size, M.source.size
     # An engine with arrays holds the pattern of the whole matrix.
@@ -143,14 +143,15 @@ def _for_kinked_loss(problem: Packed, engine: Engine) -> Shortcut | None:
         return None
     size = max(ENGINE_SET * m, LEAST_SET)
     if size <= MAX_COLUMN_SHARE * n and _gives_zeros(problem) and _can_restrict(problem, size):
-        return EngineOnColumns(engine, size)
+        return WorkingSet(KinkedColumns, engine, (size,))
     # A fit to k rows is off by about √(n/k) of the residuals' spread. The set must span that.
     size = round((2.5 * m * n**0.5) ** (2 / 3))
     is_tall = m >= LEAST_TALL and size <= MAX_ROW_SHARE * m
-    return RowSet(engine, size) if is_tall and loss.pieces(problem.b) is not None else None
+    has_pieces = loss.pieces(problem.b) is not None
+    return WorkingSet(Rows, engine, (size,)) if is_tall and has_pieces else None
 
 
-def _splitting(problem: Packed) -> tuple[BatchShortcut, ...]:
+def _splitting(problem: Packed) -> tuple[Solver, ...]:
     (f, g), M, hessian = problem.functions, problem.operators[0], coupled_hessian(problem)
     m, n = M.target.size, M.source.size
     # The prox of a function with an operator in it solves a linear system.
@@ -159,7 +160,7 @@ def _splitting(problem: Packed) -> tuple[BatchShortcut, ...]:
         return ()
     if min(m, n) < LEAST_SPLIT or not (hessian is None or hessian.traits.dense or n <= m):
         return ()
-    return (SplittingSteps(FINISH[0] + FINISH[1] * min(m, n)),)
+    return (Restarted(GraphMetric(), FINISH[0] + FINISH[1] * min(m, n)),)
 
 
 def _can_restrict(problem: Packed, size: int) -> bool:

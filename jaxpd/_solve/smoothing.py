@@ -10,15 +10,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import eps
-from jaxpd._engines.protocol import Engine, StepSizes
-from jaxpd._engines.restarted import Restarted
-from jaxpd._engines.semismooth import AugmentedLagrangian
 from jaxpd._problem import Packed, Point
 from jaxpd._scaling.magnitudes import find_scaling
 from jaxpd._solve.loop import iterate
 from jaxpd._solve.plan import Derivative
 from jaxpd._solve.request import DEFAULT, Options
 from jaxpd._solve.result import Root
+from jaxpd._solvers.pdhg_rounds import DiagonalMetric
+from jaxpd._solvers.protocol import Solver, StepSizes
+from jaxpd._solvers.restarted import Restarted
+from jaxpd._solvers.semismooth import AugmentedLagrangian
 from jaxpd._termination.status import RUNNING, Status
 from jaxpd.functions import Smoothed
 
@@ -41,11 +42,11 @@ def central_point(
     tol, mu = options.tol, jnp.asarray(options.smoothing)
     is_sound = (status == Status.CONVERGED.value) & (mu > 0) & jnp.isfinite(mu)
     fault = jnp.where(is_sound, RUNNING, Status.INVALID.value).astype(status.dtype)
-    engine: Engine = Restarted()
+    engine: Solver = Restarted(DiagonalMetric())
     if plan.linear_solver.direct:
         engine = AugmentedLagrangian(plan.block, plan.linear_solver)
     quiet = dataclasses.replace(options, max_steps=DEFAULT, history=False, progress=False)
-    scaling, cold = find_scaling(problem), StepSizes(jnp.zeros_like(tol), jnp.zeros_like(tol))
+    scaling, cold = find_scaling(problem), StepSizes.unknown(tol)
     smoothed = _forgiving_gap(with_barriers(problem, mu), tol)
     outcome = iterate(smoothed, scaling, engine, (exact, cold), fault, tol, quiet)
     is_near = outcome.best.error <= NEAR_ENOUGH * jnp.maximum(tol, eps(tol) ** 0.5)

@@ -10,16 +10,15 @@ from jax import Array
 
 from jaxpd._core.arrays import Numeric, cast, select
 from jaxpd._core.loops import when
-from jaxpd._engines.interior import InteriorPoint
-from jaxpd._engines.protocol import Engine, StepSizes
-from jaxpd._engines.shortcut import Shortcut
-from jaxpd._engines.verbatim import Verbatim
 from jaxpd._problem import Packed, Point, Problem, pack
 from jaxpd._scaling.equilibration import is_always_feasible
 from jaxpd._scaling.geometric import can_rescale, rescaled
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._solve.loop import Outcome, iterate
 from jaxpd._solve.request import Options
+from jaxpd._solvers.interior import InteriorPoint
+from jaxpd._solvers.protocol import Solver, StepSizes
+from jaxpd._solvers.verbatim import Verbatim
 from jaxpd._termination.rounding import after_rounding
 from jaxpd._termination.status import Status
 
@@ -29,7 +28,7 @@ class Task(NamedTuple):
 
     problem: Problem
     scaling: Scaling
-    engine: Engine
+    engine: Solver
     start: tuple[Point, StepSizes]
     fault: Array
     options: Options
@@ -47,7 +46,7 @@ class Task(NamedTuple):
         is_constrained = not is_always_feasible(problem := self.packed) and problem.b.size > 0
         return isinstance(self.engine, InteriorPoint) and is_constrained and can_rescale(problem)
 
-    def for_steps_of(self, solver: Engine | Shortcut) -> "Task":
+    def for_steps_of(self, solver: Solver) -> "Task":
         """In the working precision, unless the steps are only products."""
         if self.options.method is not None or not solver.factorises:
             return self

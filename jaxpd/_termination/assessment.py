@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -33,6 +34,12 @@ class Assessment(NamedTuple):
     primal_size: Array
     dual_size: Array
     extent: Array
+
+    @classmethod
+    def blank(cls, like: Point) -> "Assessment":
+        """Zeros, in the place of a check that has not been made."""
+        zeros, zero = jax.tree.map(jnp.zeros_like, like), jnp.zeros((), like.multiplier.dtype)
+        return cls(zeros, zeros.positions, *[zero] * (len(cls._fields) - 2))
 
     @property
     def gap(self) -> Array:

@@ -35,8 +35,8 @@ class Limits(NamedTuple):
 
     interval: int
     max_steps: int
-    patience: int
-    patience_share: float
+    patience: int = 50
+    patience_share: float = 0.75
     cheap_digits: bool = False
 
 

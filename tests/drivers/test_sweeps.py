@@ -156,7 +156,7 @@ def test_a_path_that_keeps_its_newton_matrix_is_right_also_after_a_faulty_member
         return jaxpd.composite(fn.L1(penalty), fn.AbsoluteError(b), M)
 
     engine = make_plan(lad_lasso(1.0), Context()).engine
-    assert engine.nothing_kept(pack(lad_lasso(1.0))) is not None
+    assert engine.first_workspace(pack(lad_lasso(1.0))) is not None
     with pytest.warns(jaxpd.ConvergenceWarning):
         solutions = jaxpd.path(lad_lasso, penalties)
     assert list(solutions.converged) == [True, True, False, True, True]

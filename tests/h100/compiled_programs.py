@@ -9,7 +9,7 @@ import pytest
 import jaxpd
 from jaxpd import functions as fn
 from jaxpd import operators as op
-from jaxpd._engines import splitting
+from jaxpd._solvers import graph_rounds
 from tests.h100.card import Program
 
 GRID = (100_000, 1000), (100_000,), (10, 100_000), (100,)
@@ -75,7 +75,7 @@ def test_ten_folds_by_a_hundred_penalties_fit_in_memory(fit, gigabytes):
 
 def test_a_quantile_grid_fits_too_and_its_splitting_steps_are_a_few_launches_each():
     program = Program(grid(fit_with(lambda b, weights: fn.Pinball(b, 0.9, weights))), *GRID)
-    (steps,) = (loop for loop in program.loops(True) if f'"n":"{splitting.ROUND - 2}"' in loop)
+    (steps,) = (loop for loop in program.loops(True) if f'"n":"{graph_rounds.ROUND - 2}"' in loop)
     launches = program.launches(steps)
     print(f"{program.gigabytes:.2f} GB, {len(launches)} launches")
     assert program.gigabytes <= 16

@@ -4,23 +4,23 @@ Entries on a kink or a bound stay there until the gradient pulls them off, and n
 (Andrew and Gao, 2007). The first guess at the Hessian is a multiple of MᵀM plus the penalty's
 curvature. One eigenbasis inverts that for every member of a batch, so correlated columns cost
 little. A step that overshoots is not taken but still teaches its curvature, so there is no line
-search, and each step costs one gradient.
+search, and each step costs one gradient. It is not one of the paper's methods.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core import lapack
-from jaxpd._core.arrays import PyTree, divide, eps, like, matmul, select
-from jaxpd._core.node import Node, static
+from jaxpd._core.arrays import divide, eps, like, matmul, select
+from jaxpd._core.node import static
 from jaxpd._core.reductions import total, totals
-from jaxpd._engines.checked import until_passed
-from jaxpd._engines.shortcut import Attempt
 from jaxpd._problem import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
+from jaxpd._solvers.protocol import Limits, Solver, Stepper, StepSizes
+from jaxpd._termination.assessment import Assessment
 from jaxpd.functions import Pieces
 from jaxpd.operators import Columnwise, Operator
 
@@ -64,52 +64,41 @@ class Spectrum(NamedTuple):
         return matmul(self.basis, solved).reshape(x.shape)
 
 
-class QuasiNewtonSteps(Node):
-    """`finish` is about how many of these steps the engine's solve of one member is worth."""
+class QuasiNewtonSteps(Solver):
+    """The solver's settings.
 
-    finish: int = static()
+    Attributes:
+        budget: The most steps: about what Newton's method would cost for one member.
+        decomposes: Whether to find the eigenbasis of MᵀM, and not only its diagonal.
+    """
+
+    budget: int = static()
     decomposes: bool = static()
+    spectrum: Spectrum | None = None
 
     description = "quasi-Newton steps on the loss's gradient"
-    factorises = False
 
-    def shared(self, problem: Packed) -> PyTree:
-        return problem.operators[0]
+    @property
+    def limits(self) -> Limits:
+        return Limits(ROUND, self.budget)
 
-    def prepare(self, problem: Packed, scaling: Scaling) -> Spectrum:
+    def set_up(self, problem: Packed) -> Self:
         M, dtype = matrix_of(problem.operators[0]), problem.b.dtype
         squares = M.squared_adjoint(jnp.ones(M.target.packed_shape, dtype)).ravel()
         squares = jnp.where(squares > 0, squares, 1)
         if not self.decomposes:
-            return Spectrum(squares, None)
+            return self._replace(spectrum=Spectrum(squares, None))
         matrix = M.to_dense(dtype)
         least = ROUNDING * eps(squares) * squares
         # Columns in very different units need all the digits that there are.
         gram = (matmul(matrix.T, matrix) + jnp.diag(least)).astype(jnp.result_type(float))
         values, basis = (part.astype(dtype) for part in lapack.eigh(gram))
-        return Spectrum(jnp.maximum(values, least.min()), basis)
+        return self._replace(spectrum=Spectrum(jnp.maximum(values, least.min()), basis))
 
-    def attempt(
-        self,
-        problem: Packed,
-        scaling: Scaling,
-        prepared: Spectrum,
-        start: Point,
-        tol: Array,
-        max_steps: Array,
-    ) -> Attempt:
-        pieces = problem.functions[0].pieces(start.positions[0])
-        assert pieces is not None
-        stepper = _Stepper(problem, pieces.filled(), prepared)
-
-        def advance(state: _State, _imbalance: Array) -> tuple[_State, Point]:
-            state = jax.lax.fori_loop(0, ROUND, lambda _, state: stepper.step(state), state)
-            return state, Point(
-                (state.x, state.y), problem.functions[1].gradient_on_domain(state.y)
-            )
-
-        state, checks = stepper.start(start.positions[0]), self.finish // ROUND
-        return until_passed(problem, scaling, start, tol, max_steps > 0, state, advance, checks)
+    def prepare(self, problem: Packed, scaling: Scaling, tol: Array) -> Stepper:
+        pieces = problem.functions[0].pieces(problem.zeros()[0])
+        assert pieces is not None and self.spectrum is not None
+        return _Stepper(problem, pieces.filled(), self.spectrum)
 
 
 class _State(NamedTuple):
@@ -133,14 +122,14 @@ class _State(NamedTuple):
     length: Array
 
 
-class _Stepper(NamedTuple):
+class _Stepper(Stepper):
     problem: Packed
     penalty: Pieces
     spectrum: Spectrum
 
-    def start(self, x: Array) -> _State:
-        x, loss = jnp.clip(x, self.penalty.lower, self.penalty.upper), self.problem.functions[1]
-        curvature = jnp.mean(loss.hessian_diagonal(self.problem.b))
+    def start(self, point: Point, step_sizes: StepSizes) -> _State:
+        x = jnp.clip(point.positions[0], self.penalty.lower, self.penalty.upper)
+        curvature = jnp.mean(self.problem.functions[1].hessian_diagonal(self.problem.b))
         nothing, zero = jnp.zeros((MEMORY, *x.shape), x.dtype), like(0, curvature)
         return _State(
             x,
@@ -152,6 +141,12 @@ class _Stepper(NamedTuple):
             jnp.where(curvature > 0, curvature, 1),
             zero,
         )
+
+    def advance(self, state: _State, now: Assessment, most: Array) -> tuple[_State, Array]:
+        return jax.lax.fori_loop(0, ROUND, lambda _, s: self.step(s), state), jnp.int32(ROUND)
+
+    def point(self, state: _State) -> Point:
+        return Point((state.x, state.y), self.problem.functions[1].gradient_on_domain(state.y))
 
     def step(self, s: _State) -> _State:
         p = self.penalty

@@ -2,7 +2,7 @@
 
 This is FISTA (Beck and Teboulle, 2009) with the gradient restart of O'Donoghue and Candès (2015).
 The step size follows the curvature between the last two gradients, so it needs neither a bound on
-the matrix's norm nor a value of the loss.
+the matrix's norm nor a value of the loss. It is not one of the paper's methods.
 """
 
 from collections.abc import Callable
@@ -12,13 +12,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import PyTree, divide, eps, like
+from jaxpd._core.arrays import divide, eps, like
 from jaxpd._core.loops import while_in_rounds
-from jaxpd._core.node import Node, static
+from jaxpd._core.node import static
 from jaxpd._core.reductions import peak, total, totals
-from jaxpd._engines.shortcut import Attempt
 from jaxpd._problem import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
+from jaxpd._solvers.protocol import Limits, Solver, Stepper, StepSizes
+from jaxpd._termination.assessment import Assessment
 from jaxpd._termination.conditioning import CLAIM, RESOLVED
 
 MARGIN = 3e-2
@@ -152,44 +153,56 @@ def point_at(problem: Packed, x: Array) -> Point:
     return Point((x, y), problem.functions[1].gradient_on_domain(y))
 
 
-def concluded(problem: Packed, start: Point, descent: Descent) -> Attempt:
-    """A descent counts as one step, or as none if its first iteration only confirmed the start."""
-    confirmed = descent.settled & (descent.iterations == 1) & jnp.any(start.multiplier != 0)
-    moved = (descent.iterations > 0) & ~confirmed
-    return Attempt(point_at(problem, descent.x), moved.astype(jnp.int32))
+class GradientSteps(Solver):
+    """Two products with M an iteration, which for a batch are products of matrices.
 
-
-class GradientSteps(Node):
-    """Two products with M an iteration, which for a batch are products of matrices."""
+    Attributes:
+        budget: The most iterations: about what Newton's method would cost.
+    """
 
     budget: int = static()
 
     description = "accelerated steps on the loss's gradient"
-    factorises = False
+    stops_itself = True
 
-    def shared(self, problem: Packed) -> PyTree:
-        return problem.operators[0]
+    @property
+    def limits(self) -> Limits:
+        return Limits(self.budget, self.budget)
 
-    def prepare(self, problem: Packed, scaling: Scaling) -> None:
-        return None
+    def prepare(self, problem: Packed, scaling: Scaling, tol: Array) -> Stepper:
+        return Descending(problem, scaling, tol, self.budget)
 
-    def attempt(
-        self,
-        problem: Packed,
-        scaling: Scaling,
-        prepared: None,
-        start: Point,
-        tol: Array,
-        max_steps: Array,
-    ) -> Attempt:
-        penalty, weights, x = problem.functions[0], scaling.metric.blocks[0], start.positions[0]
-        aim = Aim.of(problem, weights, tol, MARGIN)
+
+class Descending(Stepper):
+    """Its state is the point. A whole descent counts as one step."""
+
+    problem: Packed
+    scaling: Scaling
+    tol: Array
+    budget: int
+
+    def start(self, point: Point, step_sizes: StepSizes) -> Point:
+        return point
+
+    def point(self, state: Point) -> Point:
+        return state
+
+    def advance(self, state: Point, now: Assessment, most: Array) -> tuple[Point, Array]:
+        problem, scaling, x = self.problem, self.scaling, state.positions[0]
+        prox, weights = problem.functions[0].prox_in_metric, scaling.metric.blocks[0]
+        aim = Aim.of(problem, weights, self.tol, MARGIN)
 
         def gradient_at(x: Array) -> tuple[Array, Array]:
             multiplier = point_at(problem, x).multiplier
             target = aim.at(multiplier_size(multiplier, scaling))
             return problem.operators[0].apply_adjoint(multiplier), target
 
-        budget, curvature = jnp.where(max_steps > 0, self.budget, 0), scaling.primal_weight
-        descent = descend(gradient_at, penalty.prox_in_metric, weights, x, curvature, budget)
-        return concluded(problem, start, descent)
+        budget = jnp.where(most > 0, self.budget, 0)
+        descent = descend(gradient_at, prox, weights, x, scaling.primal_weight, budget)
+        return self.ended(state, descent)
+
+    def ended(self, start: Point, descent: Descent) -> tuple[Point, Array]:
+        """It took no step if its first iteration only confirmed a warm start."""
+        confirmed = descent.settled & (descent.iterations == 1) & jnp.any(start.multiplier != 0)
+        moved = (descent.iterations > 0) & ~confirmed
+        return point_at(self.problem, descent.x), moved.astype(jnp.int32)

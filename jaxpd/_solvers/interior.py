@@ -13,9 +13,12 @@ from jax import Array
 
 from jaxpd._core.arrays import divide, select
 from jaxpd._core.loops import when
-from jaxpd._core.node import Node, static
+from jaxpd._core.node import static
 from jaxpd._core.reductions import total
-from jaxpd._engines.interior_controls import (
+from jaxpd._linalg.augmented import AugmentedSolver
+from jaxpd._problem import Packed, Point
+from jaxpd._scaling.magnitudes import Scaling
+from jaxpd._solvers.interior_controls import (
     ACTIVE_SET,
     BARRIER,
     COLD,
@@ -23,18 +26,15 @@ from jaxpd._engines.interior_controls import (
     Controls,
     Progress,
 )
-from jaxpd._engines.interior_points import TO_BOUNDARY, Iterate, Snapped, sizes_of
-from jaxpd._engines.protocol import Limits, StepSizes
-from jaxpd._linalg.augmented import AugmentedSolver
-from jaxpd._problem import Packed, Point
-from jaxpd._scaling.magnitudes import Scaling
+from jaxpd._solvers.interior_points import TO_BOUNDARY, Iterate, Snapped, sizes_of
+from jaxpd._solvers.protocol import Limits, Solver, Stepper, StepSizes
 from jaxpd._subproblems.barriers import ActiveSet, Entrywise, Quadratic
 from jaxpd._subproblems.interior import Interior, Sizes, Step
 from jaxpd._subproblems.intervals import AllPairs, Pairs
 from jaxpd._termination.assessment import Assessment
 
 
-class InteriorPoint(Node):
+class InteriorPoint(Solver):
     """The solver's settings.
 
     Attributes:
@@ -46,9 +46,12 @@ class InteriorPoint(Node):
     interval: int = static(default=1)
 
     limits = Limits(interval=1, max_steps=300, patience=50, patience_share=0.3, cheap_digits=True)
+    description = (
+        "proximal method of multipliers, with one interior Newton step for each subproblem"
+    )
     factorises = True
 
-    def prepare(self, problem: Packed, scaling: Scaling) -> "_Stepper":
+    def prepare(self, problem: Packed, scaling: Scaling, tol: Array) -> Stepper:
         return _Stepper(Interior.of(problem, scaling.metric, self.solver), scaling, self.interval)
 
 
@@ -59,7 +62,7 @@ class _State(NamedTuple):
     controls: Controls
 
 
-class _Stepper(NamedTuple):
+class _Stepper(Stepper):
     interior: Interior
     scaling: Scaling
     interval: int
@@ -83,7 +86,7 @@ class _Stepper(NamedTuple):
     def gives_up(self, state: _State) -> Array:
         return state.controls.is_in_trouble
 
-    def advance(self, state: _State, assessment: Assessment, most: Array) -> tuple[_State, Array]:
+    def advance(self, state: _State, now: Assessment, most: Array) -> tuple[_State, Array]:
         """Between two checks the error is estimated from the lengths of the steps."""
 
         def step(carry: tuple[_State, Array, Array, Array]) -> tuple[_State, Array, Array, Array]:
@@ -93,7 +96,7 @@ class _Stepper(NamedTuple):
             return state, steps + 1, left * error, goes_on
 
         most = jnp.minimum(most, self.interval)
-        start = state, jnp.int32(0), assessment.error, most > 0
+        start = state, jnp.int32(0), now.error, most > 0
         return jax.lax.while_loop(lambda carry: carry[3], step, start)[:2]
 
     def _weight(self, relative: Array) -> Array:

@@ -1,18 +1,21 @@
 """A tall quadratic loss, from its Gram matrix: an iteration never reads the rows."""
 
+from typing import Self
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import PyTree, cast, divide, eps, like, matmul
 from jaxpd._core.batching import in_groups
 from jaxpd._core.loops import when
-from jaxpd._core.node import Node, build, holds_code, static
+from jaxpd._core.node import build, holds_code
 from jaxpd._core.reductions import total
-from jaxpd._engines.accelerated import ROUNDING, Aim, concluded, descend, point_at
-from jaxpd._engines.shortcut import Attempt
 from jaxpd._linalg.gram import add_gram
 from jaxpd._problem import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
+from jaxpd._solvers.accelerated import ROUNDING, Aim, Descending, GradientSteps, descend, point_at
+from jaxpd._solvers.protocol import Stepper
+from jaxpd._termination.assessment import Assessment
 from jaxpd.operators import Dense
 
 MARGIN = 1e-3
@@ -28,56 +31,56 @@ def loss_curvature(problem: Packed) -> Array | None:
     return None if diagonal is None else like(diagonal, problem.b)
 
 
-class GramSteps(Node):
-    """With the loss's Hessian H, the gradient is MᵀHM x plus that at zero."""
+class GramSteps(GradientSteps):
+    """With the loss's Hessian H, the gradient is `gram` times x, plus that at zero."""
 
-    budget: int = static()
+    gram: Array | None = None
 
     description = "accelerated steps on the loss's Gram matrix"
-    factorises = False
 
     def shared(self, problem: Packed) -> PyTree:
         return problem.operators[0], _factored_curvature(problem)[1]
 
-    def prepare(self, problem: Packed, scaling: Scaling) -> Array:
+    def set_up(self, problem: Packed) -> Self:
         M, weights = self.shared(problem)
-        return in_groups(_gram, 1)(M.to_dense(problem.b.dtype), weights)
+        return self._replace(gram=in_groups(_gram, 1)(M.to_dense(problem.b.dtype), weights))
 
-    def attempt(
-        self,
-        problem: Packed,
-        scaling: Scaling,
-        prepared: Array,
-        start: Point,
-        tol: Array,
-        max_steps: Array,
-    ) -> Attempt:
-        (penalty, loss), x = problem.functions, start.positions[0]
+    def prepare(self, problem: Packed, scaling: Scaling, tol: Array) -> Stepper:
+        assert self.gram is not None
+        return _Stepper(problem, scaling, tol, self.budget, self.gram)
+
+
+class _Stepper(Descending):
+    gram: Array
+
+    def advance(self, state: Point, now: Assessment, most: Array) -> tuple[Point, Array]:
+        problem, tol, gram = self.problem, self.tol, self.gram
+        (penalty, loss), x = problem.functions, state.positions[0]
         (factor, rows), first = _factored_curvature(problem), loss.gradient_on_domain(problem.b)
         at_zero = problem.operators[0].apply_adjoint(first)
         curvatures = factor if rows is None else factor * rows
         squares = total(divide(first**2, curvatures))
-        diagonal = factor * jnp.diagonal(prepared)
+        diagonal = factor * jnp.diagonal(gram)
         weights = penalty.shared_steps(jnp.where(diagonal > 0, diagonal, 1))
         aim = Aim.of(problem, weights, tol, MARGIN)
 
         def gradient_at(x: Array) -> tuple[Array, Array]:
-            gradient = factor * matmul(x, prepared) + at_zero
+            gradient = factor * matmul(x, gram) + at_zero
             # The residual's norm follows from the Gram matrix too, until it cancels.
-            now = jnp.maximum(squares + total(x * (gradient + at_zero)), eps(x) * squares)
-            return gradient, aim.at(jnp.sqrt(now / first.size))
+            left = jnp.maximum(squares + total(x * (gradient + at_zero)), eps(x) * squares)
+            return gradient, aim.at(jnp.sqrt(left / first.size))
 
-        budget = jnp.where(max_steps > 0, self.budget, 0)
+        budget = jnp.where(most > 0, self.budget, 0)
         descent = descend(gradient_at, penalty.prox_in_metric, weights, x, like(1, x), budget)
-        attempt, wide = concluded(problem, start, descent), jnp.result_type(float)
+        (point, steps), wide = self.ended(state, descent), jnp.result_type(float)
         if wide == x.dtype or holds_code(penalty):
-            return attempt
+            return point, steps
 
         # A descent stops at a step that x cannot hold. Correlated columns make that a large error.
-        size = jnp.sqrt(total(divide(attempt.point.multiplier**2, curvatures)) / first.size)
+        size = jnp.sqrt(total(divide(point.multiplier**2, curvatures)) / first.size)
         step = ROUNDING * eps(x) * jnp.sqrt(total(weights * descent.x**2) / x.size)
         is_rough = descent.curvature * step > Aim.of(problem, weights, tol, ROUGH).at(size)
-        is_rough &= descent.settled & (attempt.steps > 0)
+        is_rough &= descent.settled & (steps > 0)
         target = Aim.of(problem, weights, tol, REFINED).at(size)
 
         def refined(point: Point) -> Point:
@@ -86,7 +89,7 @@ class GramSteps(Node):
             at_origin = problem.operators[0].apply_adjoint(point.multiplier).astype(wide)
 
             def gradient_at(z: Array) -> tuple[Array, Array]:
-                change = factor * matmul((z - origin).astype(x.dtype), prepared)
+                change = factor * matmul((z - origin).astype(x.dtype), gram)
                 return at_origin + change.astype(wide), target.astype(wide)
 
             own, metric, curvature = cast((penalty, weights, descent.curvature), wide)
@@ -94,7 +97,7 @@ class GramSteps(Node):
             again = descend(gradient_at, own.prox_in_metric, metric, origin, curvature, allowed)
             return point_at(problem, again.x.astype(x.dtype))
 
-        return attempt._replace(point=when(is_rough, refined, attempt.point))
+        return when(is_rough, refined, point), steps
 
 
 def _factored_curvature(problem: Packed) -> tuple[Array, Array | None]:

@@ -12,12 +12,11 @@ from jax import Array
 
 from jaxpd._core.arrays import like, select
 from jaxpd._core.loops import when
-from jaxpd._core.node import Node, static
-from jaxpd._engines.protocol import Limits, StepSizes
-from jaxpd._engines.shortcut import warm_step_sizes
+from jaxpd._core.node import static
 from jaxpd._linalg.protocol import LinearSolver
 from jaxpd._problem import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
+from jaxpd._solvers.protocol import Limits, Solver, Stepper, StepSizes
 from jaxpd._subproblems.conic import ConeProgram, Iterate
 from jaxpd._subproblems.conic_system import Units
 from jaxpd._subproblems.consensus import Consensus
@@ -53,16 +52,17 @@ def has_cones(problem: Packed, block: int | None) -> bool:
     return all(forms) and any(form and form.cones for form in forms)
 
 
-class ConeSteps(Node):
+class ConeSteps(Solver):
     """Newton's method works in the variable of `block`, or in the multiplier if that is `None`."""
 
     block: int | None = static()
     linear_solver: LinearSolver
 
     limits = Limits(interval=1, max_steps=100, patience=30, patience_share=0.5, cheap_digits=True)
+    description = "interior steps inside the cones"
     factorises = True
 
-    def prepare(self, problem: Packed, scaling: Scaling) -> "_Stepper":
+    def prepare(self, problem: Packed, scaling: Scaling, tol: Array) -> Stepper:
         consensus = Consensus(problem, self.block)
         lifted, metric = consensus.problem, consensus.equilibration(scaling.metric)
         if consensus.lifted_block == 1:
@@ -85,7 +85,7 @@ class _State(NamedTuple):
     steps: Array
 
 
-class _Stepper(NamedTuple):
+class _Stepper(Stepper):
     consensus: Consensus
     program: ConeProgram
     scaling: Scaling
@@ -107,20 +107,20 @@ class _Stepper(NamedTuple):
         iterate = self.program.outside(self._lifted(point))
         return _State(iterate, weight, cold, one, jnp.asarray(False), ROUNDINGS * one, *[none] * 3)
 
-    def witness(self, state: _State) -> Point:
+    def interior_point(self, state: _State) -> Point:
         return self._lowered(self.program.point(state.iterate))
 
     def point(self, state: _State) -> Point:
         return self._lowered(self.program.snapped(state.iterate, state.primal_weight))
 
     def step_sizes(self, state: _State) -> StepSizes:
-        return warm_step_sizes(state.primal_weight)
+        return StepSizes.warm(state.primal_weight)
 
     def gives_up(self, state: _State) -> Array:
         return (state.setbacks >= MOST_SETBACKS) | (state.steps >= MAX_STEPS)
 
-    def advance(self, state: _State, assessment: Assessment, most: Array) -> tuple[_State, Array]:
-        return when(most > 0, lambda s: self._step(s, assessment), state), jnp.minimum(most, 1)
+    def advance(self, state: _State, now: Assessment, most: Array) -> tuple[_State, Array]:
+        return when(most > 0, lambda s: self._step(s, now), state), jnp.minimum(most, 1)
 
     def _step(self, s: _State, now: Assessment) -> _State:
         sizes = self.scaling.primal, self.scaling.dual

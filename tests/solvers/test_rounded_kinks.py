@@ -11,7 +11,7 @@ from jaxpd import functions as fn
 from jaxpd import operators as op
 from jaxpd._problem import pack
 from jaxpd._termination.conditioning import entry_bounds
-from tests.engines.test_interior import band, optimum
+from tests.solvers.test_interior import band, optimum
 
 SIZE = 30
 M = band(SIZE)

@@ -13,10 +13,10 @@ from jaxpd import operators as op
 from jaxpd._core import fusion
 from jaxpd._core.layout import concatenate
 from jaxpd._core.reductions import WORTH_SHARING, reduced
-from jaxpd._engines.pdhg import Banded
 from jaxpd._problem import Point, pack
 from jaxpd._scaling.magnitudes import find_scaling
 from jaxpd._solve.plan import Context, make_plan
+from jaxpd._solvers.pdhg import Banded
 from jaxpd._termination.correction import find_doubt
 from jaxpd._termination.optimality import assess
 from tests.drivers.models import regression_data
@@ -143,7 +143,8 @@ def test_a_step_in_bands_is_the_step_on_the_whole_stack(b):
 
     @jax.jit
     def both_steps(x, parts):
-        saddle, bands = engine.prepare(packed := pack(problem), find_scaling(packed))
+        saddle = engine.metric.rounds(packed := pack(problem), find_scaling(packed)).saddle
+        bands = saddle.bands()
         assert len(bands) == 2 and (saddle.level is not None) == np.isscalar(b)
         (new_x,), multipliers = saddle.step_in_bands(bands, Banded((x,), parts), 1.0)[0]
         whole = saddle._replace(level=None).step(Point((x,), concatenate(parts)), 1.0)[0]

@@ -14,7 +14,7 @@ from jaxpd import operators as op
 from jaxpd._subproblems.cones import ALGEBRAS
 from jaxpd._subproblems.cones.protocol import through_root
 from jaxpd.cvxpy import JaxPD, Layer
-from tests.engines.cone_models import MODELS
+from tests.solvers.cone_models import MODELS
 
 TIGHT = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
 SIZES = [1, 2, 3, 5] * 20

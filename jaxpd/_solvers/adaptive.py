@@ -1,4 +1,4 @@
-"""`Adaptive`: the first-order engine's steps one at a time, on the user's variables."""
+"""`Adaptive`: the steps of `Restarted` one at a time, on the user's variables."""
 
 import functools
 from dataclasses import replace
@@ -10,16 +10,6 @@ from jax import Array
 from jaxpd._core.arrays import PyTree, cast
 from jaxpd._core.implicit import without_derivative
 from jaxpd._core.sharding import automatic_axes
-from jaxpd._engines.pdhg import Constants, Saddle, find_constants
-from jaxpd._engines.rounds import (
-    ROUND,
-    Control,
-    Progress,
-    accelerated,
-    begin_round,
-    on_grid,
-    relaxed,
-)
 from jaxpd._methods.methods import Method
 from jaxpd._methods.reuse import Factors, reused
 from jaxpd._methods.state import State
@@ -36,6 +26,9 @@ from jaxpd._problem import (
     unpack_point,
 )
 from jaxpd._scaling.magnitudes import find_scaling
+from jaxpd._solvers.pdhg import Constants, Saddle, find_constants
+from jaxpd._solvers.pdhg_rounds import ROUND, PdhgRounds, accelerated, relaxed
+from jaxpd._solvers.restarts import Control, Progress, begin_round, on_grid
 
 SCALING_GRID, NORM_GRID = 4, 64
 """The values in an octave that a weight and the operator's norm can take. The norm's rounding
@@ -73,7 +66,7 @@ class Adaptive(Method):
         factors = _factors(problem, state.factors)
         saddle = _saddle(problem, factors)
         point, k = _point(problem, state), jnp.asarray(state.k)
-        progress = Progress.at(saddle.carried(point), saddle.constants.primal_weight)
+        progress = _first_progress(saddle, point)
         fresh = _state(problem, saddle, point, progress, k, factors)
         if jax.tree.map(jnp.shape, state.products) != jax.tree.map(jnp.shape, fresh.products):
             return fresh
@@ -88,7 +81,7 @@ def _init(problem: Problem, point: Point, given: tuple[bool, bool]) -> State:
     guess = saddle.joined(saddle.first_guess(), point.positions)
     choices = zip(point.positions, guess.positions, given, strict=False)
     point = Point(tuple(x if is_given else own for x, own, is_given in choices), point.multiplier)
-    progress = Progress.at(saddle.carried(point), saddle.constants.primal_weight)
+    progress = _first_progress(saddle, point)
     return _state(problem, saddle, point, progress, jnp.ones((), jnp.int32), factors)
 
 
@@ -101,7 +94,7 @@ def _step(method: Adaptive, problem: Problem, state: State) -> State:
     before, k = _point(problem, state), jnp.asarray(state.k)
     progress = jax.lax.cond(
         k % ROUND == 1,
-        lambda progress: begin_round(saddle, progress),
+        lambda progress: begin_round(PdhgRounds(saddle), progress),
         lambda progress: progress,
         _progress(problem, saddle, state),
     )
@@ -111,6 +104,11 @@ def _step(method: Adaptive, problem: Problem, state: State) -> State:
     control = control._replace(weight=accelerated(saddle.constants, control.weight, control.aim))
     progress = progress._replace(iterate=relaxed(z, new, k % ROUND == 0), control=control)
     return _state(problem, saddle, point, progress, k + 1, state.factors)
+
+
+def _first_progress(saddle: Saddle, point: Point) -> Progress:
+    z = saddle.carried(point)
+    return Progress(z, z, z, Control.first(saddle.constants.primal_weight))
 
 
 def _factors(problem: Problem, old: Factors) -> Factors:

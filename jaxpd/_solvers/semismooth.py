@@ -4,19 +4,19 @@ It is the joint step with γ = δ = 1 in the limit of a large α, which is Rocka
 method of multipliers (1976). Its subproblems are solved as in SSNAL (Li, Sun and Toh, 2018).
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import PyTree, eps, like
-from jaxpd._core.node import Node, static
+from jaxpd._core.node import static
 from jaxpd._core.reductions import peak
-from jaxpd._engines.protocol import Limits, StepSizes
 from jaxpd._linalg.protocol import LinearSolver
 from jaxpd._problem import Metric, Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
+from jaxpd._solvers.protocol import Limits, Solver, Stepper, StepSizes
 from jaxpd._subproblems.consensus import Consensus
 from jaxpd._subproblems.protocol import Part, Subproblem
 from jaxpd._subproblems.semismooth import Semismooth
@@ -44,35 +44,35 @@ COLD_IN_MULTIPLIER = 0.5
 """There 1/θ is all that damps Newton's method, so β and the primal weight start lower."""
 
 
-class AugmentedLagrangian(Node):
+class AugmentedLagrangian(Solver):
     """Newton's method works in the variable of `block`, or in the multiplier if that is `None`."""
 
     block: int | None = static()
     linear_solver: LinearSolver
-    kept: PyTree = None
+    workspace: PyTree = None
 
     limits = LIMITS
     factorises = True
 
-    def prepare(self, problem: Packed, scaling: Scaling) -> "_Stepper":
+    @property
+    def description(self) -> str:
+        unknown = "the multiplier" if self.block is None else "xy"[self.block]
+        return f"proximal augmented Lagrangian, with semismooth Newton in {unknown}"
+
+    def prepare(self, problem: Packed, scaling: Scaling, tol: Array) -> Stepper:
         consensus = Consensus(problem, self.block)
         lifted, metric = consensus.problem, consensus.metric(scaling.metric)
         newton = Semismooth.of(lifted, consensus.lifted_block, self.linear_solver)
-        return _Stepper(consensus, lifted, metric, newton, scaling, self.kept)
+        return _Stepper(consensus, lifted, metric, newton, scaling, self.workspace)
 
-    def nothing_kept(self, problem: Packed) -> PyTree:
+    def first_workspace(self, problem: Packed) -> PyTree:
         # Active columns stay so from step to step. Active rows change as θ grows.
         if self.block is not None:
             return None
         return Semismooth.of(problem, None, self.linear_solver).analysis.workspace() or None
 
-    def keeping(self, kept: PyTree) -> "AugmentedLagrangian":
-        return self._replace(kept=kept)
-
-    def to_keep(self, state: "_State") -> PyTree:
-        """The workspace for ρ = 1."""
-        rho = state.control.primal_weight / state.control.beta
-        return jax.tree.map(lambda leaf: rho * leaf, state.workspace)
+    def with_workspace(self, workspace: PyTree) -> Self:
+        return self._replace(workspace=workspace)
 
 
 class _Control(NamedTuple):
@@ -92,7 +92,7 @@ class _State(NamedTuple):
     workspace: PyTree
 
 
-class _Stepper(NamedTuple):
+class _Stepper(Stepper):
     """Steps in the equilibrated metric, with θ = βω and ρ = ω/β for the primal weight ω."""
 
     consensus: Consensus
@@ -115,17 +115,15 @@ class _Stepper(NamedTuple):
             workspace = jax.tree.map(lambda leaf: per_rho * leaf, self.inherited)
         return _State(self.consensus.lift(point), control, workspace)
 
-    def advance(self, state: _State, assessment: Assessment, most: Array) -> tuple[_State, Array]:
-        last, error = state.control, assessment.error
+    def advance(self, state: _State, now: Assessment, most: Array) -> tuple[_State, Array]:
+        last, error = state.control, now.error
         problem, metric, scaling = self.problem, self.metric, self.scaling
-        beta, weight = _adapted(last, assessment, scaling)
+        beta, weight = _adapted(last, now, scaling)
         # The workspace goes as 1/ρ. Near the cap it starts anew, or its rounding would show.
         rise = jnp.where(_is_near_cap(beta), 0, beta / last.beta * (last.primal_weight / weight))
-        tolerance = _tolerance(last, assessment, beta)
+        tolerance = _tolerance(last, now, beta)
         theta, rho = beta * weight, weight / beta
-        size = self.problem.b.size * (
-            assessment.dual_size**2 / theta + rho * assessment.primal_size**2
-        )
+        size = self.problem.b.size * (now.dual_size**2 / theta + rho * now.primal_size**2)
 
         (functions, operators, _), (positions, multiplier) = problem, state.point
         rhos = [rho] * len(functions)
@@ -156,9 +154,11 @@ class _Stepper(NamedTuple):
         ):
             if A.diagonal() is None and isinstance(f.strong_convexity, Array):
                 ample = like(f.strong_convexity, weights) / peak(weights)
-                now, before = rho <= ample, last.primal_weight <= ample * last.beta
-                rhos[i] = jnp.where(now, eps(rho) ** 0.5 * ample, rho)
-                rise = jnp.where(now & before, jnp.sign(rise), jnp.where(now | before, 0, rise))
+                is_ample, was_ample = rho <= ample, last.primal_weight <= ample * last.beta
+                rhos[i] = jnp.where(is_ample, eps(rho) ** 0.5 * ample, rho)
+                rise = jnp.where(
+                    is_ample != was_ample, 0, jnp.where(is_ample, jnp.sign(rise), rise)
+                )
         return rhos, rise
 
     def point(self, state: _State) -> Point:
@@ -167,25 +167,32 @@ class _Stepper(NamedTuple):
     def step_sizes(self, state: _State) -> StepSizes:
         return StepSizes(*state.control[:2])
 
+    def workspace(self, state: _State) -> PyTree:
+        """For ρ = 1, and only if this solve was given one."""
+        if self.inherited is None:
+            return None
+        rho = state.control.primal_weight / state.control.beta
+        return jax.tree.map(lambda leaf: rho * leaf, state.workspace)
 
-def _adapted(last: _Control, assessment: Assessment, scaling: Scaling) -> StepSizes:
+
+def _adapted(last: _Control, now: Assessment, scaling: Scaling) -> StepSizes:
     """A larger θ lowers the primal error and a smaller ρ the dual one."""
-    primal, dual, cap = assessment.primal_error, assessment.dual_error, _cap(last.beta)
+    primal, dual, cap = now.primal_error, now.dual_error, _cap(last.beta)
     failed, first = ~last.solved, last.newton_steps == 0
     growth = jnp.where(last.newton_steps <= EASY, EASY_GROWTH, GROWTH)
     growth = jnp.where(first, 1, jnp.where(failed, RETREAT, growth)).astype(last.beta.dtype)
     theta_rise = jnp.where(failed | (DOMINANCE * primal > dual), growth, 1)
     rho_fall = jnp.where(failed | (DOMINANCE * dual > primal), growth, 1)
-    limit = jnp.where(first, jnp.clip(WARM_CAP / assessment.error, 1, cap), cap)
+    limit = jnp.where(first, jnp.clip(WARM_CAP / now.error, 1, cap), cap)
     beta = jnp.minimum(last.beta * jnp.sqrt(theta_rise * rho_fall), limit)
     return StepSizes(beta, scaling.bounded(last.primal_weight * jnp.sqrt(theta_rise / rho_fall)))
 
 
-def _tolerance(last: _Control, assessment: Assessment, beta: Array) -> Array:
+def _tolerance(last: _Control, now: Assessment, beta: Array) -> Array:
     # Rough steps may be why the error stays, and a certificate needs all the digits. An unbounded
     # problem must also be shown feasible before its iterates have run far off.
-    runs_off = (assessment.dual_error > RUNAWAY_ERROR) & (beta > RUNAWAY_BETA)
-    error = assessment.error
+    runs_off = (now.dual_error > RUNAWAY_ERROR) & (beta > RUNAWAY_BETA)
+    error = now.error
     stuck = (error > STUCK * last.last_error) & (_is_near_cap(beta) | runs_off)
     falling = error < FALLING * last.least_error
     return jnp.where(stuck, TIGHT, jnp.where(falling, ROUGH, SAFE)).astype(beta.dtype)
