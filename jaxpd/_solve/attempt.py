@@ -28,21 +28,21 @@ GRACE = 0.4
 
 def attempt(
     problem: Packed, scaling: Scaling, solver: Solver, start: Point, tol: Array, most: Array
-) -> tuple[Point, Array]:
-    """Where the solver ends, and in how many steps. It takes none from a solution."""
+) -> tuple[Assessment, Array]:
+    """The check of the point where the solver ends, and its steps. It takes none from a solution."""
     stepper = solver.prepare(problem, scaling, tol)
     state = stepper.start(start, StepSizes.unknown(tol))
     if solver.stops_itself:
         state, steps = stepper.advance(state, Assessment.blank(start), most)
-        return stepper.point(state), steps
+        return assess(problem, scaling, stepper.point(state), tol, conditioning=True), steps
     return _until_passed(problem, scaling, stepper, solver.limits, state, tol, most > 0)
 
 
 class _Search(NamedTuple):
-    """`point` stays once the member has passed. `milestone` is the last progress and its check."""
+    """`last` stays once the member has passed. `milestone` is the last progress and its check."""
 
     state: Any
-    point: Point
+    last: Assessment
     milestone: tuple[Array, Array]
     is_open: Array
     moved: Array
@@ -58,13 +58,13 @@ def _until_passed(
     state: Any,
     tol: Array,
     wanted: Array,
-) -> tuple[Point, Array]:
+) -> tuple[Assessment, Array]:
     """The whole run counts as one step, since `max_steps` counts those of Newton's method."""
     budget = limits.max_steps // limits.interval
 
     def check_and_step(s: _Search) -> _Search:
-        point = select(s.is_open, stepper.point(s.state), s.point)
-        now = assess(problem, scaling, point, tol, conditioning=True)
+        now = assess(problem, scaling, stepper.point(s.state), tol, conditioning=True)
+        last = select(s.is_open | (s.checks == 0), now, s.last)
         error = jnp.maximum(now.error, now.hidden)
         # The error of the start says nothing about the steps.
         progressed = ~(error > PROGRESS * s.milestone[0]) & (s.checks > 0)
@@ -79,11 +79,9 @@ def _until_passed(
         goes_on = (rest > WAITING * like(checks, rest)) & (checks <= budget)
         interval = jnp.int32(limits.interval)
         state = when(goes_on, lambda state: stepper.advance(state, now, interval)[0], s.state)
-        return _Search(state, point, milestone, is_open, s.moved | is_open, checks, goes_on)
+        return _Search(state, last, milestone, is_open, s.moved | is_open, checks, goes_on)
 
-    zero, no, first = jnp.int32(0), jnp.asarray(False), share_of_members(wanted) > 0
-    begin = _Search(
-        state, stepper.point(state), (like(jnp.inf, tol), zero), wanted, no, zero, first
-    )
+    zero, no, unchecked = jnp.int32(0), jnp.asarray(False), Assessment.blank(stepper.point(state))
+    begin = _Search(state, unchecked, (like(jnp.inf, tol), zero), wanted, no, zero, ~no)
     end = jax.lax.while_loop(lambda s: s.goes_on, check_and_step, begin)
-    return end.point, end.moved.astype(jnp.int32)
+    return end.last, end.moved.astype(jnp.int32)

@@ -22,11 +22,12 @@ from jaxpd._problem import Packed, Problem
 from jaxpd._scaling.equilibration import equilibrate
 from jaxpd._scaling.magnitudes import Scaling, find_scaling
 from jaxpd._solve.attempt import attempt
-from jaxpd._solve.loop import Outcome, blank_history, judge, watched
+from jaxpd._solve.loop import Outcome, blank_history, watched
 from jaxpd._solve.request import DEFAULT, Options
 from jaxpd._solve.shortcuts import Shortcuts
 from jaxpd._solve.task import Task, by_engine
 from jaxpd._solvers.protocol import WARM_ERROR, Solver, StepSizes
+from jaxpd._termination.optimality import with_correction
 from jaxpd._termination.status import RUNNING, Status
 
 LEAST_BATCH = 4
@@ -116,13 +117,16 @@ def _attempted(shortcut: Solver, task: Task, wanted: Array) -> Outcome:
     problem, tol, limit = own.packed, own.options.tol, own.options.max_steps
     limit = jnp.where(limit == DEFAULT, task.engine.limits.max_steps, limit)
     limit = jnp.where((task.fault == RUNNING) & wanted, limit, 0)
-    point, steps = attempt(problem, own.scaling, shortcut, own.start[0], tol, limit)
-    # Columns that are too nearly dependent for products alone may still suit the engine.
-    outcome = judge(problem, own.scaling, point, task.fault, tol, not shortcut.factorises)
-    outcome = own.rounded(outcome)
+    best, steps = attempt(problem, own.scaling, shortcut, own.start[0], tol, limit)
+    if not shortcut.factorises:  # columns that are too nearly dependent for it may suit Newton
+        best = with_correction(problem, own.scaling, best, tol)
+    is_solved = best.is_within(tol) & (task.fault == RUNNING)
+    status = jnp.where(is_solved, Status.CONVERGED.value, task.fault)
+    no_ray = jax.tree.map(jnp.zeros_like, best.point)
+    outcome = own.rounded(Outcome(own.scaling, best, status, steps, no_ray, task.start[1], None))
 
     passed, best = outcome.status == Status.CONVERGED.value, outcome.best
-    status = jnp.where(passed | (task.fault != RUNNING), outcome.status, RUNNING)
+    status = jnp.where(passed, outcome.status, task.fault)
     row = watched(best, steps, status, 1, task.options.tol, task.options)
     if task.options.history:  # the engine's takes its place, if that goes on
         blank = blank_history(task.engine, task.options, task.options.tol)
@@ -130,7 +134,7 @@ def _attempted(shortcut: Solver, task: Task, wanted: Array) -> Outcome:
     near, warm = (steps > 0) & (best.error < WARM_ERROR), (best.point, _warm_step_sizes(outcome))
     point, step_sizes = select(passed, (best.point, task.start[1]), select(near, warm, task.start))
     best = best._replace(point=point)
-    return outcome._replace(best=best, status=status, steps=steps, step_sizes=step_sizes)
+    return outcome._replace(best=best, status=status, step_sizes=step_sizes)
 
 
 def _warm_step_sizes(outcome: Outcome) -> StepSizes:

@@ -13,7 +13,7 @@ from jaxpd._solve.progress import show_check
 from jaxpd._solve.request import Options
 from jaxpd._solvers.protocol import Solver, StepSizes
 from jaxpd._termination.assessment import Assessment
-from jaxpd._termination.monitor import Monitor, Record, single_status
+from jaxpd._termination.monitor import Monitor, Record
 from jaxpd._termination.optimality import assess, reported_gap, with_correction, with_decrement
 from jaxpd._termination.status import RUNNING
 from jaxpd._termination.witness import with_witness
@@ -107,13 +107,3 @@ def watched(
     if options.progress:
         jax.debug.callback(show_check, steps, status, interval, *errors)
     return jnp.stack([steps.astype(tol.dtype), *errors])
-
-
-def judge(
-    problem: Packed, scaling: Scaling, point: Point, fault: Array, tol: Array, measures: bool
-) -> Outcome:
-    """The outcome of no steps from `point`. With `measures` the hidden error is measured too."""
-    now, zero = assess(problem, scaling, point, tol, conditioning=True), jnp.zeros_like(tol)
-    now = with_correction(problem, scaling, now, tol) if measures else now
-    status, nothing = single_status(now, fault, tol), jax.tree.map(jnp.zeros_like, point)
-    return Outcome(scaling, now, status, jnp.int32(0), nothing, StepSizes(zero, zero), None)

@@ -30,8 +30,9 @@ from jaxpd._solve.shortcuts import (
     choose_shortcuts,
     group_width,
 )
-from jaxpd._solvers.conic import ConeSteps, has_cones
 from jaxpd._solvers.interior import InteriorPoint
+from jaxpd._solvers.interior_cones import Conic, has_cones
+from jaxpd._solvers.interior_polyhedra import Polyhedral
 from jaxpd._solvers.pdhg_rounds import DiagonalMetric
 from jaxpd._solvers.protocol import Solver
 from jaxpd._solvers.restarted import Restarted
@@ -230,7 +231,7 @@ def _sparse_interior(survey: _Survey) -> Plan | str:
         return ""
     if isinstance(choice := survey.sparse(augmented_system(problem)), str):
         return choice
-    engine, notes = InteriorPoint(choice.solver), survey.sparse_notes(choice)
+    engine, notes = InteriorPoint(Polyhedral(choice.solver)), survey.sparse_notes(choice)
     # In the variable that is not eliminated, derivatives have the same pattern.
     block = survey.space.block if (last := eliminated_block(problem)) is None else 1 - last
     derivative = survey.derivative(block, survey.sparse(*newton_structure(problem, block)))
@@ -256,7 +257,7 @@ def _dense_interior(survey: _Survey) -> Plan | str:
     size = system.zeros.size
     if (size if system.quadratic is not None else min(size, problem.b.size)) != survey.space.size:
         return ""
-    engine: Solver = InteriorPoint(Condensed(), DENSE_INTERVAL)
+    engine: Solver = InteriorPoint(Polyhedral(Condensed()), DENSE_INTERVAL)
     if not is_piecewise_quadratic(problem):
         engine = Then(engine, general.engine)
     return general._replace(engine=engine)
@@ -300,7 +301,8 @@ _CANDIDATES: tuple[tuple[Callable[[_Survey], Plan | str], tuple[str, ...]], ...]
 def _newton_engine(survey: _Survey, solver: LinearSolver) -> Solver:
     block = survey.space.block
     general = AugmentedLagrangian(block, solver)
-    return Then(ConeSteps(block, solver), general) if has_cones(survey.problem, block) else general
+    interior = InteriorPoint(Conic(block, solver), DENSE_INTERVAL)
+    return Then(interior, general) if has_cones(survey.problem, block) else general
 
 
 def _why_not_dense(problem: Packed, space: Space, asked: str | None) -> str | None:

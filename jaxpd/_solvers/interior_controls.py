@@ -1,11 +1,14 @@
-"""The scalars that steer the interior engine, and the rules by which they change."""
+"""The scalars that steer the interior method, and the rules by which they change."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import divide, eps, select
+from jaxpd._core.reductions import totals
+from jaxpd._scaling.magnitudes import Scaling
 
 COLD, BARRIER, ACTIVE_SET = range(3)
 """The kinds of step: least squares from nothing, interior, and on the active set."""
@@ -21,7 +24,7 @@ WEIGHT_RANGE = 1e6
 COLD_SHIFT, WARM_SHIFTS = 5.0, (0.03, 1.0)
 """How far inside a start is put, in units of its violations and multipliers. For a warm one
 that is its error, within this range."""
-SHORT, JAM, JAM_SHIFT, REPRIEVE = 0.05, 4, 10.0, 20
+SHORT, JAM, JAM_SHIFT, JAM_PAUSE = 0.05, 4, 10.0, 20
 """After so many steps this short, the iterate is jammed at the boundary and is put inside anew.
 The next time takes that many short steps more."""
 LEAST_SIZE = 1e-2
@@ -32,7 +35,7 @@ MAX_ACTIVE_SET_STEPS, FEW_CHANGES = 8, 4
 """A set that had settled is given up at once if a step on it changes this many entries."""
 GOOD_STEP, SMALL_ERROR = 0.7, 1e-6
 """Interior steps go on unchecked while each leaves less than this share, down to this error."""
-MAX_STREAK = 40
+MAX_STREAK = 80
 """Interior methods take 10 to 30 steps. After this many, a second solver may take over."""
 RUNAWAY_DIGITS, CAUTIOUS_STEPS = 0.6, 25
 """An iterate this power of the precision above the data suggests that there is no solution. The
@@ -46,14 +49,31 @@ class Progress(NamedTuple):
     Attributes:
         inexactness: The relative residual of its linear system.
         length: The lesser of its primal and dual lengths.
+        left: The share of the error that it should leave.
         changes: How many entries joined or left the active set.
     """
 
     inexactness: Array
     length: Array
+    left: Array
     moves: tuple[Array, Array]
     sizes: tuple[Array, Array]
     changes: Array
+
+
+def sizes_of(
+    metrics: list[Array], scaling: Scaling, points: Sequence[tuple[Array, ...]]
+) -> list[tuple[Array, Array]]:
+    """The sizes of points whose arrays have these weights. The multiplier comes last."""
+    *primal, dual = (totals([w * p[i] ** 2 for p in points]) for i, w in enumerate(metrics))
+    entries, rows = max(sum(w.size for w in metrics[:-1]), 1), max(metrics[-1].size, 1)
+    return [
+        (
+            jnp.sqrt(sum(squares) / entries) / scaling.primal,
+            jnp.sqrt(dual_squares / rows) / scaling.dual,
+        )
+        for *squares, dual_squares in zip(*primal, dual, strict=True)
+    ]
 
 
 class Controls(NamedTuple):
@@ -62,12 +82,14 @@ class Controls(NamedTuple):
     Attributes:
         kind: That of the last step, or of the next once it is `decided`.
         streak: How many steps of this kind there were in a row.
-        shift: If not zero, the iterate's pairs are yet to be made, this far inside.
+        shift: If not zero, the iterate's pairs are yet to be made, this far inside. For a warm
+            start it is infinite until the first error is known.
+        decaying: The regularisation of interior steps, unless `floor` is higher.
         floor: The least regularisation, which an inexact step raises.
         weight: The ratio of ρ to 1/θ. It follows that of the moves, as PDLP's primal weight does.
         finish: The error below which steps on the active set may begin.
         since_runaway: The steps since the iterate ran away, or zero.
-        short_steps: How many short steps there were in a row, less any reprieve.
+        short_steps: How many short steps there were in a row, less `JAM_PAUSE` after a jam.
     """
 
     kind: Array
@@ -94,7 +116,7 @@ class Controls(NamedTuple):
         return cls(
             kind=jnp.where(cold, zero + COLD, ACTIVE_SET),
             streak=zero,
-            shift=zero + COLD_SHIFT,
+            shift=jnp.where(cold, zero + COLD_SHIFT, jnp.inf),
             decaying=zero + eps(zero) ** STABLE_DIGITS,
             floor=zero,
             weight=dual / primal,
@@ -107,6 +129,10 @@ class Controls(NamedTuple):
             since_runaway=zero,
             short_steps=zero,
         )
+
+    def without_active_set(self) -> "Controls":
+        """For barriers that take only interior steps."""
+        return self._replace(kind=jnp.full_like(self.kind, BARRIER), finish=0 * self.finish)
 
     @property
     def is_cautious(self) -> Array:
@@ -131,9 +157,10 @@ class Controls(NamedTuple):
 
     @property
     def is_in_trouble(self) -> Array:
-        """Whether the iterate has jammed or run away, or the steps take too long."""
+        """Whether the iterate has jammed near a solution, has run away, or takes too long."""
         is_slow = (self.streak >= MAX_STREAK) | (self.floor > MOST_REGULARISATION / RETREAT**2)
-        return (self.short_steps < 0) | (self.since_runaway > 0) | is_slow
+        is_jammed = (self.shift == JAM_SHIFT) & (self.error < NEXT_FINISH)
+        return is_jammed | (self.since_runaway > 0) | is_slow
 
     def wants_check(self, left: Array) -> Array:
         """Whether the point may be a solution or a ray, after a step that left this share."""
@@ -154,11 +181,10 @@ class Controls(NamedTuple):
         runs_away = (size > 1) & (error > FIRST_FINISH) & (self.streak > 1)
         since_runaway = jnp.where(runs_away | (self.since_runaway > 0), self.since_runaway + 1, 0)
         restarts = (since_runaway == 1) | (since_runaway == CAUTIOUS_STEPS + 1)
-        is_first = (self.shift > 0) & (self.streak == 0) & (self.kind == ACTIVE_SET)
         going_on = self._replace(
             kind=kind,
             streak=jnp.where(kind == self.kind, self.streak, 0),
-            shift=jnp.where(is_first, jnp.clip(error, *WARM_SHIFTS), self.shift),
+            shift=jnp.where(jnp.isinf(self.shift), jnp.clip(error, *WARM_SHIFTS), self.shift),
             error=error,
             finish=jnp.where(finishes, NEXT_FINISH * error, self.finish),
         )
@@ -167,7 +193,7 @@ class Controls(NamedTuple):
 
     def after(self, progress: Progress) -> tuple["Controls", Array]:
         """The controls after a step, and whether that step is taken."""
-        inexactness, length, moves, sizes, changes = progress
+        inexactness, length, _, moves, sizes, changes = progress
         cold, barriers = self.kind == COLD, self.kind == BARRIER
         taken = ((inexactness < USELESS) | ~barriers) & jnp.isfinite(moves[0] + moves[1])
         inexact = ~taken | (barriers & ~(inexactness < INEXACT))
@@ -183,7 +209,7 @@ class Controls(NamedTuple):
         return self._replace(
             streak=jnp.where(cold & ~taken, 0, self.streak + 1),
             shift=jnp.where(cold, COLD_SHIFT, jnp.where(jammed, JAM_SHIFT, shift)),
-            short_steps=jnp.where(jammed, -REPRIEVE, short_steps),
+            short_steps=jnp.where(jammed, -JAM_PAUSE, short_steps),
             decaying=jnp.where(barriers, lowered, self.decaying),
             floor=jnp.where(inexact, jnp.minimum(raised, MOST_REGULARISATION), DECAY * self.floor),
             weight=jnp.where(barriers & taken, weight, self.weight),

@@ -40,6 +40,10 @@ class Outlook(NamedTuple):
     lengths: tuple[Array, Array]
     aim: Aim
 
+    def left(self, length: Array) -> Array:
+        """The share of the residuals, or of the mean if more, that a step of this length leaves."""
+        return jnp.maximum(divide(self.predicted, self.mean), 1 - length)
+
 
 class Tally(NamedTuple):
     """Some barriers' degree, the sums of t·a, dt·a, t·da and dt·da, and their fastest falls.

@@ -148,15 +148,6 @@ class Monitor(NamedTuple):
         return jax.lax.while_loop(lambda carry: carry[0] > 0, attempt, start)[1:]
 
 
-def single_status(assessment: Assessment, fault: Array, tol: Array) -> Array:
-    """The status of a point from which no step is taken."""
-    return _first(
-        (fault != RUNNING, fault),
-        (assessment.is_within(tol), Status.CONVERGED),
-        (jnp.asarray(True), Status.MAX_STEPS),
-    )
-
-
 def _first(*rules: tuple[Array, Array | int]) -> Array:
     status = jnp.asarray(RUNNING, jnp.int32)
     for holds, outcome in reversed(rules):
