@@ -18,7 +18,7 @@ from jax.extend.core import Literal
 
 from jaxpd._core.arrays import PyTree, eps, is_concrete, largest
 from jaxpd._core.node import Checked, Node, static
-from jaxpd._core.program import Program, follow_data
+from jaxpd._core.program import Program, follow_data, opened
 from jaxpd._core.sharding import evaluate
 
 
@@ -132,7 +132,7 @@ class _Jaxpr:
 
     @classmethod
     def of(cls, closed: Any) -> tuple["_Jaxpr", list[Any]]:
-        jaxpr, (program, numbers) = closed.jaxpr, Program.of(closed)
+        jaxpr, (program, numbers) = opened(closed), Program.of(closed)
         groups = [*enumerate(equation.invars for equation in jaxpr.eqns), (-1, jaxpr.outvars)]
         literals = {
             (i, j): float(atom.val)

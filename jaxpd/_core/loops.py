@@ -28,7 +28,7 @@ def when(condition: Array, change: Callable[[T], T], value: T) -> T:
     it, and would copy a shared matrix for each member.
     """
     return jax.lax.cond(
-        _for_any_member(condition),
+        for_any_member(condition),
         lambda value: select(_given_any_member(condition), change(value), value),
         lambda value: value,
         value,
@@ -36,11 +36,12 @@ def when(condition: Array, change: Callable[[T], T], value: T) -> T:
 
 
 @custom_vmap
-def _for_any_member(condition: Array) -> Array:
+def for_any_member(condition: Array) -> Array:
+    """Entry by entry, whether it holds for some member of any enclosing `vmap`."""
     return condition
 
 
-_for_any_member.def_vmap(lambda _size, _batched, holds: (_for_any_member(jnp.any(holds)), False))
+for_any_member.def_vmap(lambda _size, _batched, holds: (for_any_member(holds.any(0)), False))
 
 
 @custom_vmap

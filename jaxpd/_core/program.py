@@ -56,7 +56,7 @@ class Program:
         """The program of a jaxpr, and the values of its constants."""
         slots: dict[Any, int] = {}
         values = getattr(jaxpr, "consts", ())
-        jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+        jaxpr = opened(jaxpr)
 
         def slot(variable: Any) -> int:
             return slots.setdefault(variable, len(slots))
@@ -138,7 +138,12 @@ class _Inner:
     def jaxpr(self, dtype: Any) -> Any:
         inputs = [jax.ShapeDtypeStruct(shape, _retype(old, dtype)) for shape, old in self.signature]
         traced = jax.make_jaxpr(lambda *inputs: self.run(inputs, dtype))(*inputs)
-        return traced if self.closed else traced.jaxpr
+        return traced if self.closed else opened(traced)
+
+
+def opened(closed: Any) -> Any:
+    """The `Jaxpr` of a `ClosedJaxpr`. Newer versions of JAX have one class for both."""
+    return closed if isinstance(closed, Jaxpr) else closed.jaxpr
 
 
 def follow_data(constant: Any) -> Array:
@@ -150,7 +155,7 @@ def follow_data(constant: Any) -> Array:
 def _freeze(parameter: Any) -> Any:
     if isinstance(parameter, Jaxpr | ClosedJaxpr):
         program, constants = Program.of(parameter)
-        variables: Any = getattr(parameter, "jaxpr", parameter).invars
+        variables: Any = opened(parameter).invars
         signature = tuple((variable.aval.shape, variable.aval.dtype) for variable in variables)
         closed = isinstance(parameter, ClosedJaxpr)
         return _Inner(program, tuple(map(_Fixed.of, constants)), signature, closed)

@@ -1,8 +1,4 @@
-"""Reductions and scalar arithmetic in few kernels, for code that is never differentiated.
-
-On the CPU each kernel takes some 12 ms to compile, whatever it does. XLA makes three of a
-`jnp.sum`, and one of each scalar that a quotient or a root has gone into.
-"""
+"""Many sums and maxima in one pass over their arrays, for code that is never differentiated."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -77,8 +73,7 @@ def peak(values: Array) -> Array:
 
 def highest(scores: Array, count: int) -> Array:
     """The indices of so many of the highest scores, in falling order of those."""
-    # XLA selects only in float32, and sorts all scores if it sees the result being sliced.
-    return jax.lax.optimization_barrier(jax.lax.top_k(scores.astype(jnp.float32), count))[1]
+    return jax.lax.top_k(scores.astype(jnp.float32), count)[1]  # in float64 XLA sorts them all
 
 
 def _by_shape(arrays: list[Array]) -> list[list[int]]:

@@ -9,6 +9,7 @@ from jax.extend.core import Literal
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 from jaxpd._core.arrays import PyTree
+from jaxpd._core.program import opened
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -89,7 +90,9 @@ def evaluate(
             )
             # Under `shard_map`, the layouts that the operations were traced with do not apply.
             if is_local and primitive.name == "jit":
-                results = run(parameters["jaxpr"].jaxpr, [*parameters["jaxpr"].consts, *inputs], {})
+                results = run(
+                    opened(parameters["jaxpr"]), [*parameters["jaxpr"].consts, *inputs], {}
+                )
             elif is_local and primitive.name in ("reshard", "sharding_constraint"):
                 results = inputs
             else:

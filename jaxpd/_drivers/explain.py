@@ -38,7 +38,7 @@ def explain(problem: Problem, *, linear_solver: str | None = None) -> Explanatio
         linear_solver: As for `solve`.
 
     Returns:
-        A report to print: the engine, the factorisation, the memory, and what would be faster.
+        A report to print: the solver, the factorisation, the memory, and what would be faster.
 
     Examples:
         >>> flat = jaxpd.composite(fn.SquaredError(1.0), fn.L21(0.1), op.Gradient((512, 512)))
@@ -50,9 +50,9 @@ def explain(problem: Problem, *, linear_solver: str | None = None) -> Explanatio
     problem = Reformulation.of(problem).split(problem)
     with assuming(platform(problem)):
         plan = make_plan(problem, Context(is_transformed(), linear_solver))
-    notes, shortcut, dtype = plan.notes, plan.shortcuts.alone, common_dtype(problem)
-    first = "" if shortcut is None else shortcut.description
-    working = np.dtype(read_working_dtype(problem, None)) if plan.engine.factorises else dtype
+    notes, alone, dtype = plan.notes, plan.first.alone, common_dtype(problem)
+    first = "" if alone is None else alone.description
+    working = np.dtype(read_working_dtype(problem, None)) if plan.solver.factorises else dtype
     sizes = [
         f"{name} has {layout.size:,}" for name, layout in zip("xy", layouts(problem), strict=False)
     ]
@@ -67,13 +67,13 @@ def explain(problem: Problem, *, linear_solver: str | None = None) -> Explanatio
                 f"{' and '.join(sizes)} entries, with {problem.A.target.size:,} rows, in {dtype}",
             ),
             ("Tried first", first),
-            ("Engine", plan.engine.description),
+            ("Engine", plan.solver.description),
             ("Because", notes.reason),
             ("Linear algebra", notes.linear_algebra),
             ("Memory", memory),
             ("To go faster", notes.advice),
         ),
-        plan.engine.factorises,
+        plan.solver.factorises,
     )
 
 

@@ -17,11 +17,12 @@ from jaxpd._drivers.solve import as_solution
 from jaxpd._drivers.start import read_start
 from jaxpd._problem import Problem, pack
 from jaxpd._solve.batches import applicable, scale, set_up
-from jaxpd._solve.conditioning import Conditioning, free_entries, is_free_entry, may_condition
+from jaxpd._solve.conditioning import Conditioning, find_free, may_condition
+from jaxpd._solve.first_solvers import LEAST_ENTRIES
+from jaxpd._solve.free_entries import is_free_entry
 from jaxpd._solve.pipeline import solve_planned
 from jaxpd._solve.plan import Context, Plan, make_plan
 from jaxpd._solve.request import Options, Start
-from jaxpd._solve.shortcuts import LEAST_ENTRIES
 
 
 class Members(Node):
@@ -31,7 +32,7 @@ class Members(Node):
         basis: The matrix and the change of variables of their common `Conditioning`, if any.
         known: The shared parts of the set-up, once `with_set_up` has found them.
         workspace: The Newton matrix that the next solve goes on with, if any.
-        gain_together: Whether they share a matrix, and a batch has a shortcut that uses that.
+        gain_together: Whether they share a matrix, and a batch has a first solver that uses that.
         own_numbers: How many numbers of its data a member does not share.
     """
 
@@ -53,32 +54,32 @@ class Members(Node):
         return cls(family, options, basis, gain_together=facts.gain_together, own_numbers=facts.own)
 
     def with_set_up(self, values: PyTree) -> "Members":
-        """Find the parts of the metric, and of a shortcut's preparation, that no value changes."""
+        """Find the parts of the metric, and of a first solver's set-up, that no value changes."""
 
         def parts(value: PyTree) -> list[list[Any]]:
             problem, plan, _ = self.planned(value)
             if problem.A.source.size * problem.A.target.size < LEAST_ENTRIES:
                 return []
-            shortcuts = applicable(plan.shortcuts, problem, self.options)
-            scaling = scale(packed := pack(jax.lax.stop_gradient(problem)), shortcuts.known)
-            prepared = set_up(packed, shortcuts)
+            first = applicable(plan.first, problem, self.options)
+            scaling = scale(packed := pack(jax.lax.stop_gradient(problem)), first.known)
+            prepared = set_up(packed, first)
             return [jax.tree.leaves(scaling.metric), jax.tree.leaves(prepared)]
 
-        if not (first := parts(_first(values))):
+        if not (found := parts(_first(values))):
             return self
         varying = varying_leaves(parts, values)
-        known = jax.tree.map(lambda leaf, varies: None if varies else leaf, first, varying)
+        known = jax.tree.map(lambda leaf, varies: None if varies else leaf, found, varying)
         return self._replace(known=known)
 
     def first_workspace(self, values: PyTree) -> PyTree:
-        """The first `workspace`. It is `None` unless the engine solves each member on one matrix."""
+        """`None` unless the main solver takes every member, and they share their matrix."""
         problem, plan, _ = self.planned(_first(values))
-        shortcuts = applicable(plan.shortcuts, problem, self.options)
-        if self.options.method is not None or shortcuts.alone or shortcuts.in_batch:
+        first = applicable(plan.first, problem, self.options)
+        if self.options.method is not None or first.alone or first.in_batch:
             return None
         if self.options.working_dtype != self.options.dtype:  # it would be rounded between solves
             return None
-        if (workspace := plan.engine.first_workspace(pack(problem))) is None:
+        if (workspace := plan.solver.first_workspace(pack(problem))) is None:
             return None
 
         def operators(value: PyTree) -> list[Any]:
@@ -93,9 +94,9 @@ class Members(Node):
             conditioning = Conditioning.given(problem, *self.basis)
             problem = conditioning.problem
         plan = make_plan(problem, Context(True, self.options.linear_solver))
-        shortcuts = plan.shortcuts._replace(known=self.known)
-        plan = plan._replace(engine=plan.engine.with_workspace(self.workspace))
-        return problem, plan._replace(shortcuts=shortcuts), conditioning
+        first = plan.first._replace(known=self.known)
+        plan = plan._replace(solver=plan.solver.with_workspace(self.workspace))
+        return problem, plan._replace(first=first), conditioning
 
     def converted(self, start: Start, values: PyTree) -> Start:
         """A user's start, in the variables of the solves."""
@@ -103,7 +104,7 @@ class Members(Node):
         return start if conditioning is None else conditioning.start(start)
 
     def solve(self, value: PyTree, start: Start) -> tuple[Solution, Start, PyTree]:
-        """The user's solution, and a start and a `workspace` for another. Starts are `converted`."""
+        """The user's solution, and the next start and workspace. Starts are `converted`."""
         problem, plan, conditioning = self.planned(value)
         answer, details = solve_planned(problem, plan, self.options, start)
         following = read_start(problem, jax.lax.stop_gradient(as_solution(answer, details)))
@@ -124,7 +125,7 @@ def _facts(members: Members, values: PyTree) -> _Facts:
     problem, plan, _ = members.planned(_first(values))
     varies = any(varying_leaves(lambda value: jax.tree.leaves(members.family(value).A), values))
     is_entrywise = problem.f.jacobian == "diagonal" and not holds_code(problem.f)
-    in_batch = applicable(plan.shortcuts, problem, members.options).in_batch
+    in_batch = applicable(plan.first, problem, members.options).in_batch
     leaves = jax.tree.leaves(members.family(_first(values)))
     own = varying_leaves(lambda value: jax.tree.leaves(members.family(value)), values)
     return _Facts(
@@ -136,14 +137,13 @@ def _facts(members: Members, values: PyTree) -> _Facts:
 
 def _common_basis(family: Family, values: PyTree) -> tuple[Any, Any] | None:
     """Only an entry that no member penalises may be changed."""
-    if is_transformed():  # a weight of zero may then be traced, or have a derivative
-        problem = family(_first(values))
-        unknown = jax.tree.map(lambda leaf: np.full(leaf.shape, np.nan), problem.f)
-        free = free_entries(unknown, problem.A.source, common_dtype(problem))
-    elif len(free := np.flatnonzero(_free_in_all(family, values)).astype(np.int32)):
-        problem = family(_first(values))
+    if is_transformed():
+        free = jax.vmap(lambda value: find_free(family(value)), out_axes=None)(values)
     else:
+        free = np.flatnonzero(_free_in_all(family, values)).astype(np.int32)
+    if not len(free):
         return None
+    problem = family(_first(values))
     # One member's weights must not shape the variables of all.
     varies = varying_leaves(lambda value: jax.tree.leaves(family(value).g), values)
     leaves, structure = jax.tree.flatten(problem.g)

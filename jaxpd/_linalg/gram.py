@@ -93,9 +93,8 @@ def _add_used_rows(total: Array, operator: Operator, weights: Array) -> Array:
         return total + matmul((rows * weights[:, None]).T, rows)
 
     def gram(rows: Array, scale: Array) -> Array:
-        # XLA would fold the transpose into the product, which then takes half as long again.
         rows = rows.T if transposed else rows
-        return matmul(jax.lax.optimization_barrier(rows.T * scale[None, :]), rows)
+        return matmul(rows.T * scale[None, :], rows)
 
     # Small enough to waste few rows, and large enough for a product to pay.
     chunk = min(max(32, len(total) // 256 * 32, 2**12 // len(total)), 256, len(weights) // 2)

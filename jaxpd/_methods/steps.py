@@ -15,7 +15,6 @@ from jax import Array
 
 from jaxpd._core.arrays import like
 from jaxpd._core.coefficients import Coefficients
-from jaxpd._core.fusion import materialised
 from jaxpd._problem import Metric, Packed, Point
 from jaxpd._subproblems.protocol import Part, Subproblem, SubproblemSolver
 
@@ -106,7 +105,7 @@ def linearized_step(
         return iterate.multiplier + c.alpha * c.beta * sum(ahead, -problem.b)
 
     for i, (A, norm) in enumerate(zip(problem.operators, norms, strict=True)):
-        blocks[i] = _linearized_block(problem, iterate, i, c, norm, materialised(multiplier()))
+        blocks[i] = _linearized_block(problem, iterate, i, c, norm, multiplier())
         ahead[i] = A.apply(blocks[i].lookahead(c))
     kept = tuple(None if old is None else new for old, new in zip(products, ahead, strict=True))
     return Iterate(tuple(blocks), multiplier()), kept
@@ -119,7 +118,7 @@ def _linearized_block(
     q, block = c.theta * norm**2, iterate.blocks[i]
     to_centre = c.alpha * c.delta / (c.alpha + c.delta) * block.velocity  # x̂ − x
     move = (linear + q * to_centre - A.apply_adjoint(multiplier)) / (rho + q)
-    return block.advance(materialised(f.prox_in_metric(x + move, 1 / (rho + q))), c)
+    return block.advance(f.prox_in_metric(x + move, 1 / (rho + q)), c)
 
 
 def lookahead_products(

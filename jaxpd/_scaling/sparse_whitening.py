@@ -1,4 +1,4 @@
-"""The change of variables of `whitening.py` for a sparse matrix whose values are known.
+"""The change of variables of `whitening.py` for a sparse matrix.
 
 A column that is far from zero for its spread has an entry in nearly every row, and so has an
 intercept. So only the full columns are changed, and the matrix stays as sparse as it was.
@@ -7,11 +7,13 @@ intercept. So only the full columns are changed, and the matrix stays as sparse 
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpd._scaling.whitening import Change, is_ill_conditioned, known_least_share, whiten
-from jaxpd.operators import Operator, Sparse
+from jaxpd._core.arrays import is_concrete
+from jaxpd._scaling.whitening import Change
+from jaxpd.operators import Operator, rely_on_patterns, sparse_from_entries
 
 FULL = 0.9
 """The share of rows in which a column must have an entry to count as full."""
@@ -20,11 +22,12 @@ MAX_COLUMNS = 200
 
 
 def whiten_full_columns(
-    M: Operator, free: np.ndarray, find_weights: Callable[[], Any], dtype: Any
+    M: Operator, free: np.ndarray, whiten: Callable[..., Any], dtype: Any
 ) -> tuple[Operator, Change] | None:
-    """W and T, or `None` if the full columns need no change."""
-    import scipy.sparse
+    """W and T, or `None` if the full columns need no change.
 
+    `whiten` gives them for a dense matrix and its free columns, with `None` for T = I.
+    """
     if M.diagonal() is not None or (sparsity := M.sparsity()) is None:
         return None
     shape, stored = (M.target.size, M.source.size), sparsity.rows >= 0
@@ -35,16 +38,20 @@ def whiten_full_columns(
     among_full = np.flatnonzero(np.isin(full, free)).astype(np.int32)
     if not 0 < len(among_full) <= shape[0]:
         return None
-    values = np.asarray(M.stored_values(sparsity.recipe, dtype))[stored]
-    matrix = scipy.sparse.csc_array((values, (rows, columns)), shape=shape)
-    block = matrix[:, full].toarray()
-    if not is_ill_conditioned(np.asarray(known_least_share(block, among_full))):
-        return None
-
-    whitened, change = whiten(block, among_full, find_weights())
-    others = np.setdiff1d(np.arange(shape[1]), full)
-    joined = scipy.sparse.hstack([scipy.sparse.csc_array(np.asarray(whitened)), matrix[:, others]])
-    spread = np.zeros((len(among_full), shape[1]), dtype)
-    spread[:, full] = change.rows
-    in_order = joined.tocsc()[:, np.argsort(np.concatenate([full, others]))]
-    return Sparse(in_order), Change(jnp.asarray(full[among_full], jnp.int32), jnp.asarray(spread))
+    rely_on_patterns(M)
+    in_block = np.isin(columns, full)
+    places = rows[in_block], np.searchsorted(full, columns[in_block])
+    with jax.ensure_compile_time_eval():
+        values: Any = M.stored_values(sparsity.recipe, dtype)[np.flatnonzero(stored)]
+        block = jnp.zeros((shape[0], len(full)), dtype).at[places].add(values[in_block])
+        whitened, change = whiten(block, among_full)
+        if change is None:
+            return None
+        values = jnp.concatenate([whitened.M.ravel(), values[~in_block]])
+        spread = jnp.zeros((len(among_full), shape[1]), dtype).at[:, full].set(change.rows)
+    rows = np.r_[np.repeat(np.arange(shape[0]), len(full)), rows[~in_block]]
+    columns = np.r_[np.tile(full, shape[0]), columns[~in_block]]
+    values = np.asarray(values) if is_concrete(values) else values
+    return sparse_from_entries(values, rows, columns, shape), Change(
+        jnp.int32(full[among_full]), spread
+    )

@@ -32,7 +32,10 @@ class Conditioned(Dense):
 
 
 class Change(NamedTuple):
-    """T, as the indices of the free entries and those rows of T − I."""
+    """T, as the indices of the free entries and those rows of T − I.
+
+    An index past the end is a spare place, whose row is zero.
+    """
 
     free: Array
     rows: Array
@@ -64,10 +67,9 @@ class Change(NamedTuple):
     def _from_others(self, z: Array) -> Compensated:
         """What the entries that are not free add to the free ones."""
         zeros, others = jnp.zeros_like(self.rows[:, 0]), z.at[self.free].set(0)
-        count = len(z) if len(z) > len(self.free) else 0
         return jax.lax.fori_loop(
             0,
-            count,
+            len(z),
             lambda j, sums: sums.plus_product(self.rows[:, j], others[j]),
             Compensated.of(zeros),
         )
@@ -89,7 +91,7 @@ class Change(NamedTuple):
             sums = sums.plus_product(-column, minus_z.rounded).plus_product(-column, minus_z.error)
             return sums, (x_j, -minus_z.value)
 
-        entries = jnp.arange(len(self.free)), self.rows[:, self.free].T, x, z
+        entries = jnp.arange(len(self.free)), _columns(self.rows, self.free).T, x, z
         return jax.lax.scan(step, sums, entries, reverse=True)[1]
 
 
@@ -98,7 +100,7 @@ def least_share(matrix: Array, free: Array) -> Array:
     """The least share of a column's square that earlier free columns do not explain, roughly."""
     squares = total(matrix**2, axis=0)
     scales = divide(1, jnp.sqrt(squares))
-    cosines = matmul(matrix[:, free].T, matrix) * scales[free][:, None] * scales[None, :]
+    cosines = matmul(_columns(matrix, free).T, matrix) * scales[free][:, None] * scales[None, :]
     lower = cholesky(jnp.where(jnp.eye(len(free), dtype=bool), 1, cosines[:, free]))
     explained = total(substituted(lower, cosines) ** 2, axis=0)
     shares = (1 - explained).at[free].set(jnp.diag(lower) ** 2)
@@ -134,7 +136,7 @@ def whiten(matrix: Array, free: Array, weights: Numeric) -> tuple[Array, Change]
     """
     weights = _even_rows(matrix) if weights is None else weights
     original, matrix = matrix, matrix * jnp.reshape(weights, (-1, 1))
-    count, sizes = len(free), norm(matrix, axis=0)
+    count, sizes = jnp.sum(free < matrix.shape[1], dtype=jnp.int32), norm(matrix, axis=0)
 
     def without(basis: Array, triangle: Array, columns: Array) -> tuple[Array, Array]:
         """Some columns less their parts in the basis, and what that adds of each free column."""
@@ -155,7 +157,7 @@ def whiten(matrix: Array, free: Array, weights: Numeric) -> tuple[Array, Change]
         own = triangle[:, j] + jnp.where(new, added[:, 0], 0)
         return basis.at[:, j].set(jnp.where(new, rest[:, 0], 0)), triangle.at[:, j].set(own)
 
-    identity = jnp.eye(count, dtype=matrix.dtype)
+    identity = jnp.eye(len(free), dtype=matrix.dtype)
     basis, triangle = jax.lax.fori_loop(
         0, count, extend, (jnp.zeros_like(matrix[:, free]), identity)
     )
@@ -173,6 +175,10 @@ def whiten(matrix: Array, free: Array, weights: Numeric) -> tuple[Array, Change]
     return jax.lax.fori_loop(0, count, add_column, Compensated.of(original)).value, Change(
         free, rows
     )
+
+
+def _columns(matrix: Array, indices: Array) -> Array:
+    return jnp.take(matrix, indices, axis=1, fill_value=0)
 
 
 def _even_rows(matrix: Array) -> Array:

@@ -29,7 +29,7 @@ GRACE = 0.4
 def attempt(
     problem: Packed, scaling: Scaling, solver: Solver, start: Point, tol: Array, most: Array
 ) -> tuple[Assessment, Array]:
-    """The check of the point where the solver ends, and its steps. It takes none from a solution."""
+    """The check of the solver's last point, and its steps. It takes none from a solution."""
     stepper = solver.prepare(problem, scaling, tol)
     state = stepper.start(start, StepSizes.unknown(tol))
     if solver.stops_itself:

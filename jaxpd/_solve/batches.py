@@ -1,6 +1,6 @@
 """The search for a solution, of one problem or of a batch of them.
 
-    attempt a shortcut, if the plan has one  →  judge  →  iterate, unless that passed
+    try a first solver, if the plan has one  →  check  →  run the main solver, unless that passed
 
 Under `vmap` the set-up runs in lockstep, so what depends only on shared leaves is done once. So do
 steps that are only products. Whatever factorises goes in groups, which bounds its memory.
@@ -22,59 +22,58 @@ from jaxpd._problem import Packed, Problem
 from jaxpd._scaling.equilibration import equilibrate
 from jaxpd._scaling.magnitudes import Scaling, find_scaling
 from jaxpd._solve.attempt import attempt
+from jaxpd._solve.first_solvers import FirstSolvers
 from jaxpd._solve.loop import Outcome, blank_history, watched
 from jaxpd._solve.request import DEFAULT, Options
-from jaxpd._solve.shortcuts import Shortcuts
-from jaxpd._solve.task import Task, by_engine
+from jaxpd._solve.task import Task, by_main_solver
 from jaxpd._solvers.protocol import WARM_ERROR, Solver, StepSizes
 from jaxpd._termination.optimality import with_correction
 from jaxpd._termination.status import RUNNING, Status
 
 LEAST_BATCH = 4
-"""A smaller batch gains too little from a shortcut of its own to pay for compiling it."""
+"""A smaller batch gains too little from a first solver of its own to pay for compiling it."""
 
 
-def find_solution(task: Task, shortcuts: Shortcuts) -> Outcome:
-    shortcuts, packed = applicable(shortcuts, task.problem, task.options), task.packed
-    group = shortcuts.group
+def find_solution(task: Task, first: FirstSolvers) -> Outcome:
+    first, packed = applicable(first, task.problem, task.options), task.packed
+    group = first.group
 
-    def alone(task: Task, first: Solver | None, _needs: PyTree) -> Outcome:
-        if first is None:
-            return in_groups(by_engine, group)(task)
-        # A start with step sizes comes from the engine: the shortcut failed on a similar problem.
-        is_new = task.start[1].primal_weight == 0
-        return _finished(task, in_groups(_attempted, group)(first, task, is_new), group)
+    def alone(task: Task, solver: Solver | None, _candidates: list) -> Outcome:
+        if solver is None:
+            return in_groups(by_main_solver, group)(task)
+        # Only the main solver leaves step sizes. So the first one failed on a similar problem.
+        wanted = task.start[1].primal_weight == 0
+        return _finished(task, in_groups(_attempted, group)(solver, task, wanted), group)
 
-    def together(number: int, task: Task, first: Solver | None, needs: list) -> Outcome:
-        shortcut = needs[number][0]
-        attempted = in_groups(_attempted, group if shortcut.factorises else None)
-        outcome = attempted(shortcut.set_up(task.packed), task, True)
-        if first is None:  # a single solve that starts from this result goes straight to the engine
+    def together(number: int, task: Task, alone: Solver | None, candidates: list) -> Outcome:
+        solver = candidates[number][0].set_up(task.packed)
+        outcome = in_groups(_attempted, group if solver.factorises else None)(solver, task, True)
+        if alone is None:  # a single solve from this result will be the main solver's
             passed = outcome.status == Status.CONVERGED.value
             step_sizes = select(passed, _warm_step_sizes(outcome), outcome.step_sizes)
             outcome = outcome._replace(step_sizes=step_sizes)
         return _finished(task, outcome, group)
 
-    needs = [(shortcut, shortcut.shared(packed)) for shortcut in shortcuts.in_batch]
-    solve = _batch_aware(alone, together, lambda function: function) if needs else alone
-    return solve(task, set_up(packed, shortcuts), needs)
+    candidates = [(solver, solver.shared(packed)) for solver in first.in_batch]
+    solve = _batch_aware(alone, together, lambda function: function) if candidates else alone
+    return solve(task, set_up(packed, first), candidates)
 
 
-def applicable(shortcuts: Shortcuts, problem: Problem, options: Options) -> Shortcuts:
-    """A shortcut would gather a matrix that is spread over devices."""
+def applicable(first: FirstSolvers, problem: Problem, options: Options) -> FirstSolvers:
+    """None with a method or the least norm, nor on a sharded matrix, which they would gather."""
     if options.minimum_norm or options.method is not None or may_be_spread(problem.A):
-        return shortcuts._replace(alone=None, in_batch=())
-    return shortcuts
+        return first._replace(alone=None, in_batch=())
+    return first
 
 
 def scale(problem: Packed, known: PyTree = None) -> Scaling:
     return _find_scaling(problem, _known_or(known and known[0], _equilibrate(problem)))
 
 
-def set_up(problem: Packed, shortcuts: Shortcuts) -> Solver | None:
+def set_up(problem: Packed, first: FirstSolvers) -> Solver | None:
     """The first solver of a single problem, with its factor or Gram matrix."""
-    prepared = None if shortcuts.alone is None else shortcuts.alone.set_up(problem)
-    return _known_or(shortcuts.known and shortcuts.known[1], prepared)
+    solver = None if first.alone is None else first.alone.set_up(problem)
+    return _known_or(first.known and first.known[1], solver)
 
 
 def _known_or(known: list[Array | None] | None, found: PyTree) -> PyTree:
@@ -87,10 +86,10 @@ def _known_or(known: list[Array | None] | None, found: PyTree) -> PyTree:
 
 
 def _batch_aware(alone: Pure, together: Pure, mapped: Callable[[Pure], Pure]) -> Pure:
-    """`mapped(alone)`, or under a `vmap` that suits a shortcut, `together` with its number.
+    """`alone`, or `together` under a `vmap` along which the members share what a solver needs.
 
-    The last argument has the shortcuts, each with what the members must share for it. `mapped`
-    applies the inner `vmap`s, along which the members did not share that.
+    The last argument lists the candidates, each with what it needs shared, and `together` gets the
+    number of the first that suits. `mapped` applies the inner `vmap`s, along which none did.
     """
     aware = custom_vmap(mapped(alone))
 
@@ -111,14 +110,14 @@ def _batch_aware(alone: Pure, together: Pure, mapped: Callable[[Pure], Pure]) ->
 _equilibrate, _find_scaling = jax.jit(equilibrate), jax.jit(find_scaling)
 
 
-def _attempted(shortcut: Solver, task: Task, wanted: Array) -> Outcome:
-    """The final outcome, or else the status `RUNNING` with the start for the engine."""
-    own = task.for_steps_of(shortcut)
+def _attempted(solver: Solver, task: Task, wanted: Array) -> Outcome:
+    """The final outcome, or else the status `RUNNING` with the start for the main solver."""
+    own = task.for_steps_of(solver)
     problem, tol, limit = own.packed, own.options.tol, own.options.max_steps
-    limit = jnp.where(limit == DEFAULT, task.engine.limits.max_steps, limit)
+    limit = jnp.where(limit == DEFAULT, task.solver.limits.max_steps, limit)
     limit = jnp.where((task.fault == RUNNING) & wanted, limit, 0)
-    best, steps = attempt(problem, own.scaling, shortcut, own.start[0], tol, limit)
-    if not shortcut.factorises:  # columns that are too nearly dependent for it may suit Newton
+    best, steps = attempt(problem, own.scaling, solver, own.start[0], tol, limit)
+    if not solver.factorises:  # columns that are too nearly dependent for it may suit Newton
         best = with_correction(problem, own.scaling, best, tol)
     is_solved = best.is_within(tol) & (task.fault == RUNNING)
     status = jnp.where(is_solved, Status.CONVERGED.value, task.fault)
@@ -128,8 +127,8 @@ def _attempted(shortcut: Solver, task: Task, wanted: Array) -> Outcome:
     passed, best = outcome.status == Status.CONVERGED.value, outcome.best
     status = jnp.where(passed, outcome.status, task.fault)
     row = watched(best, steps, status, 1, task.options.tol, task.options)
-    if task.options.history:  # the engine's takes its place, if that goes on
-        blank = blank_history(task.engine, task.options, task.options.tol)
+    if task.options.history:  # the main solver's history replaces it, if that runs
+        blank = blank_history(task.solver, task.options, task.options.tol)
         outcome = outcome._replace(history=blank.at[0].set(row).T)
     near, warm = (steps > 0) & (best.error < WARM_ERROR), (best.point, _warm_step_sizes(outcome))
     point, step_sizes = select(passed, (best.point, task.start[1]), select(near, warm, task.start))
@@ -150,5 +149,5 @@ def _resumed(outcome: Outcome, task: Task) -> Outcome:
     limit = jnp.where(limit == DEFAULT, limit, limit - outcome.steps)
     options = dataclasses.replace(task.options, max_steps=limit)
     start = outcome.best.point, outcome.step_sizes
-    result = by_engine(task._replace(start=start, options=options, taken=outcome.steps))
+    result = by_main_solver(task._replace(start=start, options=options, taken=outcome.steps))
     return result._replace(steps=outcome.steps + result.steps)

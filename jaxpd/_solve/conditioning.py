@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpd._core.arrays import cast, common_dtype, divide, is_concrete, matmul, with_value
+from jaxpd._core.arrays import Numeric, cast, common_dtype, divide, is_concrete, matmul, with_value
 from jaxpd._core.layout import Layout
 from jaxpd._core.loops import when
-from jaxpd._core.node import build, holds_code, walk
+from jaxpd._core.node import build, holds_code
 from jaxpd._core.platform import on_cpu
 from jaxpd._core.sharding import mesh_of
 from jaxpd._problem import Problem, is_composite, pack
@@ -25,6 +25,7 @@ from jaxpd._scaling.whitening import (
     least_share,
     whiten,
 )
+from jaxpd._solve.free_entries import known_free, traced_free, with_traced_as
 from jaxpd._solve.request import Options, Start
 from jaxpd._solve.result import Answer, Details, Root
 from jaxpd._termination.gap import CLAIM
@@ -47,24 +48,22 @@ class Conditioning(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, options: Options) -> "Conditioning | None":
         """`None` unless there are entries on which f does not depend."""
-        if not (_may_leave_free(problem.f) and _may_change_variable(problem, options)):
+        if not _may_change_variable(problem, options):
             return None
         M, dtype = problem.A, common_dtype(problem)
-        if not (M.traits.dense or is_concrete(M)):
-            return None
-        free = free_entries(problem.f, M.source, dtype)
         if M.traits.dense:
-            return cls.with_free(problem, free)
-        if not len(free):
+            return cls.with_free(problem, find_free(problem))
+        if not len(free := known_free(problem.f, M.source, dtype)):
             return None
-        with jax.core.eval_context():
-            changed = whiten_full_columns(M, free, partial(_row_weights, problem), dtype)
+        in_new_variables = partial(_in_new_variables, find_weights=partial(_row_weights, problem))
+        changed = whiten_full_columns(M, free, in_new_variables, dtype)
         return None if changed is None else cls.given(problem, *changed)
 
     @classmethod
-    def with_free(cls, problem: Problem, free: np.ndarray) -> "Conditioning | None":
+    def with_free(cls, problem: Problem, free: Numeric) -> "Conditioning | None":
         """For a problem that `may_condition`, whose f does not depend on these entries."""
         M = problem.A
+        free = np.asarray(free)[np.asarray(free) < M.source.size] if is_concrete(free) else free
         work = len(free) * M.source.size * M.target.size
         if not 0 < len(free) <= M.target.size or work > MAX_WORK:
             return None
@@ -133,30 +132,14 @@ def _may_change_variable(problem: Problem, options: Options) -> bool:
     return len(M.source.packed_shape) == 1 and M.target.is_array and len(M.target.shape) == 1
 
 
-def free_entries(f: Function, layout: Layout, dtype: Any) -> np.ndarray:
-    """The indices of the entries on which f does not depend, whatever its traced values are."""
-    if not _may_leave_free(f):
-        return np.zeros(0, np.int32)
-    with jax.core.eval_context():
-        is_free = is_free_entry(_known_part(f, dtype), layout, np.dtype(dtype))
-    return np.flatnonzero(is_free).astype(np.int32)
-
-
-def _may_leave_free(f: Function) -> bool:
-    """Only a part with no numbers, or with a zero or an infinity among them, can."""
-    if f.jacobian != "diagonal" or holds_code(f):
-        return False
-    known = (np.asarray(leaf) for leaf in jax.tree.leaves(f) if is_concrete(leaf))
-    return any(not jax.tree.leaves(node) for node in walk(f)) or any(
-        np.any((v == 0) | np.isinf(v)) for v in known
-    )
-
-
-def _known_part(f: Function, dtype: Any) -> Function:
-    """With NaN for what is traced."""
-    return jax.tree.map(
-        lambda leaf: leaf if is_concrete(leaf) else np.full(leaf.shape, np.nan, dtype), f
-    )
+def find_free(problem: Problem) -> Numeric:
+    """The indices of the free entries. Only in a regression may a traced weight free one."""
+    arguments = problem.f, problem.A.source, common_dtype(problem)
+    known = known_free(*arguments)
+    if len(known) or is_concrete(problem.f) or not _has_finite_loss(problem):
+        return known
+    traced = traced_free(*arguments)
+    return known if traced is None else traced[: problem.A.target.size]
 
 
 def _row_weights(problem: Problem) -> Any:
@@ -166,7 +149,7 @@ def _row_weights(problem: Problem) -> Any:
     if problem.g.jacobian != "diagonal" or holds_code(problem.g):
         return None
     with jax.core.eval_context():
-        arguments = _known_part(problem.g, dtype), problem.A.target, dtype
+        arguments = with_traced_as(problem.g, np.nan, np.nan, dtype), problem.A.target, dtype
         if (shape := _steepness.eval_shape(*arguments)) is None:
             return None
         weights = np.asarray(_steepness(*arguments)) if shape.ndim else np.ones((), dtype)
@@ -179,23 +162,12 @@ def _steepness(g: Function, layout: Layout, dtype: Any) -> Array | None:
     return None if pieces is None else pieces.steepness
 
 
-@partial(jax.jit, static_argnums=(1, 2))
-def is_free_entry(f: Function, layout: Layout, dtype: Any) -> Array:
-    """For each entry, whether f is known not to depend on it."""
-    zeros = layout.zeros(dtype)
-    if (pieces := structured(cast(f, dtype), layout).pieces(zeros)) is None:
-        return zeros > 0
-    p = pieces.filled()
-    flat = (zeros == p.left) & (zeros == p.right) & (zeros == p.curvature)
-    return flat & jnp.isinf(p.lower) & jnp.isinf(p.upper)
-
-
 def _in_new_variables(
-    matrix: Array, free: np.ndarray, find_weights: Callable[[], Any]
+    matrix: Array, free: Numeric, find_weights: Callable[[], Any]
 ) -> tuple[Conditioned, Change | None]:
     """Known data are changed only if they need it. Traced ones decide when the program runs."""
     held = jax.lax.stop_gradient(matrix) if not is_concrete(matrix) else matrix
-    on_host = is_concrete(held) and on_cpu()
+    on_host = is_concrete((held, free)) and on_cpu()
     share = known_least_share(np.asarray(held), free) if on_host else least_share(held, free)
     if is_concrete(share) and not is_ill_conditioned(np.asarray(share)):
         return _conditioned(matrix, free, share), None
@@ -211,10 +183,11 @@ def _in_new_variables(
     return _conditioned(_as_product(whitened, matrix, change), free, share), change
 
 
-def _conditioned(matrix: Array, free: np.ndarray, share: Any) -> Conditioned:
-    is_free = np.isin(np.arange(matrix.shape[1]), free)
-    xp: Any = np if is_concrete(share) else jnp
-    bound = xp.where(is_free, len(free) / xp.asarray(share, matrix.dtype), np.inf)
+def _conditioned(matrix: Array, free: Numeric, share: Any) -> Conditioned:
+    xp: Any = np if is_concrete((free, share)) else jnp
+    is_free = xp.isin(xp.arange(matrix.shape[1], dtype=np.int32), free)
+    count = xp.sum(is_free, dtype=matrix.dtype)
+    bound = xp.where(is_free, count / xp.asarray(share, matrix.dtype), np.inf)
     return build(Conditioned, M=matrix, squared_condition=bound.astype(matrix.dtype))
 
 
@@ -253,7 +226,7 @@ def _restored(
         floors = rounding_share(tol) * terms
         error = _constraint_error(loss, details.roots[0], M.apply(exact - held), floors)
     direction, y_direction, ray = details.certificate
-    details = details.refuted_by(error / CLAIM, tol)._replace(
+    details = details.with_error_estimate(error / CLAIM, tol)._replace(
         certificate=(change.applied(direction), y_direction, ray)
     )
     return answer._replace(point=(with_value(change.applied(z), x), y, multiplier)), details

@@ -58,7 +58,7 @@ def exact_root(problem: Packed, plan: Derivative, root: Root, wanted: Array) -> 
         least_error = jnp.where(progressed, now.error, s.least_error)
         return _Search(state, best, least_error, s.steps + 1, idle, goes_on)
 
-    # The engine lowers this time scale to what the first error allows.
+    # The solver lowers this time scale to what the first error allows.
     step_sizes = StepSizes(like(eps(aim) ** -0.33, aim), given.dual_size / given.primal_size)
     state, zero = stepper.start(given.point, step_sizes), jnp.int32(0)
     begin = _Search(state, given, like(jnp.inf, aim), zero, zero, wanted)

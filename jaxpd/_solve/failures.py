@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxpd._core.program import opened
 from jaxpd._core.sharding import evaluate
 
 T = TypeVar("T")
@@ -20,7 +21,7 @@ def with_failed_derivative(fill: str, compute: Callable[[], T], succeeded: Array
         return jax.tree.map(lambda leaf: _poisoned(leaf, succeeded), compute())
     # The rule spans the whole computation. On single inputs, vmap would copy every shared one.
     program, shapes = jax.make_jaxpr(compute, return_shape=True)()
-    results = _shielded(program.jaxpr, list(program.consts), succeeded)
+    results = _shielded(opened(program), list(program.consts), succeeded)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 

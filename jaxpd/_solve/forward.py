@@ -26,13 +26,13 @@ def forward(problem: Problem, plan: Plan, options: Options, start: Start) -> tup
     problem, plan, start = jax.lax.optimization_barrier((problem, plan, start))
     if options.smoothing is not None:  # so that a missing barrier is an error at once
         with_barriers(pack(problem), options.smoothing)
-    scaling = scale(pack(problem), plan.shortcuts.known)
+    scaling = scale(pack(problem), plan.first.known)
     fault = find_fault(problem, options.method, options.tol)
-    task = Task(problem, scaling, plan.engine, (start.point, start.step_sizes), fault, options)
+    task = Task(problem, scaling, plan.solver, (start.point, start.step_sizes), fault, options)
     if options.minimum_norm:
-        outcome, roots = in_groups(least_norm, plan.shortcuts.group)(task)
+        outcome, roots = in_groups(least_norm, plan.first.group)(task)
     else:
-        outcome = find_solution(task, plan.shortcuts)
+        outcome = find_solution(task, plan.first)
         roots = (Root(outcome.scaling or scaling, outcome.best),)
 
     best, weights = outcome.best, Point(*roots[0].scaling.metric)
@@ -48,8 +48,8 @@ def forward(problem: Problem, plan: Plan, options: Options, start: Start) -> tup
         roots,
         outcome.workspace,
     )
-    if options.method is None and plan.engine.limits.cheap_digits:
+    if options.method is None and plan.solver.limits.cheap_digits:
         # These steps only bounded their hidden error, for columns that a factorisation resolves.
         measured = with_correction(pack(problem), roots[0].scaling, roots[0].best, options.tol)
-        details = details.refuted_by(measured.hidden, options.tol)
+        details = details.with_error_estimate(measured.hidden, options.tol)
     return Answer(unpack_point(problem, best.point), best.objective), details

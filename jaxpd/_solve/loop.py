@@ -13,10 +13,10 @@ from jaxpd._solve.progress import show_check
 from jaxpd._solve.request import Options
 from jaxpd._solvers.protocol import Solver, StepSizes
 from jaxpd._termination.assessment import Assessment
+from jaxpd._termination.interior_gap import with_interior_gap
 from jaxpd._termination.monitor import Monitor, Record
 from jaxpd._termination.optimality import assess, reported_gap, with_correction, with_decrement
 from jaxpd._termination.status import RUNNING
-from jaxpd._termination.witness import with_witness
 
 RECORDED = 5
 """The numbers that the history holds of a check: steps, two residuals, gap and objective."""
@@ -47,21 +47,21 @@ class _Loop(NamedTuple):
 def iterate(
     problem: Packed,
     scaling: Scaling,
-    engine: Solver,
+    solver: Solver,
     start: tuple[Point, StepSizes],
     fault: Array,
     tol: Array,
     options: Options,
     taken: Numeric = 0,
 ) -> Outcome:
-    """Run `engine` until a status is reached. `fault` is a status known beforehand, or RUNNING.
+    """Run `solver` until a status is reached. `fault` is a status known beforehand, or RUNNING.
 
     The history and the progress count on from the steps `taken` so far.
     """
-    stepper, limits = engine.prepare(problem, scaling, tol), engine.limits
+    stepper, limits = solver.prepare(problem, scaling, tol), solver.limits
     max_steps = jnp.asarray(options.max_steps, jnp.int32)
     monitor = Monitor(problem, scaling, fault, tol, max_steps)
-    capacity = (blank := blank_history(engine, options, tol)).shape[0]
+    capacity = (blank := blank_history(solver, options, tol)).shape[0]
 
     def check_and_step(loop: _Loop) -> _Loop:
         point, steps = stepper.point(loop.state), loop.record.steps
@@ -70,7 +70,7 @@ def iterate(
             now = with_decrement(problem, scaling, now, tol)
             now = with_correction(problem, scaling, now, tol)
         if (inside := stepper.interior_point(loop.state)) is not None:
-            now = with_witness(problem, scaling, now, inside, tol)
+            now = with_interior_gap(problem, scaling, now, inside, tol)
         record = monitor.update(limits, loop.record, point, now, options.dtype)
         row = watched(now, taken + steps, record.status, limits.interval, tol, options)
         history = loop.history
@@ -93,9 +93,9 @@ def iterate(
     return Outcome(scaling, end.best, *ending, end.step_sizes, history, end.workspace)
 
 
-def blank_history(engine: Solver, options: Options, tol: Array) -> Array:
-    """A row for each check that the engine makes by default, if a history is asked for."""
-    checks = engine.limits.max_steps // engine.limits.interval + 1
+def blank_history(solver: Solver, options: Options, tol: Array) -> Array:
+    """A row for each check that the solver makes by default, if a history is asked for."""
+    checks = solver.limits.max_steps // solver.limits.interval + 1
     return jnp.full((options.history * checks, RECORDED), jnp.nan, tol.dtype)
 
 

@@ -32,7 +32,7 @@ SAME_SUBGRADIENT = 0.3
 
 def least_norm(task: Task) -> tuple[Outcome, tuple[Root, ...]]:
     """The outcome of both stages together, and the root of each."""
-    task = task.for_steps_of(task.engine)
+    task = task.for_steps_of(task.solver)
     problem, scaling, options, tol = task.packed, task.scaling, task.options, task.options.tol
     # Each stage aims well below `tol`: a face is read off the multiplier's digits.
     aim = jnp.minimum(tol, jnp.maximum(STAGE_SHARE * tol, STAGE_ROUNDINGS * scaling.resolution))
@@ -44,8 +44,8 @@ def least_norm(task: Task) -> tuple[Outcome, tuple[Root, ...]]:
     unset = StepSizes.unknown(tol)
     fault = jnp.where(_met(first, tol), RUNNING, first.status)
     own = find_scaling(projection)._replace(resolution=scaling.resolution)
-    engine = plan_projection(projection, options).engine
-    second = iterate(projection, own, engine, (begin, unset), fault, aim, options)
+    solver = plan_projection(projection, options).solver
+    second = iterate(projection, own, solver, (begin, unset), fault, aim, options)
 
     outcome = task.rounded(_combined(problem, scaling, first, second, tol))
     return outcome, cast((Root(scaling, best), Root(own, second.best)), options.dtype)

@@ -1,6 +1,6 @@
 """The plan: every choice that `solve` makes, and every size limit behind them.
 
-`_linalg/choice.py` holds its part on sparse factors, and `shortcuts.py` that on shortcuts.
+`_linalg/choice.py` holds its part on sparse factors, and `first_solvers.py` that on first solvers.
 """
 
 import dataclasses
@@ -24,10 +24,10 @@ from jaxpd._linalg.protocol import LinearSolver, System
 from jaxpd._linalg.sparse import Labels, SparseLDL
 from jaxpd._problem import Packed, Problem, is_composite, pack
 from jaxpd._scaling.equilibration import is_always_feasible, losses
-from jaxpd._solve.shortcuts import (
-    NO_SHORTCUTS,
-    Shortcuts,
-    choose_shortcuts,
+from jaxpd._solve.first_solvers import (
+    NO_FIRST_SOLVERS,
+    FirstSolvers,
+    choose_first,
     group_width,
 )
 from jaxpd._solvers.interior import InteriorPoint
@@ -62,7 +62,7 @@ MAX_CONE_COST = 1e11
 MAX_ASKED_ENTRIES = 5 * 10**8
 """Even if asked for, dense matrices stop here, before they exhaust the memory."""
 NEWTON_VECTORS, FIRST_ORDER_VECTORS, NEWTON_MATRICES = 40, 12, 4
-"""About how many copies of the variables, and of Newton's matrix, an engine holds."""
+"""About how many copies of the variables, and of Newton's matrix, a solver holds."""
 DENSE_INTERVAL = 10
 """The most interior steps between two checks, with a dense factor."""
 
@@ -112,12 +112,12 @@ class Derivative(Node):
 
 
 class Plan(Node):
-    """How a problem is solved and differentiated. `shortcuts` are tried before the engine."""
+    """How a problem is solved and differentiated. `first` is tried before `solver`, the main one."""
 
-    engine: Solver
+    solver: Solver
     derivative: Derivative
     notes: Notes = static()
-    shortcuts: Shortcuts = NO_SHORTCUTS
+    first: FirstSolvers = NO_FIRST_SOLVERS
 
 
 def make_plan(problem: Problem, context: Context) -> Plan:
@@ -136,8 +136,8 @@ def _plan_for_structure(structure: Any, types: tuple, context: Context, _platfor
         is_scalar = Layout.of(problem.b) == Layout.from_shape(())
         plan = choose(packed := pack(problem), context._replace(has_scalar_b=is_scalar))
         suits = is_composite(problem) and context.linear_solver is None
-        shortcuts = choose_shortcuts(packed, suits, plan.engine, plan.notes.numbers)
-        plans.append(plan._replace(shortcuts=shortcuts))
+        first = choose_first(packed, suits, plan.solver, plan.notes.numbers)
+        plans.append(plan._replace(first=first))
 
     jax.eval_shape(decide, structure.unflatten(leaves))
     return plans[0]
@@ -231,11 +231,11 @@ def _sparse_interior(survey: _Survey) -> Plan | str:
         return ""
     if isinstance(choice := survey.sparse(augmented_system(problem)), str):
         return choice
-    engine, notes = InteriorPoint(Polyhedral(choice.solver)), survey.sparse_notes(choice)
+    solver, notes = InteriorPoint(Polyhedral(choice.solver)), survey.sparse_notes(choice)
     # In the variable that is not eliminated, derivatives have the same pattern.
     block = survey.space.block if (last := eliminated_block(problem)) is None else 1 - last
     derivative = survey.derivative(block, survey.sparse(*newton_structure(problem, block)))
-    return Plan(engine, derivative, notes)
+    return Plan(solver, derivative, notes)
 
 
 def _sparse_semismooth(survey: _Survey) -> Plan | str:
@@ -244,8 +244,8 @@ def _sparse_semismooth(survey: _Survey) -> Plan | str:
         return ""
     if isinstance(choice := survey.sparse(*newton_structure(survey.problem, block)), str):
         return choice
-    engine = _newton_engine(survey, choice.solver)
-    return Plan(engine, survey.derivative(block, choice), survey.sparse_notes(choice))
+    solver = _newton_solver(survey, choice.solver)
+    return Plan(solver, survey.derivative(block, choice), survey.sparse_notes(choice))
 
 
 def _dense_interior(survey: _Survey) -> Plan | str:
@@ -257,23 +257,23 @@ def _dense_interior(survey: _Survey) -> Plan | str:
     size = system.zeros.size
     if (size if system.quadratic is not None else min(size, problem.b.size)) != survey.space.size:
         return ""
-    engine: Solver = InteriorPoint(Polyhedral(Condensed()), DENSE_INTERVAL)
+    solver: Solver = InteriorPoint(Polyhedral(Condensed()), DENSE_INTERVAL)
     if not is_piecewise_quadratic(problem):
-        engine = Then(engine, general.engine)
-    return general._replace(engine=engine)
+        solver = Then(solver, general.solver)
+    return general._replace(solver=solver)
 
 
 def _dense_semismooth(survey: _Survey) -> Plan | str:
     if survey.obstacle:
         return survey.obstacle
     block, size = survey.space
-    engine = _newton_engine(survey, DenseCholesky())
+    solver = _newton_solver(survey, DenseCholesky())
     notes = Notes(
         f"dense Cholesky of a {size:,} × {size:,} matrix",
         "Newton's matrix is small enough to factorise",
         survey.dense_numbers,
     )
-    return Plan(engine, survey.derivative(block), notes)
+    return Plan(solver, survey.derivative(block), notes)
 
 
 def _first_order(survey: _Survey) -> Plan:
@@ -284,8 +284,8 @@ def _first_order(survey: _Survey) -> Plan:
         "each digit costs more than the one before, so ask for no tighter tol than you need",
     )
     has_smooth_loss = any(loss.traits.smooth for loss in losses(survey.problem))
-    engine = Restarted(DiagonalMetric(survey.context.has_scalar_b), has_smooth_loss=has_smooth_loss)
-    return Plan(engine, survey.derivative(survey.space.block), notes)
+    solver = Restarted(DiagonalMetric(survey.context.has_scalar_b), has_smooth_loss=has_smooth_loss)
+    return Plan(solver, survey.derivative(survey.space.block), notes)
 
 
 _CANDIDATES: tuple[tuple[Callable[[_Survey], Plan | str], tuple[str, ...]], ...] = (
@@ -298,7 +298,7 @@ _CANDIDATES: tuple[tuple[Callable[[_Survey], Plan | str], tuple[str, ...]], ...]
 """The best first, each with the values of `linear_solver` that ask for it."""
 
 
-def _newton_engine(survey: _Survey, solver: LinearSolver) -> Solver:
+def _newton_solver(survey: _Survey, solver: LinearSolver) -> Solver:
     block = survey.space.block
     general = AugmentedLagrangian(block, solver)
     interior = InteriorPoint(Conic(block, solver), DENSE_INTERVAL)

@@ -38,10 +38,10 @@ class Details(NamedTuple):
     roots: tuple[Root, ...]
     workspace: PyTree
 
-    def refuted_by(self, error: Array, tol: Array) -> "Details":
+    def with_error_estimate(self, error: Array, tol: Array) -> "Details":
         """A `CONVERGED` result becomes `STALLED` if it hides an error above `tol`: its new gap."""
-        refuted = (self.status == Status.CONVERGED.value) & ~(error <= tol)
+        fails = (self.status == Status.CONVERGED.value) & ~(error <= tol)
         return self._replace(
-            errors=(*self.errors[:2], jnp.where(refuted, error, self.errors[2])),
-            status=jnp.where(refuted, Status.STALLED.value, self.status),
+            errors=(*self.errors[:2], jnp.where(fails, error, self.errors[2])),
+            status=jnp.where(fails, Status.STALLED.value, self.status),
         )

@@ -77,7 +77,7 @@ class Rows(Subset):
         (x, y), M, sample = state.point.positions, self.problem.operators[0], state.wants_sample
         loss, shares = self._loss, self._shares(state)
         # Priority sampling (Duffield, Lund and Thorup, 2007) gives each chosen row a weight.
-        threshold = (shares / _scattered(y))[chosen[-1]]
+        threshold = (shares / _scattered(y))[chosen].min()
         repeats = jnp.where(sample, jnp.maximum(divide(threshold, shares[chosen]), 1), 1)
         rest = jnp.where(sample, 0, slopes := _slopes(loss, y)).at[chosen].set(0)
         small, scaling, weight = _restricted(self.problem, loss, chosen, repeats, rest)

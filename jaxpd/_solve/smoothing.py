@@ -42,13 +42,13 @@ def central_point(
     tol, mu = options.tol, jnp.asarray(options.smoothing)
     is_sound = (status == Status.CONVERGED.value) & (mu > 0) & jnp.isfinite(mu)
     fault = jnp.where(is_sound, RUNNING, Status.INVALID.value).astype(status.dtype)
-    engine: Solver = Restarted(DiagonalMetric())
+    solver: Solver = Restarted(DiagonalMetric())
     if plan.linear_solver.direct:
-        engine = AugmentedLagrangian(plan.block, plan.linear_solver)
+        solver = AugmentedLagrangian(plan.block, plan.linear_solver)
     quiet = dataclasses.replace(options, max_steps=DEFAULT, history=False, progress=False)
     scaling, cold = find_scaling(problem), StepSizes.unknown(tol)
     smoothed = _forgiving_gap(with_barriers(problem, mu), tol)
-    outcome = iterate(smoothed, scaling, engine, (exact, cold), fault, tol, quiet)
+    outcome = iterate(smoothed, scaling, solver, (exact, cold), fault, tol, quiet)
     is_near = outcome.best.error <= NEAR_ENOUGH * jnp.maximum(tol, eps(tol) ** 0.5)
     # A multiplier that grows for ever says nothing of the curvature that the other entries have.
     most = LARGEST_MULTIPLIER * (scaling.dual + mu / outcome.best.primal_size)

@@ -164,4 +164,6 @@ def _unstacked(
     rounding = jnp.sum(change * jnp.abs(subgradient_of(g, fit + change)))
     hidden = unresolved(packed.objective((x, fit)), rounding, null_loss(packed))
     point = problem.A.source.unpack(x), fit, (form.scales * multiplier)[:m]
-    return Answer(point, answer.objective), details.refuted_by(jnp.maximum(excess(x), hidden), tol)
+    return Answer(point, answer.objective), details.with_error_estimate(
+        jnp.maximum(excess(x), hidden), tol
+    )

@@ -28,7 +28,7 @@ class Task(NamedTuple):
 
     problem: Problem
     scaling: Scaling
-    engine: Solver
+    solver: Solver
     start: tuple[Point, StepSizes]
     fault: Array
     options: Options
@@ -40,11 +40,11 @@ class Task(NamedTuple):
 
     @property
     def may_rescale(self) -> bool:
-        """Whether it is an LP or a QP whose engine tries other units after a stall."""
+        """Whether it is an LP or a QP whose solver tries other units after a stall."""
         if self.options.method is not None:
             return False
         is_constrained = not is_always_feasible(problem := self.packed) and problem.b.size > 0
-        return isinstance(self.engine, InteriorPoint) and is_constrained and can_rescale(problem)
+        return isinstance(self.solver, InteriorPoint) and is_constrained and can_rescale(problem)
 
     def for_steps_of(self, solver: Solver) -> "Task":
         """In the working precision, unless the steps are only products."""
@@ -53,11 +53,11 @@ class Task(NamedTuple):
         return cast(self, self.options.working_dtype)
 
     def iterated(self, tol: Array) -> Outcome:
-        """The outcome of the engine, or of the user's method."""
+        """The outcome of the main solver, or of the user's method."""
         method = self.options.method
-        engine = self.engine if method is None else Verbatim(self.problem, method)
+        solver = self.solver if method is None else Verbatim(self.problem, method)
         arguments = self.start, self.fault, tol, self.options, self.taken
-        return iterate(self.packed, self.scaling, engine, *arguments)
+        return iterate(self.packed, self.scaling, solver, *arguments)
 
     def rounded(self, outcome: Outcome) -> Outcome:
         """The outcome in the data's dtype, with a status that is true of it."""
@@ -72,14 +72,14 @@ class Task(NamedTuple):
 
 
 @jax.jit  # a batch or a path asks for it more than once, and `jit` traces it only once
-def by_engine(task: Task) -> Outcome:
-    task = task.for_steps_of(task.engine)
+def by_main_solver(task: Task) -> Outcome:
+    task = task.for_steps_of(task.solver)
     outcome = _in_either_units(task) if task.may_rescale else task.iterated(task.options.tol)
     return task.rounded(outcome)
 
 
 def _in_either_units(task: Task) -> Outcome:
-    """After a stall the engine starts again in other units. A loop compiles it only once."""
+    """After a stall the main solver starts again in other units. A loop compiles it only once."""
     limit = jnp.asarray(task.options.max_steps, jnp.int32)
 
     @jax.jit

@@ -15,7 +15,7 @@ from jaxpd._linalg.protocol import LinearSolver
 from jaxpd._problem import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._solvers.interior_controls import Controls, Progress, sizes_of
-from jaxpd._subproblems.conic import ConeProgram, Iterate
+from jaxpd._subproblems.conic import ConeIterate, ConeProgram
 from jaxpd._subproblems.conic_system import Units
 from jaxpd._subproblems.consensus import Consensus
 from jaxpd._termination.assessment import Assessment
@@ -47,7 +47,10 @@ class Conic(Node):
     block: int | None = static()
     linear_solver: LinearSolver
 
-    description = "interior steps inside the cones"
+    @property
+    def description(self) -> str:
+        unknown = "the multiplier" if self.block is None else "xy"[self.block]
+        return f"interior steps inside the cones, in {unknown}"
 
     def newton(self, problem: Packed, scaling: Scaling) -> "_Newton":
         consensus = Consensus(problem, self.block)
@@ -61,7 +64,7 @@ class Conic(Node):
 class _State(NamedTuple):
     """`gap` is the mean product over the product of the sizes, as the last step predicted it."""
 
-    iterate: Iterate
+    iterate: ConeIterate
     gap: Array
     has_centred: Array
 
@@ -105,7 +108,7 @@ class _Newton(NamedTuple):
         primal, dual = c.primal_size * self.scaling.primal, c.dual_size * self.scaling.dual
         return Units(primal, dual, ROUNDINGS * c.regularisation / c.decaying)
 
-    def _sizes(self, iterate: Iterate) -> tuple[Array, Array]:
+    def _sizes(self, iterate: ConeIterate) -> tuple[Array, Array]:
         (positions, multiplier), metric = self.program.point(iterate), self.program.metric
         arrays, weights = (*positions, multiplier), (*metric.blocks, 1 / metric.rows)
         metrics = [jnp.broadcast_to(w, z.shape) for w, z in zip(weights, arrays, strict=False)]

@@ -9,9 +9,6 @@ operator is diagonal is minimised exactly, so it appears only through its conjug
 and is not carried. Without such a block h is zero, and x stands for both blocks.
 """
 
-from collections.abc import Callable
-from functools import partial
-from itertools import starmap
 from typing import NamedTuple
 
 import jax
@@ -19,7 +16,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import divide, dot, like
-from jaxpd._core.fusion import materialised, stored
 from jaxpd._core.layout import split
 from jaxpd._core.reductions import peak
 from jaxpd._methods import half_steps
@@ -126,36 +122,26 @@ class Saddle(NamedTuple):
         self, bands: list["Saddle"], z: Banded, weight: Array
     ) -> tuple[Banded, list[Array]]:
         """The same with a multiplier for each band, which spares joining and splitting them."""
-        pairs = list(zip(bands, z.multipliers, strict=True))
-
-        def descend(k: int, i: int) -> tuple[Array, Array]:
-            """x⁺ and 2x⁺ − x of the problem's block i, which is the k-th that is carried."""
-            f, x = self.problem.functions[i], z.positions[k]
-
-            def prox() -> Array:
-                operators = [band._operators[k] for band in bands]
-                return half_steps.descend(f, x, self._tau(i, weight), operators, z.multipliers)
-
-            new = self._stored(prox, x)
-            return new, stored(lambda: 2 * new - x, x)
-
-        positions, reflected = zip(
-            *starmap(descend, enumerate(_carried(self.problem))), strict=True
+        moves = list(zip(_carried(self.problem), z.positions, strict=True))
+        positions = tuple(
+            half_steps.descend(
+                self.problem.functions[i],
+                x,
+                self._tau(i, weight),
+                [band._operators[k] for band in bands],
+                z.multipliers,
+            )
+            for k, (i, x) in enumerate(moves)
         )
-        ascended = [
-            band._stored(partial(band.ascend, Point(reflected, u), weight), u) for band, u in pairs
-        ]
+        reflected = tuple(2 * new - x for new, x in zip(positions, z.positions, strict=True))
+        pairs = zip(bands, z.multipliers, strict=True)
+        ascended = [band.ascend(Point(reflected, u), weight) for band, u in pairs]
         multipliers = [band._dual_prox(v, weight) for band, v in zip(bands, ascended, strict=True)]
         return Banded(positions, multipliers), ascended
 
     @property
     def _operators(self) -> list[Operator]:
         return [self.problem.operators[i] for i in _carried(self.problem)]
-
-    def _stored(self, compute: Callable[[], Array], like: Array) -> Array:
-        # An operator's work on its own data, such as a kernel's transform, must leave the loop.
-        has_data = any(map(jnp.ndim, jax.tree.leaves(self.problem.operators)))
-        return materialised(compute()) if has_data else stored(compute, like)
 
     def ascend(self, z: Point, weight: Array) -> Array:
         """λ + σ(Ax − b)."""

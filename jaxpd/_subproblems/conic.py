@@ -22,7 +22,7 @@ NEARLY_FULL = 0.9
 """After a shorter one, a centring step's second-order term would do harm."""
 
 
-class Iterate(NamedTuple):
+class ConeIterate(NamedTuple):
     """The blocks that have barriers, the multiplier, and x if it has none. Or a direction."""
 
     blocks: tuple[Inside, ...]
@@ -31,7 +31,7 @@ class Iterate(NamedTuple):
 
 
 class _Pass(NamedTuple):
-    change: Iterate
+    change: ConeIterate
     outlook: Outlook
     centre: Array
 
@@ -55,14 +55,14 @@ class ConeProgram(NamedTuple):
     def in_x(self) -> bool:
         return self.newton.block is not None
 
-    def point(self, at: Iterate) -> Point:
+    def point(self, at: ConeIterate) -> Point:
         positions = [block.position for block in at.blocks]
         pairs = zip(
             positions if at.x is None else [at.x, *positions], self.problem.zeros(), strict=True
         )
         return Point(tuple(z.reshape(zeros.shape) for z, zeros in pairs), at.multiplier)
 
-    def snapped(self, at: Iterate, primal_weight: Array) -> Point:
+    def snapped(self, at: ConeIterate, primal_weight: Array) -> Point:
         """The point after a prox step. A diagonal B takes the subgradient that this yields."""
         (functions, operators, _), multiplier = self.problem, at.multiplier
         positions = list(self.point(at).positions)
@@ -80,25 +80,29 @@ class ConeProgram(NamedTuple):
 
     def entered(
         self, point: Point, residuals: tuple[Array, ...], primal: Array, dual: Array
-    ) -> Iterate:
+    ) -> ConeIterate:
         """Inside by these sizes, near a point of the domain with these dual residuals."""
         own = point.positions[self.in_x :], residuals[self.in_x :], self._pulls(point.multiplier)
         parts = zip(self.blocks, *own, strict=True)
         blocks = (b.entered(z.ravel(), d.ravel() + pull, primal, dual) for b, z, d, pull in parts)
-        return Iterate(tuple(blocks), point.multiplier, point.positions[0] if self.in_x else None)
+        return ConeIterate(
+            tuple(blocks), point.multiplier, point.positions[0] if self.in_x else None
+        )
 
-    def outside(self, point: Point) -> Iterate:
+    def outside(self, point: Point) -> ConeIterate:
         """An iterate at this point, whose barriers' variables are yet to be made."""
         one = like(1, point.multiplier)
         shapes = jax.eval_shape(lambda: self.entered(point, point.positions, one, one).blocks)
         pairs = zip(jax.tree.map(jnp.zeros_like, shapes), point.positions[self.in_x :], strict=True)
         blocks = tuple(own._replace(position=z.ravel()) for own, z in pairs)
-        return Iterate(blocks, point.multiplier, point.positions[0] if self.in_x else None)
+        return ConeIterate(blocks, point.multiplier, point.positions[0] if self.in_x else None)
 
-    def moved(self, at: Iterate, change: Iterate, length: Array) -> Iterate:
+    def moved(self, at: ConeIterate, change: ConeIterate, length: Array) -> ConeIterate:
         return jax.tree.map(lambda z, dz: z + length * dz, at, change)
 
-    def direction(self, at: Iterate, units: Units, centres: Array) -> tuple[Iterate, Outlook]:
+    def direction(
+        self, at: ConeIterate, units: Units, centres: Array
+    ) -> tuple[ConeIterate, Outlook]:
         """If it `centres`, it keeps the mean product as it is."""
         models, still = (
             list(map(Block.model, self.blocks, at.blocks)),
@@ -122,7 +126,7 @@ class ConeProgram(NamedTuple):
             ends = self._pulls(at.multiplier + dl)
             parts = zip(models, predictors, moves[self.in_x :], ends, strict=True)
             blocks = tuple(m.direction(aim, own, move, end) for m, own, move, end in parts)
-            change = Iterate(blocks, dl, None if at.x is None else moves[0].reshape(at.x.shape))
+            change = ConeIterate(blocks, dl, None if at.x is None else moves[0].reshape(at.x.shape))
             new = look_ahead(map(Model.tallies, models, blocks), scale)
             is_shorter = (number > 1) & (jnp.minimum(*new.lengths) < length)
             return select(is_shorter, last, _Pass(change, new, centre))

@@ -115,11 +115,11 @@ def _unboundedness(
     (costs, bends), (lengths, distances, worst) = reduced(
         (costs, bends), ([jnp.abs(direction) for direction in directions], distances, breaks)
     )
-    doubt, length = (
+    margin, length = (
         sum(costs) + sum(map(divide, map(jnp.abs, bends), distances)),
         largest_of(*lengths),
     )
-    holds = (-sum(rates) > doubt) & (worst <= OWN_TERMS)
+    holds = (-sum(rates) > margin) & (worst <= OWN_TERMS)
     return holds, tuple(divide(direction, length) for direction in directions)
 
 

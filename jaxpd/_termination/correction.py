@@ -37,8 +37,8 @@ ROUNDINGS, LEAST_IMAGE = 4, 1e-12
 """Unit columns that cancel to so few roundings, or to this, count as dependent."""
 
 
-class Doubt(NamedTuple):
-    """What is left to measure.
+class ErrorEstimate(NamedTuple):
+    """What dual residuals could hide, and what CGLS needs to measure it.
 
     Attributes:
         multiplier: λ, as a true slope of the loss if there is one.
@@ -56,7 +56,7 @@ class Doubt(NamedTuple):
     size: Array
     worst: Array
 
-    def only_if(self, condition: Array) -> "Doubt":
+    def only_if(self, condition: Array) -> "ErrorEstimate":
         return self._replace(worst=jnp.where(condition, self.worst, 0))
 
 
@@ -73,7 +73,7 @@ def coupled_blocks(problem: Packed) -> list[int]:
     return [i for i, A in enumerate(problem.operators) if A.diagonal() is None]
 
 
-def find_doubt(problem: Packed, scaling: Scaling, now: Assessment, tol: Array) -> Doubt:
+def estimate_error(problem: Packed, scaling: Scaling, now: Assessment, tol: Array) -> ErrorEstimate:
     """For a problem that has `coupled_blocks`."""
     blocks, (positions, multiplier), metric = coupled_blocks(problem), now.point, scaling.metric
     (A, weights), residuals = _columns(problem, metric), list(now.dual_residuals)
@@ -99,7 +99,7 @@ def find_doubt(problem: Packed, scaling: Scaling, now: Assessment, tol: Array) -
     residual = jnp.where(loose, _joined([residuals[i] for i in blocks]), 0)
     size = CLAIM * max(problem.b.size, 1) * now.dual_size**2 / sharpness(problem, tol)
     worst = total(jnp.fmin(condition, _least_image(scaling) ** -2) * residual**2 / weights) / size
-    return Doubt(multiplier, rows, loose, residual, size, worst)
+    return ErrorEstimate(multiplier, rows, loose, residual, size, worst)
 
 
 def _loose_under_a_loss(
@@ -141,16 +141,16 @@ def _joined(parts: list[Array]) -> Array:
     return parts[0] if len(parts) == 1 else concatenate(parts)
 
 
-def measured_error(problem: Packed, scaling: Scaling, doubt: Doubt, tol: Array) -> Array:
+def measured_error(problem: Packed, scaling: Scaling, estimate: ErrorEstimate, tol: Array) -> Array:
     """Zero, after no iteration, unless the worst case exceeds `tol`."""
-    metric, rows = scaling.metric, doubt.rows
+    metric, rows = scaling.metric, estimate.rows
     A, weights = _columns(problem, metric)
     squares = weights if is_uniform(problem) else A.squared_adjoint(rows**2)
-    columns = jnp.where(doubt.loose & (squares > 0), jax.lax.rsqrt(squares), 0)
-    first = columns * doubt.residual
-    worst_per_square, masses = doubt.worst / total(first**2), doubt.multiplier**2
+    columns = jnp.where(estimate.loose & (squares > 0), jax.lax.rsqrt(squares), 0)
+    first = columns * estimate.residual
+    worst_per_square, masses = estimate.worst / total(first**2), estimate.multiplier**2
     before, after = totals([masses / metric.rows, jnp.where(rows > 0, masses / rows**2, 0)])
-    size = doubt.size * jnp.where(after > 0, after / before, 1)
+    size = estimate.size * jnp.where(after > 0, after / before, 1)
 
     def step(s: _Search) -> _Search:
         image = rows * A.apply(columns * s.residual)

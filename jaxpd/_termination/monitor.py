@@ -22,7 +22,7 @@ NEARBY = 0.55
 
 
 class Limits(NamedTuple):
-    """How the loop paces an engine.
+    """How the loop paces a solver.
 
     Attributes:
         interval: The least steps between two checks.

@@ -11,7 +11,7 @@ from jaxpd._scaling.equilibration import is_always_feasible
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._termination.assessment import Assessment
 from jaxpd._termination.conditioning import hidden_error, hidden_terms, worst_condition
-from jaxpd._termination.correction import coupled_blocks, find_doubt, measured_error
+from jaxpd._termination.correction import coupled_blocks, estimate_error, measured_error
 from jaxpd._termination.decrement import decrement
 from jaxpd._termination.gap import (
     block_terms,
@@ -26,8 +26,8 @@ from jaxpd._termination.residuals import dual_residual, largest_of, measure, pri
 
 def reported_gap(assessment: Assessment, tol: Array) -> Array:
     """The gap. If nothing but the hidden error is above `tol`, their geometric mean instead."""
-    doubtful = (assessment.error <= tol) & (assessment.hidden > tol)
-    return jnp.where(doubtful, jnp.sqrt(assessment.hidden * tol), assessment.gap)
+    is_hidden = (assessment.error <= tol) & (assessment.hidden > tol)
+    return jnp.where(is_hidden, jnp.sqrt(assessment.hidden * tol), assessment.gap)
 
 
 def assess(
@@ -46,7 +46,7 @@ def assess(
     blocks = [(problem, scaling, i, positions[i], duals[i].value) for i in indices]
     hiding = [found for block in blocks if conditioning and (found := hidden_terms(*block, tol))]
     counts = [min(terms.free.size, rows) for terms, _ in hiding]
-    # An engine whose last digits are cheap does not need the true gap.
+    # A solver whose last digits are cheap does not need the true gap.
     i = None if conditioning else bounded_block(problem)
     bounds = None if i is None else bound_terms(problem, i, positions[i], duals[i].value)
 
@@ -108,9 +108,9 @@ def with_correction(problem: Packed, scaling: Scaling, now: Assessment, tol: Arr
     within = now.is_within(tol)
 
     def measured(hidden: Array) -> Array:
-        doubt = find_doubt(problem, scaling, now, tol).only_if(within)
+        estimate = estimate_error(problem, scaling, now, tol).only_if(within)
         error = when(
-            doubt.worst > tol, lambda _: measured_error(problem, scaling, doubt, tol), hidden
+            estimate.worst > tol, lambda _: measured_error(problem, scaling, estimate, tol), hidden
         )
         return jnp.maximum(hidden, error)
 

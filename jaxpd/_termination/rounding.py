@@ -53,12 +53,12 @@ def after_rounding(
         interpolates = _interpolates(problem.functions[block], exact[block], float(info.eps))
         cost = jnp.where(interpolates, jnp.minimum(cost, beside_constant), cost)
 
-    refuted = (status == Status.CONVERGED.value) & ~((move <= tol) & (cost <= tol))
+    fails = (status == Status.CONVERGED.value) & ~((move <= tol) & (cost <= tol))
     best = best._replace(
         primal_residual=jnp.maximum(best.primal_residual, move),
-        primal_gap=jnp.where(refuted, jnp.maximum(best.primal_gap, cost), best.primal_gap),
+        primal_gap=jnp.where(fails, jnp.maximum(best.primal_gap, cost), best.primal_gap),
     )
-    return best, jnp.where(refuted, Status.STALLED.value, status)
+    return best, jnp.where(fails, Status.STALLED.value, status)
 
 
 def _interpolates(loss: Structured, y: Array, unit: float) -> Array:

@@ -7,6 +7,7 @@ from jaxpd.operators._from_function import FromFunction
 from jaxpd.operators._grids import Convolution, Downsample, FilterBank, Gradient
 from jaxpd.operators._radon import Radon
 from jaxpd.operators._sparse import Sparse
+from jaxpd.operators._sparse import sparse_from_entries as sparse_from_entries
 from jaxpd.operators._stacks import hstack, vstack
 
 # isort: split

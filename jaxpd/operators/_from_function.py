@@ -13,7 +13,7 @@ from jaxpd._core.arrays import LinearMap, Numeric, PyTree, as_float, cast, is_co
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import assign, static
 from jaxpd._core.pairs import from_pairs, is_complex, paired, to_pairs
-from jaxpd._core.program import Program, follow_data
+from jaxpd._core.program import Program, follow_data, opened
 from jaxpd.operators._base import Operator
 from jaxpd.operators._structure import Traits
 
@@ -186,7 +186,7 @@ def _trace(function: Callable[[PyTree], PyTree], source: Layout) -> tuple[Any, L
 
 
 def _evaluate(traced: Any, constants: list[Any], x: Array) -> Array:
-    return jax.core.eval_jaxpr(traced.jaxpr, constants, x)[0]
+    return jax.core.eval_jaxpr(opened(traced), constants, x)[0]
 
 
 def _linearise(function: LinearMap, zeros: Array) -> tuple[Array, LinearMap]:

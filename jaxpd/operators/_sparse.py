@@ -65,15 +65,7 @@ class Sparse(Operator):
         if np.issubdtype(M.dtype, np.complexfloating):
             raise TypeError(f"{name} is complex; pass it to the problem without Sparse.")
         m, n = map(int, M.shape)
-        values, rows, columns = _triplets(M)
-        if is_concrete((values, rows, columns)):
-            by_rows, by_columns = _compress_known(values, rows, columns, (m, n))
-        else:
-            by_rows = _compress_traced(values, rows, columns, m)
-            by_columns = _compress_traced(values, columns, rows, n)
-        return build(
-            cls, _by_rows=Chunks.of(*by_rows, (m, n)), _by_columns=Chunks.of(*by_columns, (n, m))
-        )
+        return sparse_from_entries(*_triplets(M), (m, n))
 
     @property
     def source(self) -> Layout:
@@ -113,6 +105,18 @@ class Sparse(Operator):
 
     def __repr__(self) -> str:
         return f"Sparse({self._by_rows.values.dtype}{list(self._by_rows.shape)})"
+
+
+def sparse_from_entries(values: Any, rows: Any, columns: Any, shape: tuple[int, int]) -> Sparse:
+    """The entries may come in any order, and duplicates are summed."""
+    if is_concrete((values, rows, columns)):
+        by_rows, by_columns = _compress_known(values, rows, columns, shape)
+    else:
+        by_rows = _compress_traced(values, rows, columns, shape[0])
+        by_columns = _compress_traced(values, columns, rows, shape[1])
+    return build(
+        Sparse, _by_rows=Chunks.of(*by_rows, shape), _by_columns=Chunks.of(*by_columns, shape[::-1])
+    )
 
 
 def _triplets(M: Any) -> tuple[Any, Any, Any]:

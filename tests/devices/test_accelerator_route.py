@@ -15,10 +15,9 @@ import jaxpd
 from jaxpd import functions as fn
 from jaxpd import operators as op
 from jaxpd import schedules
-from jaxpd._core import fusion
 from jaxpd._core.platform import assuming, platform
 from jaxpd._linalg import gram
-from jaxpd._solve import shortcuts
+from jaxpd._solve import first_solvers
 from tests.drivers.models import quantile_optimum, regression_data
 from tests.drivers.optimality import assert_optimal_for_l1
 from tests.functions.table import TABLE
@@ -179,12 +178,6 @@ def test_only_the_cpu_searches_for_the_rows_in_use(kind, searches):
     assert bool(re.search(r"stablehlo\.compare\s+NE.*150xf32", text)) == searches
 
 
-@pytest.mark.parametrize(("kind", "branches"), [("cpu", True), ("cuda", False), ("tpu", False)])
-def test_only_the_cpu_branches_to_store_an_array(kind, branches):
-    text = lowered(fusion.materialised, (fusion.WORTH_STORING,), platforms=(kind,))
-    assert ("stablehlo.sort" in text) == branches
-
-
 def test_the_platform_follows_the_default_device_and_the_data():
     host = jax.devices("cpu")[0]
     assert platform() == jax.default_backend()
@@ -198,7 +191,7 @@ def test_the_platform_follows_the_default_device_and_the_data():
 @pytest.fixture
 def accelerator(monkeypatch):
     """With room for only a few of these small members at once."""
-    monkeypatch.setattr(shortcuts, "GROUP_NUMBERS", 15_000)
+    monkeypatch.setattr(first_solvers, "GROUP_NUMBERS", 15_000)
     with assuming("gpu"), jax.enable_x64(False):
         yield
 

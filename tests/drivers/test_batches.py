@@ -67,7 +67,7 @@ def test_a_faulty_member_has_its_own_status_and_changes_no_bit_of_the_others():
     assert_array_equal(mixed.x[::2], clean.x[::2])
 
 
-def test_the_engine_finishes_the_members_for_which_gradient_steps_are_too_slow():
+def test_the_main_solver_finishes_the_members_for_which_gradient_steps_are_too_slow():
     left, _, right = np.linalg.svd(MATRIX, full_matrices=False)
     matrix = left * np.geomspace(1, 1e-4, 13) @ right
     batch = lassos(np.array([10, 0, 10, 0, 10.0]), matrix)

@@ -71,10 +71,11 @@ def test_a_sparse_matrix_with_a_meter_reading_gives_the_least_loss_in_float32():
     dummies = np.eye(12)[np.arange(ROWS) % 12, 1:]
     matrix = np.float32(np.c_[dummies[:, :5], 3e7 + 50 * UNIFORM, dummies[:, 5:], ONES])
     target = np.float32(20 * UNIFORM + dummies[:, 0] + NOISE)
-    solution = median_fit(scipy.sparse.csr_array(matrix), target)
     least = 2 * quantile_optimum(0, 0.5, orthogonal(matrix), np.float64(target))
-    assert solution.converged
-    assert np.abs(residual(matrix, solution.x, target)).sum() == pytest.approx(least, rel=1e-3)
+    for fit in median_fit, JITTED_FIT:
+        solution = fit(op.Sparse(scipy.sparse.csr_array(matrix)), target)
+        assert solution.converged
+        assert np.abs(residual(matrix, solution.x, target)).sum() == pytest.approx(least, rel=1e-3)
 
 
 @pytest.mark.slow
@@ -84,6 +85,46 @@ def test_rows_in_very_different_units_do_not_pass_for_dependent_columns():
     solution = jaxpd.solve(jaxpd.composite(fn.Zero(), loss, np.float32(units[:, None] * matrix)))
     least = 2 * quantile_optimum(0, 0.5, matrix, NOISE)
     assert solution.converged and solution.objective == pytest.approx(least, rel=1e-3)
+
+
+def penalised_but_the_trend(weights, matrix, target):
+    return jaxpd.solve(jaxpd.composite(fn.L1(weights), fn.AbsoluteError(target), matrix))
+
+
+@pytest.mark.slow
+def test_traced_weights_of_zero_free_their_columns_as_constants_do():
+    columns, trend = DESIGNS["quadratic"]
+    matrix, target = np.float32(columns).T, np.float32(trend + NOISE)
+    weights = np.float32([[0, 0, 0, 2], [0, 0, 0, 900]])
+    direct = penalised_but_the_trend(weights[0], matrix, target)
+    traced = jax.jit(penalised_but_the_trend)(weights[0], matrix, target)
+    assert direct.converged and traced.converged and traced.steps == direct.steps
+    np.testing.assert_allclose(traced.scaling.x, direct.scaling.x, rtol=1e-3)
+
+    def family(w):
+        return jaxpd.composite(fn.L1(w), fn.AbsoluteError(target), matrix)
+
+    least = 2 * quantile_optimum(0, 0.5, orthogonal(matrix[:, :3]), np.float64(target))
+    batched = jax.vmap(penalised_but_the_trend, (0, None, None))(weights, matrix, target)
+    for batch in batched, jax.jit(lambda w: jaxpd.path(family, w))(weights):
+        assert batch.converged.all() and batch.x[1, 3] == 0
+        assert np.abs(residual(matrix, batch.x[1], target)).sum() == pytest.approx(least, rel=1e-3)
+        np.testing.assert_allclose(batch.scaling.x[0], direct.scaling.x, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_weight_of_zero_has_its_derivative_although_its_column_is_raw():
+    matrix, target = np.c_[ONES, 1e5 + 50 * UNIFORM], 20 * UNIFORM + NOISE
+
+    @jax.jit
+    def fit(weights):
+        return jaxpd.solve(
+            jaxpd.composite(fn.SquaredL2(weights), fn.SquaredError(target), matrix)
+        ).x
+
+    inverse = np.linalg.pinv(matrix)
+    expected = -inverse @ inverse.T * (inverse @ target)
+    np.testing.assert_allclose(jax.jacobian(fit)(np.zeros(2)), expected, rtol=1e-3)
 
 
 def test_a_start_is_carried_into_the_new_variables():
@@ -100,7 +141,7 @@ def ill_conditioned(condition, seed):
 
 @jax.jit
 def barely_penalised(penalty, matrix, target):
-    """A traced weight may be anything, so no change of variables applies."""
+    """A traced scalar counts as a penalty, so no change of variables applies."""
     return jaxpd.solve(jaxpd.composite(fn.L1(penalty), fn.SquaredError(target), matrix))
 
 

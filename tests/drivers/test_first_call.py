@@ -108,7 +108,7 @@ def test_new_numbers_compile_nothing(compilations, size, setting, place):
     assert not compilations
 
 
-def test_each_engine_is_right_under_the_settings_that_users_have():
+def test_each_solver_is_right_under_the_settings_that_users_have():
     """The other tests switch the compiler's optimisations off, which only a new process undoes."""
     settings = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
     command = [sys.executable, "-W", "error::UserWarning", "-m", "tests.drivers.as_users_run_it"]

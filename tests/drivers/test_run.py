@@ -8,9 +8,7 @@ import pytest
 
 import jaxpd
 from jaxpd import functions as fn
-from jaxpd import operators as op
 from jaxpd import schedules
-from jaxpd._core import fusion
 from tests.drivers.models import lad_lasso, regression_data
 
 METHODS = [jaxpd.Joint, jaxpd.Splitting, jaxpd.Linearized]
@@ -94,20 +92,6 @@ def test_a_run_split_by_a_file_ends_bit_for_bit_as_the_whole(kind, tmp_path, opt
     jaxpd.save(tmp_path / "state.npz", jaxpd.run(problem, method, 12)[0])
     resumed, _ = jaxpd.run(problem, method, 25, state=jaxpd.load(tmp_path / "state.npz"))
     chex.assert_trees_all_equal(resumed, whole)
-
-
-@pytest.mark.slow
-def test_a_run_large_enough_to_store_its_arrays_has_the_same_values_and_derivatives(optimised):
-    def loss(penalty, copies):
-        """The mean over independent copies of one problem."""
-        matrix = op.Diagonal(np.tile(MATRIX[0, :4], copies))
-        problem = lad_lasso(penalty, matrix, np.tile(TARGET, copies))
-        return jaxpd.run(problem, jaxpd.Linearized(schedules.convex()), 30)[0].x.mean()
-
-    batch = jax.jit(jax.vmap(jax.value_and_grad(loss), (0, None)), static_argnums=1)
-    small, large = (batch(np.array([0.01, 0.05]), n) for n in (1, fusion.WORTH_STORING))
-    assert np.all(small[1] != 0)
-    np.testing.assert_allclose(large, small, rtol=1e-9)
 
 
 def test_a_state_from_another_problem_or_method_brings_no_stale_products():

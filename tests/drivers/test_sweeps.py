@@ -155,7 +155,7 @@ def test_a_path_that_keeps_its_newton_matrix_is_right_also_after_a_faulty_member
     def lad_lasso(penalty):
         return jaxpd.composite(fn.L1(penalty), fn.AbsoluteError(b), M)
 
-    engine = make_plan(lad_lasso(1.0), Context()).engine
+    engine = make_plan(lad_lasso(1.0), Context()).solver
     assert engine.first_workspace(pack(lad_lasso(1.0))) is not None
     with pytest.warns(jaxpd.ConvergenceWarning):
         solutions = jaxpd.path(lad_lasso, penalties)

@@ -1,4 +1,4 @@
-"""Working sets give the solution of the whole problem, or leave it to the engine."""
+"""Working sets give the solution of the whole problem, or leave it to the main solver."""
 
 import re
 
@@ -29,8 +29,8 @@ def quantile_fit(quantile, matrix=TALL, target=OUTCOME, weight=1.0):
     return jaxpd.composite(fn.Zero(), loss, matrix)
 
 
-def needed_the_engine(solution):
-    """Only the engine, on the whole problem, reports a time scale."""
+def needed_the_main_solver(solution):
+    """Only the main solver, on the whole problem, reports a time scale."""
     return np.asarray(solution.beta > 0)
 
 
@@ -45,29 +45,29 @@ def test_a_wide_lasso_is_optimal_in_every_column(spread):
     matrix = WIDE * np.logspace(-spread, spread, 1200)
     penalty = np.abs(RESPONSE @ matrix).max() / 2
     solution = jaxpd.solve(lasso(penalty, matrix))
-    assert solution.converged and not needed_the_engine(solution)
+    assert solution.converged and not needed_the_main_solver(solution)
     assert_optimal_for_l1(solution.x, (matrix @ solution.x - RESPONSE) @ matrix, penalty, 1e-5)
     assert jaxpd.solve(lasso(penalty, matrix), start=solution).steps == 0
 
 
 @pytest.mark.slow
-def test_a_wide_lasso_on_the_mean_squared_error_needs_no_engine_either():
+def test_a_wide_lasso_on_the_mean_squared_error_needs_no_newton_either():
     penalty = TOP / 2
     problem = jaxpd.composite(fn.L1(penalty / 50), fn.SquaredError(RESPONSE) / 50, WIDE)
     solution = jaxpd.solve(problem)
-    assert solution.converged and not needed_the_engine(solution)
+    assert solution.converged and not needed_the_main_solver(solution)
     assert_optimal_for_l1(solution.x, (WIDE @ solution.x - RESPONSE) @ WIDE, penalty, 1e-5)
 
 
 @pytest.mark.slow
-def test_the_engine_takes_over_when_a_working_set_gives_up():
+def test_the_main_solver_takes_over_when_a_working_set_gives_up():
     solution = jaxpd.solve(lasso(TOP / 1e4), tol=1e-9)
-    assert solution.converged and needed_the_engine(solution)
+    assert solution.converged and needed_the_main_solver(solution)
     assert_optimal_for_l1(solution.x, (WIDE @ solution.x - RESPONSE) @ WIDE, TOP / 1e4, 1e-4)
 
 
 @pytest.mark.parametrize("limit", [0, 1, 6])
-def test_a_working_set_and_the_engine_share_the_limit_on_steps(limit):
+def test_a_working_set_and_the_main_solver_share_the_limit_on_steps(limit):
     with pytest.warns(jaxpd.ConvergenceWarning, match=f"after {limit} steps"):
         solution = jaxpd.solve(lasso(TOP / 1e4), max_steps=limit)
     assert solution.status == jaxpd.Status.MAX_STEPS
@@ -84,7 +84,7 @@ def test_a_logistic_group_lasso_keeps_or_drops_whole_groups():
     labels, groups = np.sign(RESPONSE), np.arange(1200) % 300
     problem = jaxpd.composite(fn.GroupL2(7.0, groups), fn.Logistic(labels), WIDE)
     solution = jaxpd.solve(problem)
-    assert solution.converged and not needed_the_engine(solution)
+    assert solution.converged and not needed_the_main_solver(solution)
     gradient = (-labels * expit(-labels * (WIDE @ solution.x)) @ WIDE).reshape(4, 300)
     x = np.reshape(solution.x, (4, 300))
     used = x.any(axis=0)
@@ -100,7 +100,7 @@ def test_a_very_wide_fit_with_a_kinked_loss_has_the_least_objective(penalty):
     matrix, target = regression_data(shape=(20, 2500))
     weights = penalty * np.linspace(1, 2, 2500)
     solution = jaxpd.solve(lad_lasso(weights, matrix, target))
-    assert solution.converged and not needed_the_engine(solution)
+    assert solution.converged and not needed_the_main_solver(solution)
     found = np.abs(matrix @ solution.x - target).sum() + weights @ np.abs(solution.x)
     assert_allclose(found, lad_lasso_optimum(weights, matrix, target), rtol=1e-6)
 
@@ -116,7 +116,7 @@ def test_a_tall_quantile_fit_has_the_least_loss_over_all_rows(kind, quantile):
     elif kind == "weighted":
         weight = np.arange(8000) % 4 * 1.0
     solution = jaxpd.solve(quantile_fit(quantile, matrix, target, weight))
-    assert solution.converged and not needed_the_engine(solution)
+    assert solution.converged and not needed_the_main_solver(solution)
     residual = weight * (target - matrix @ solution.x)
     least = quantile_optimum(0, quantile, weight[:, None] * matrix, weight * target)
     assert_allclose(np.maximum(quantile * residual, (quantile - 1) * residual).sum(), least, 1e-6)
@@ -125,7 +125,7 @@ def test_a_tall_quantile_fit_has_the_least_loss_over_all_rows(kind, quantile):
 def test_a_start_far_from_the_solution_is_replaced_by_a_sample():
     low, high = (jaxpd.solve(quantile_fit(quantile)) for quantile in (0.03, 0.97))
     moved = jaxpd.solve(quantile_fit(0.97), start=low)
-    assert moved.converged and not needed_the_engine(moved)
+    assert moved.converged and not needed_the_main_solver(moved)
     assert_allclose(moved.objective, high.objective, rtol=1e-6)
 
 
@@ -146,7 +146,7 @@ def test_a_jitted_working_set_has_the_derivatives_of_the_active_columns():
     differentiated = jax.jit(jax.grad(fit, has_aux=True))
     for penalty, is_dense in (TOP / 2, False), (TOP / 300, True):
         slope, solution = differentiated(penalty)
-        assert needed_the_engine(solution) == is_dense
+        assert needed_the_main_solver(solution) == is_dense
         active, signs = WIDE[:, solution.x != 0], np.sign(solution.x[solution.x != 0])
         assert_allclose(slope, -np.linalg.solve(active.T @ active, signs).sum(), rtol=1e-4)
 
@@ -155,7 +155,7 @@ def test_a_jitted_working_set_has_the_derivatives_of_the_active_columns():
 def test_a_path_of_quantiles_moves_its_working_set_along():
     quantiles = np.linspace(0.4, 0.46, 4)
     along = jaxpd.path(quantile_fit, quantiles)
-    assert along.converged.all() and not needed_the_engine(along).any()
+    assert along.converged.all() and not needed_the_main_solver(along).any()
     assert_allclose(along.objective[-1], quantile_optimum(0, 0.46, TALL, OUTCOME), rtol=1e-6)
 
 
@@ -172,12 +172,12 @@ def test_a_path_shares_the_gram_matrix_only_if_no_value_changes_it(varies):
 
     values = np.array([90.0, 30.0, 10.0, 3.0])
     along = jaxpd.path(problem, values)
-    assert along.converged.all() and not needed_the_engine(along).any()
+    assert along.converged.all() and not needed_the_main_solver(along).any()
     for x, (penalty, weight) in zip(along.x, map(parts, values), strict=True):
         assert_optimal_for_l1(x, weight * (TALL @ x - OUTCOME) @ TALL, penalty)
 
 
-SHORTCUTS = {
+FIRST_SOLVERS = {
     "Gram matrix": ((600, 100), fn.SquaredError),
     "gradient": ((600, 100), fn.Logistic),
     "up to": (WIDE.shape, fn.Logistic),
@@ -187,10 +187,10 @@ SHORTCUTS = {
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "up to")) for n in SHORTCUTS]
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "up to")) for n in FIRST_SOLVERS]
 )
-def test_a_batch_with_a_shortcut_exports_in_float32_under_strict_promotion(name):
-    shape, loss = SHORTCUTS[name]
+def test_a_batch_with_a_first_solver_exports_in_float32_under_strict_promotion(name):
+    shape, loss = FIRST_SOLVERS[name]
 
     def fit(penalty, matrix, labels):
         problem = jaxpd.composite(fn.L1(penalty), loss(labels), matrix)

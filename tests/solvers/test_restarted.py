@@ -10,14 +10,13 @@ import jaxpd
 from benchmarks.speed import references, tasks
 from jaxpd import functions as fn
 from jaxpd import operators as op
-from jaxpd._core import fusion
 from jaxpd._core.layout import concatenate
 from jaxpd._core.reductions import WORTH_SHARING, reduced
 from jaxpd._problem import Point, pack
 from jaxpd._scaling.magnitudes import find_scaling
 from jaxpd._solve.plan import Context, make_plan
 from jaxpd._solvers.pdhg import Banded
-from jaxpd._termination.correction import find_doubt
+from jaxpd._termination.correction import estimate_error
 from jaxpd._termination.optimality import assess
 from tests.drivers.models import regression_data
 
@@ -55,12 +54,12 @@ def test_without_strong_convexity_a_residual_is_not_excused():
 
 
 @pytest.mark.slow
-def test_steps_that_store_their_arrays_have_the_right_values_and_derivatives():
+def test_steps_on_an_image_have_the_right_values_and_derivatives():
     def flattened(image, weight):
         return jaxpd.run(denoising(image, weight), jaxpd.Adaptive(), 300)[0].x[0, 0]
 
     # Each row steps from 0 to 1 after two pixels, so both sides move in by half the weight.
-    image = np.tile([0.0, 0, 1, 1], (fusion.WORTH_STORING // 4, 1))
+    image = np.tile([0.0, 0, 1, 1], (2048, 1))
     batch = jax.vmap(jax.value_and_grad(flattened, 1), (None, 0))
     values, slopes = jax.jit(batch)(image, np.array([0.1, 0.3]))
     np.testing.assert_allclose([values, slopes], [[0.05, 0.15], [0.5, 0.5]], atol=1e-4)
@@ -139,7 +138,7 @@ def test_a_step_in_bands_is_the_step_on_the_whole_stack(b):
     terms = fn.Separable((fn.AbsoluteError(target), fn.L2(0.7)))
     stack, B = op.vstack((matrix, op.Identity(10))), -op.Identity(((20,), (10,)))
     problem = jaxpd.Problem(fn.L1(0.1), terms, stack, B, b)
-    engine = make_plan(problem, Context(linear_solver="iterative")).engine
+    engine = make_plan(problem, Context(linear_solver="iterative")).solver
 
     @jax.jit
     def both_steps(x, parts):
@@ -163,7 +162,7 @@ def test_a_residual_is_in_doubt_only_if_the_bounds_leave_room_to_gain_from_it():
         problem = pack(jaxpd.composite(fn.Box(-bound, bound), fn.SquaredError(target), matrix))
         scaling, x = find_scaling(problem), jnp.zeros(size)
         now = assess(problem, scaling, Point((x, 0 * target), -target), tol, conditioning=True)
-        return find_doubt(problem, scaling, now, tol)
+        return estimate_error(problem, scaling, now, tol)
 
     near, far = doubt(10.0), doubt(1e4)  # it could gain 2e-5 and 2e-2 of the objective
     assert far.loose[0] and not near.loose[0]

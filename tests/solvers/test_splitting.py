@@ -23,7 +23,7 @@ def in_float32():
         yield
 
 
-def assert_most_needed_no_engine(batch):
+def assert_most_needed_no_newton(batch):
     assert batch.converged.all() and np.mean(batch.steps == 1) >= 0.7
 
 
@@ -45,7 +45,7 @@ def test_a_nested_grid_of_quantile_fits_has_the_optima_zeros_and_slopes_of_singl
     over_penalties = jax.vmap(jax.value_and_grad(fit, 1, has_aux=True), (None, 0, 0))
     grid = jax.jit(jax.vmap(over_penalties, (0, None, None)))
     (_, fits), slopes = grid(np.float32(folds), penalties, quantiles)
-    assert_most_needed_no_engine(fits)
+    assert_most_needed_no_newton(fits)
     for fold, row in zip(folds, np.float64(fits.x), strict=True):
         for x, penalty, level in zip(row, penalties, quantiles, strict=True):
             r = (target - matrix @ x)[fold]
@@ -75,7 +75,7 @@ def test_other_matrices_and_penalties_have_clarabel_s_objective(kind):
         return jaxpd.composite(f, fn.AbsoluteError(target), matrix)
 
     fits = jaxpd.sweep(problem, penalties)
-    assert_most_needed_no_engine(fits)
+    assert_most_needed_no_newton(fits)
     for found, penalty in zip(np.float64(fits.x), penalties, strict=True):
         cost = cp.norm1(matrix @ x - target) + penalty * norm
         least, x.value = cp.Problem(cp.Minimize(cost)).solve(cp.CLARABEL), found
@@ -96,7 +96,7 @@ def test_qps_that_share_their_matrices_each_get_their_own_status():
     batch, x = solve(costs, bounds), cp.Variable(32)
     assert [batch.status[3], batch.status[5]] == [Status.INFEASIBLE, Status.NON_FINITE]
     sound = np.delete(np.arange(12), [3, 5])
-    assert_most_needed_no_engine(jax.tree.map(lambda leaf: leaf[sound], batch))
+    assert_most_needed_no_newton(jax.tree.map(lambda leaf: leaf[sound], batch))
     for i in sound:
         cost = cp.quad_form(x, np.float64(P), True) / 2 + costs[i] @ x
         cp.Problem(cp.Minimize(cost), [G @ x <= bounds[i]]).solve(cp.CLARABEL)

@@ -1,4 +1,4 @@
-"""The part of the plan that picks a shortcut, and how many members of a batch run together."""
+"""The part of the plan that picks a first solver, and how many members of a batch run together."""
 
 import jax
 import numpy as np
@@ -21,7 +21,7 @@ from jaxpd._solvers.restarted import Restarted
 from jaxpd.operators import Columnwise, Operator
 
 LEAST_ENTRIES = 50_000
-"""For one problem with a smaller matrix, the engine is done in less than a shortcut compiles in."""
+"""For one problem with a smaller matrix, Newton's method ends before a first solver has compiled."""
 MAX_GRAM_SIZE = 2500
 BATCH_BUDGETS = 5000, 1000
 """The iterations that a batch may spend on the Gram matrix, and on the gradient."""
@@ -29,8 +29,8 @@ LEAST_WIDE, LEAST_SET = 1000, 64
 """The fewest columns of a matrix that gets a working set, and of such a set."""
 MAX_ROW_SHARE, LEAST_TALL = 0.25, 8000
 """A working set of rows pays if it leaves out most of them, and if they are many."""
-ENGINE_SET, MAX_COLUMN_SHARE = 5, 0.05
-"""Around the engine a set has this many columns for each row. Its rounds cost as much as a solve
+COLUMNS_PER_ROW, MAX_COLUMN_SHARE = 5, 0.05
+"""For Newton's method a set has this many columns for each row. Its rounds cost as much as a solve
 with about twenty times its columns."""
 LEAST_SPLIT, FINISH = 32, (200, 6)
 """Splitting pays from this many rows and columns. Newton's finish costs about as much as the first
@@ -42,15 +42,15 @@ GROUP_NUMBERS = 2**28
 """What a group may hold on an accelerator: 2 GB in float64, which is enough work to fill one."""
 
 
-class Shortcuts(Node):
-    """What is tried before the engine.
+class FirstSolvers(Node):
+    """Solvers that use more of the structure than the main one, and may give up.
 
     Attributes:
-        alone: The shortcut for one problem, if any.
+        alone: The one for one problem, if any.
         in_batch: Those for a batch, best first. One applies if the members share what it needs.
-        group: How many members the engine takes at once, or `None` for all.
+        group: How many members the main solver takes at once, or `None` for all.
         known: What a family of problems has worked out for all its members: the leaves of the
-            metric and those of the shortcut's preparation, with `None` for any that differs.
+            metric and those of `alone`'s set-up, with `None` for any that differs.
     """
 
     alone: Solver | None = None
@@ -59,27 +59,25 @@ class Shortcuts(Node):
     known: PyTree = None
 
 
-NO_SHORTCUTS = Shortcuts()
+NO_FIRST_SOLVERS = FirstSolvers()
 
 
-def choose_shortcuts(
-    problem: Packed, is_composite: bool, engine: Solver, numbers: int
-) -> Shortcuts:
-    """For a problem whose engine holds this many numbers."""
-    group = _group(problem, engine, numbers)
+def choose_first(problem: Packed, is_composite: bool, main: Solver, numbers: int) -> FirstSolvers:
+    """For a problem whose main solver holds this many numbers."""
+    group = _group(problem, main, numbers)
     if not is_composite or problem.operators[0].diagonal() is not None:
-        return Shortcuts(group=group)
+        return FirstSolvers(group=group)
     M = problem.operators[0]
     if problem.functions[1].traits.smooth:
-        alone, in_batch = _for_smooth_loss(problem, engine, numbers)
+        alone, in_batch = _for_smooth_loss(problem, main, numbers)
     else:
-        alone, in_batch = _for_kinked_loss(problem, engine), _splitting(problem)
+        alone, in_batch = _for_kinked_loss(problem, main), _splitting(problem)
     large = M.source.size * M.target.size >= LEAST_ENTRIES
-    return Shortcuts(alone if large else None, in_batch, group)
+    return FirstSolvers(alone if large else None, in_batch, group)
 
 
-def _group(problem: Packed, engine: Solver, numbers: int) -> int | None:
-    if not engine.factorises and (not on_cpu() or any(A.traits.dense for A in problem.operators)):
+def _group(problem: Packed, main: Solver, numbers: int) -> int | None:
+    if not main.factorises and (not on_cpu() or any(A.traits.dense for A in problem.operators)):
         return None  # it holds only vectors, and a batch turns its products into larger ones
     return group_width(numbers)
 
@@ -93,17 +91,17 @@ def group_width(numbers: int) -> int:
 
 
 def _for_smooth_loss(
-    problem: Packed, engine: Solver, numbers: int
+    problem: Packed, main: Solver, numbers: int
 ) -> tuple[Solver | None, tuple[Solver, ...]]:
     M = problem.operators[0]
     m, n = M.target.size, M.source.size
     on_gram, on_gradient = GramSteps(BATCH_BUDGETS[0]), _on_gradient(problem, BATCH_BUDGETS[1])
     if isinstance(M, Columnwise) and M.operator.traits.dense:
         # Newton's matrix grows with the square of the columns of x, and a gradient only with them.
-        on_gradient = _on_gradient(problem, BATCH_BUDGETS[0] * (1 if engine.factorises else 4))
+        on_gradient = _on_gradient(problem, BATCH_BUDGETS[0] * (1 if main.factorises else 4))
         return on_gradient, (on_gradient,)
     if not _is_matrix(problem):
-        if numbers < min(m, n) ** 2 and engine.factorises:
+        if numbers < min(m, n) ** 2 and main.factorises:
             return None, ()  # a sparse factor costs no more than a few products
         if M.traits.uniform or not problem.functions[0].traits.finite:
             return None, ()  # a blur, or an inverse problem with no penalty, is ill-conditioned
@@ -119,7 +117,7 @@ def _for_smooth_loss(
         sizes = tuple(k for k in (largest // 9, largest // 3, largest) if k >= LEAST_SET)
         # A fifth of Newton's products and factorisations, since a rough point is no use to it.
         return WorkingSet(SmoothColumns, GradientSteps(20 * n // largest + m // 2), sizes), ()
-    alone = GradientSteps(100 + min(m, n) if engine.factorises else BATCH_BUDGETS[1])
+    alone = GradientSteps(100 + min(m, n) if main.factorises else BATCH_BUDGETS[1])
     return alone, (on_gradient,)
 
 
@@ -133,22 +131,22 @@ def _on_gradient(problem: Packed, budget: int) -> Solver:
     return GradientSteps(budget)
 
 
-def _for_kinked_loss(problem: Packed, engine: Solver) -> Solver | None:
+def _for_kinked_loss(problem: Packed, main: Solver) -> Solver | None:
     M, loss = problem.operators[0], problem.functions[1]
     m, n = M.target.size, M.source.size
-    # An engine with arrays holds the pattern of the whole matrix.
-    if not (_is_matrix(problem) and loss.traits.finite) or jax.tree.leaves(engine):
+    # A sparse factor holds the pattern of the whole matrix.
+    if not (_is_matrix(problem) and loss.traits.finite) or jax.tree.leaves(main):
         return None
-    if not engine.factorises:
+    if not main.factorises:
         return None
-    size = max(ENGINE_SET * m, LEAST_SET)
+    size = max(COLUMNS_PER_ROW * m, LEAST_SET)
     if size <= MAX_COLUMN_SHARE * n and _gives_zeros(problem) and _can_restrict(problem, size):
-        return WorkingSet(KinkedColumns, engine, (size,))
+        return WorkingSet(KinkedColumns, main, (size,))
     # A fit to k rows is off by about √(n/k) of the residuals' spread. The set must span that.
     size = round((2.5 * m * n**0.5) ** (2 / 3))
     is_tall = m >= LEAST_TALL and size <= MAX_ROW_SHARE * m
     has_pieces = loss.pieces(problem.b) is not None
-    return WorkingSet(Rows, engine, (size,)) if is_tall and has_pieces else None
+    return WorkingSet(Rows, main, (size,)) if is_tall and has_pieces else None
 
 
 def _splitting(problem: Packed) -> tuple[Solver, ...]:

@@ -14,30 +14,30 @@ from jaxpd._scaling.magnitudes import Scaling, subgradient_of
 from jaxpd._termination.assessment import Assessment
 from jaxpd._termination.conditioning import worst_condition
 
-NEAR = 100
-"""The witness is heard once the residuals are within this many times `tol`."""
+WORTH_TRYING = 100
+"""The bound is computed once the residuals are within this many times `tol`."""
 LONG_STEP = 0.75
 """As a power of 1/eps, the length of the prox step that finds an ε-subgradient."""
 
 
-def with_witness(
-    problem: Packed, scaling: Scaling, now: Assessment, witness: Point, tol: Array
+def with_interior_gap(
+    problem: Packed, scaling: Scaling, now: Assessment, inside: Point, tol: Array
 ) -> Assessment:
-    """The gap and the hidden error are at most the error that the witness shows."""
+    """The gap and the hidden error are at most the error that the interior point shows."""
 
     def bounded(errors: tuple[Array, ...]) -> tuple[Array, ...]:
-        bound = _error(problem, scaling, now, witness)
+        bound = _error(problem, scaling, now, inside)
         share = jnp.fmin(divide(bound, now.gap), 1)
         return share * now.primal_gap, share * now.dual_gap, jnp.fmin(now.hidden, bound)
 
-    is_near = now.residual <= NEAR * tol
+    is_near = now.residual <= WORTH_TRYING * tol
     errors: tuple[Array, ...] = now.primal_gap, now.dual_gap, now.hidden
     primal, dual, hidden = when(is_near & ~now.is_within(tol), bounded, errors)
     return now._replace(primal_gap=primal, dual_gap=dual, hidden=hidden)
 
 
-def _error(problem: Packed, scaling: Scaling, now: Assessment, witness: Point) -> Array:
-    (positions, multiplier), metric = witness, scaling.metric
+def _error(problem: Packed, scaling: Scaling, now: Assessment, inside: Point) -> Array:
+    (positions, multiplier), metric = inside, scaling.metric
     r, rows = problem.residual(positions), max(problem.b.size, 1)
     squares = dot(r * metric.rows, r) / (rows * now.primal_size**2)
     gap = jnp.abs(problem.objective(positions) - now.objective) + jnp.abs(dot(multiplier, r))
