@@ -47,4 +47,5 @@ nav:
       - paper.md
       - benchmarks.md
       - architecture.md
+      - contributing.md
       - glossary.md

@@ -1,6 +1,6 @@
 """Time the first call in a new process, beside an earlier commit.
 
-    python -m benchmarks.first_call c18dfaf
+    python -m benchmarks.first_call 77d9a9a
 
 Each case runs in turn on that commit and on this checkout, with no compilation cache. The clock
 starts after the imports and JAX's own start-up, and stops when the answer is on the host.
@@ -33,13 +33,20 @@ def cases():
     features = random.normal(size=(200, 8))
     target = 2 * features[:, 0] + random.standard_t(2, 200)
     root, rows = random.normal(size=(20, 20)), random.normal(size=(40, 20))
-    cost = random.normal(size=20)
+    P, costs = root @ root.T + np.eye(20), 10 * random.normal(size=(256, 20))
 
     def fit(loss):
         return lambda penalty: jaxpd.solve(jaxpd.composite(fn.L1(penalty), loss(), features))
 
     def small_qp(bound):
-        return jaxpd.solve(jaxpd.qp(root @ root.T + np.eye(20), 10 * cost, rows, None, bound))
+        return jaxpd.solve(jaxpd.qp(P, costs[0], rows, None, bound))
+
+    def layer(bound):
+        def loss(costs):
+            solve = jax.vmap(lambda q: jaxpd.solve(jaxpd.qp(P, q, rows, None, bound)).x)
+            return (solve(costs) ** 2).sum()
+
+        return jax.grad(loss)(costs)
 
     quantile = fit(lambda: fn.Pinball(target, quantile=0.9))
     return {
@@ -47,6 +54,8 @@ def cases():
         "its gradient": jax.grad(lambda penalty: quantile(penalty).x.sum()),
         "lasso": fit(lambda: fn.SquaredError(target)),
         "small QP": small_qp,
+        "QP layer": jax.jit(layer),
+        "quantile sweep": jax.jit(lambda top: jax.vmap(quantile)(top * np.geomspace(0.01, 1, 32))),
     }
 
 
@@ -84,7 +93,7 @@ def compare(name, earlier, repeats, bytecode):
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks.first_call", description=__doc__)
-    parser.add_argument("commit", nargs="?", default="c18dfaf", help="what to compare with")
+    parser.add_argument("commit", nargs="?", default="77d9a9a", help="what to compare with")
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--as-installed", action="store_true", help="write no bytecode")
     parser.add_argument("--case", help=argparse.SUPPRESS)

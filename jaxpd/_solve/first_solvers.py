@@ -21,7 +21,7 @@ from jaxpd._solvers.restarted import Restarted
 from jaxpd.operators import Columnwise, Operator
 
 LEAST_ENTRIES = 50_000
-"""For one problem with a smaller matrix, Newton's method ends before a first solver has compiled."""
+"""With a smaller matrix, one problem is solved sooner than a first solver is compiled."""
 MAX_GRAM_SIZE = 2500
 BATCH_BUDGETS = 5000, 1000
 """The iterations that a batch may spend on the Gram matrix, and on the gradient."""

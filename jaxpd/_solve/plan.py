@@ -112,7 +112,7 @@ class Derivative(Node):
 
 
 class Plan(Node):
-    """How a problem is solved and differentiated. `first` is tried before `solver`, the main one."""
+    """How a problem is solved and differentiated. `first` comes before the main `solver`."""
 
     solver: Solver
     derivative: Derivative

@@ -69,7 +69,8 @@ def test_a_batch_a_sweep_and_a_path_have_the_answers_of_single_solves(name):
     problem, weights = PROBLEMS[name], np.linspace(1, 2, 8, dtype=np.float32)
     expected = np.array([jaxpd.solve(problem(float(w))).objective for w in weights])
     batched = jax.jit(jax.vmap(lambda w: jaxpd.solve(problem(w))))
-    for found in batched(weights[:3]), jaxpd.sweep(problem, weights), jaxpd.path(problem, weights):
+    batches = [batched(weights[:size]) for size in (1, 3, 8)]
+    for found in *batches, jaxpd.sweep(problem, weights), jaxpd.path(problem, weights):
         assert found.converged.all()
         np.testing.assert_allclose(found.objective, expected[: len(found.objective)], rtol=1e-3)
 
