@@ -10,7 +10,6 @@ over both blocks at once (joint) or over one with the other's lookahead held (sp
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import like
@@ -38,10 +37,6 @@ class Iterate(NamedTuple):
 
     blocks: tuple[Block, ...]
     multiplier: Array
-
-    @classmethod
-    def at_rest(cls, point: Point) -> "Iterate":
-        return cls(tuple(Block(x, jnp.zeros_like(x)) for x in point.positions), point.multiplier)
 
     @property
     def point(self) -> Point:

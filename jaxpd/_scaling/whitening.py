@@ -101,7 +101,7 @@ def least_share(matrix: Array, free: Array) -> Array:
     squares = total(matrix**2, axis=0)
     scales = divide(1, jnp.sqrt(squares))
     cosines = matmul(_columns(matrix, free).T, matrix) * scales[free][:, None] * scales[None, :]
-    lower = cholesky(jnp.where(jnp.eye(len(free), dtype=bool), 1, cosines[:, free]))
+    lower = cholesky(jnp.where(jnp.eye(len(free), dtype=bool), 1, _columns(cosines, free)))
     explained = total(substituted(lower, cosines) ** 2, axis=0)
     shares = (1 - explained).at[free].set(jnp.diag(lower) ** 2)
     return jnp.min(jnp.where(shares > 0, shares, 0))

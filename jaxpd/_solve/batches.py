@@ -41,7 +41,7 @@ def find_solution(task: Task, first: FirstSolvers) -> Outcome:
     def alone(task: Task, solver: Solver | None, _candidates: list) -> Outcome:
         if solver is None:
             return in_groups(by_main_solver, group)(task)
-        # Only the main solver leaves step sizes. So the first one failed on a similar problem.
+        # Step sizes in the start mean that the last solve needed the main solver: skip the first.
         wanted = task.start[1].primal_weight == 0
         return _finished(task, in_groups(_attempted, group)(solver, task, wanted), group)
 

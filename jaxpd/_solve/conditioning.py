@@ -135,11 +135,10 @@ def _may_change_variable(problem: Problem, options: Options) -> bool:
 def find_free(problem: Problem) -> Numeric:
     """The indices of the free entries. Only in a regression may a traced weight free one."""
     arguments = problem.f, problem.A.source, common_dtype(problem)
-    known = known_free(*arguments)
-    if len(known) or is_concrete(problem.f) or not _has_finite_loss(problem):
-        return known
-    traced = traced_free(*arguments)
-    return known if traced is None else traced[: problem.A.target.size]
+    if is_concrete(problem.f) or not _has_finite_loss(problem):
+        return known_free(*arguments)
+    free = traced_free(*arguments)
+    return free if is_concrete(free) else free[: problem.A.target.size]
 
 
 def _row_weights(problem: Problem) -> Any:
@@ -212,7 +211,7 @@ def _inverted(change: Change, x: Array) -> Array:
 def _restored(
     problem: Problem, original: Operator, change: Change, answer: Answer, details: Details, tol: Any
 ) -> tuple[Answer, Details]:
-    """Rounding x moves the fit. If that costs more than the claim allows, the status says so."""
+    """Rounding x moves the fit. If the objective then misses its tolerance, the solve stalls."""
     z, y, multiplier = answer.point
     packed, held = jax.lax.stop_gradient((pack(problem), z))
     M, loss, tol = packed.operators[0], packed.functions[1], jnp.asarray(tol, z.dtype)

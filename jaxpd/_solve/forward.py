@@ -20,7 +20,7 @@ from jaxpd._termination.optimality import reported_gap, with_correction
 
 @automatic_axes
 def forward(problem: Problem, plan: Plan, options: Options, start: Start) -> tuple[Answer, Details]:
-    """No derivative ever reaches this."""
+    """The solve itself. `pipeline.py` gives it its derivative."""
     problem, options, start = cast((problem, options, start), options.dtype)
     # Under a user's jit these may be constants, and XLA would take long to compute with them.
     problem, plan, start = jax.lax.optimization_barrier((problem, plan, start))

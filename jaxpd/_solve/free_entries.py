@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxpd._core.arrays import cast, is_concrete
+from jaxpd._core.arrays import Numeric, cast, is_concrete
 from jaxpd._core.layout import Layout
 from jaxpd._core.loops import for_any_member
 from jaxpd._core.node import holds_code, walk
@@ -24,27 +24,29 @@ def known_free(f: Function, layout: Layout, dtype: Any) -> np.ndarray:
     return _free_in(with_traced_as(f, np.nan, np.nan, dtype), layout, dtype)
 
 
-def traced_free(f: Function, layout: Layout, dtype: Any) -> Array | None:
-    """Those of the entries that a traced vector of weights leaves free in every member of a batch.
+def traced_free(f: Function, layout: Layout, dtype: Any) -> Numeric:
+    """The same, and those that a traced vector of weights leaves free in every member of a batch.
 
     Spare places hold an index past the end. A traced scalar counts as a weight above zero.
     """
-    candidates = _free_in(with_traced_as(f, 1, 0, dtype), layout, dtype)
-    if not len(candidates):
-        return None
+    known = known_free(f, layout, dtype)
+    others = np.setdiff1d(_free_in(with_traced_as(f, 1, 0, dtype), layout, dtype), known)
+    if not len(others):
+        return known
     is_free = is_free_entry(jax.lax.stop_gradient(f), layout, np.dtype(dtype))
-    is_free = ~for_any_member(~is_free) & (_is_held(jax.tree.leaves(f)) > 0)
-    size = min(len(candidates), MAX_TRACED)
-    return jnp.flatnonzero(is_free, size=size, fill_value=layout.size).astype(jnp.int32)
+    is_free = ~for_any_member(~is_free) & (_not_differentiated(jax.tree.leaves(f)) > 0)
+    size = len(known) + min(len(others), MAX_TRACED)
+    found = jnp.flatnonzero(is_free.at[known].set(True), size=size, fill_value=layout.size)
+    return found.astype(jnp.int32)
 
 
 @jax.custom_jvp
-def _is_held(parameters: list[Array]) -> Array:
+def _not_differentiated(parameters: list[Array]) -> Array:
     """1, or 0 under differentiation: a weight of zero may be about to grow."""
     return jnp.float32(1)
 
 
-@partial(_is_held.defjvp, symbolic_zeros=True)
+@partial(_not_differentiated.defjvp, symbolic_zeros=True)
 def _(_primals: Any, _tangents: Any) -> Any:
     return jnp.float32(0), SymbolicZero(jax.typeof(jnp.float32(0)))
 

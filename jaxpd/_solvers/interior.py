@@ -25,7 +25,7 @@ class Newton(Protocol):
 
     def start(self, point: Point, cold: Array) -> tuple[Any, Controls]: ...
 
-    def entered(self, state: Any, controls: Controls, now: Assessment) -> Any:
+    def shifted_inside(self, state: Any, controls: Controls, now: Assessment) -> Any:
         """The state, put inside its barriers by `controls.shift`."""
 
     def step(self, state: Any, controls: Controls) -> tuple[Any, Progress]: ...
@@ -46,7 +46,7 @@ class Barriers(Protocol):
 
 
 class InteriorPoint(Solver):
-    """`interval` is the most steps between two checks, each of which costs a small dense step."""
+    """`interval` is the most steps between two checks. A check costs about one dense step."""
 
     barriers: Barriers
     interval: int = static(default=1)
@@ -90,10 +90,12 @@ class _Stepper(Stepper):
         def step(run: _Run) -> _Run:
             c = run.state.controls.decided(run.error)
             is_outside = (c.kind == BARRIER) & (c.shift > 0)
-            old = when(is_outside, lambda own: self.newton.entered(own, c, now), run.state.iterate)
+            old = when(
+                is_outside, lambda own: self.newton.shifted_inside(own, c, now), run.state.iterate
+            )
             new, progress = self.newton.step(old, c)
             controls, taken = c.after(progress)
-            left = jnp.where(taken & (c.kind == BARRIER), progress.left, 1)
+            left = jnp.where(taken & (c.kind == BARRIER), progress.error_ratio, 1)
             goes_on = ~controls.wants_check(left) & (run.steps + 1 < most)
             state = _State(select(taken, new, old), controls)
             return _Run(state, run.steps + 1, left * run.error, goes_on)

@@ -1,8 +1,8 @@
 """Interior steps for a quadratic objective with bounds, kinks and cones.
 
 The point that it shows is the iterate after a prox step, so its bounds and zeros are exact. That
-step moves the iterate by about the mean product on the central path, and by its square root off
-it. So near the end every other step may return to the path.
+step moves the iterate by about the complementarity μ on the central path, and by √μ off it.
+So near the end every other step may return to the path.
 """
 
 from typing import NamedTuple
@@ -23,9 +23,9 @@ from jaxpd._termination.assessment import Assessment
 TO_BOUNDARY = 0.9, 0.99
 """The share of the way that a very short step goes, and a full one, as in SDPT3."""
 SMALL_GAP, OFF_CENTRE = 1e-7, 100.0
-"""Below this relative mean product, an error of so many times it asks for a centring step."""
+"""Below this relative μ, an error of so many times it asks for a centring step."""
 ROUNDINGS = 4.0
-"""By how many of them Newton's diagonal is raised, until a factorisation fails."""
+"""The multiple of eps by which Newton's diagonal is raised, until a factorisation fails."""
 
 
 def has_cones(problem: Packed, block: int | None) -> bool:
@@ -62,7 +62,7 @@ class Conic(Node):
 
 
 class _State(NamedTuple):
-    """`gap` is the mean product over the product of the sizes, as the last step predicted it."""
+    """`gap` is μ over the product of the sizes, as the last step predicted it."""
 
     iterate: ConeIterate
     gap: Array
@@ -86,7 +86,7 @@ class _Newton(NamedTuple):
     def interior_point(self, state: _State) -> Point:
         return self._lowered(self.program.point(state.iterate))
 
-    def entered(self, state: _State, controls: Controls, now: Assessment) -> _State:
+    def shifted_inside(self, state: _State, controls: Controls, now: Assessment) -> _State:
         residuals = self._ordered(self.consensus.lift_dual_residuals(now.dual_residuals))
         shifts = (controls.shift * size for size in self._units(controls)[:2])
         return state._replace(

@@ -35,6 +35,8 @@ MAX_ACTIVE_SET_STEPS, FEW_CHANGES = 8, 4
 """A set that had settled is given up at once if a step on it changes this many entries."""
 GOOD_STEP, SMALL_ERROR = 0.7, 1e-6
 """Interior steps go on unchecked while each leaves less than this share, down to this error."""
+LARGE = 30.0
+"""Beyond this size every step is checked: on a ray, only the first points show feasibility."""
 MAX_STREAK = 80
 """Interior methods take 10 to 30 steps. After this many, a second solver may take over."""
 RUNAWAY_DIGITS, CAUTIOUS_STEPS = 0.6, 25
@@ -49,13 +51,13 @@ class Progress(NamedTuple):
     Attributes:
         inexactness: The relative residual of its linear system.
         length: The lesser of its primal and dual lengths.
-        left: The share of the error that it should leave.
+        error_ratio: The share of the error that it should leave.
         changes: How many entries joined or left the active set.
     """
 
     inexactness: Array
     length: Array
-    left: Array
+    error_ratio: Array
     moves: tuple[Array, Array]
     sizes: tuple[Array, Array]
     changes: Array
@@ -82,8 +84,8 @@ class Controls(NamedTuple):
     Attributes:
         kind: That of the last step, or of the next once it is `decided`.
         streak: How many steps of this kind there were in a row.
-        shift: If not zero, the iterate's pairs are yet to be made, this far inside. For a warm
-            start it is infinite until the first error is known.
+        shift: If not zero, the slacks and their multipliers are yet to be made, this far inside.
+            For a warm start it is infinite until the first error is known.
         decaying: The regularisation of interior steps, unless `floor` is higher.
         floor: The least regularisation, which an inexact step raises.
         weight: The ratio of ρ to 1/θ. It follows that of the moves, as PDLP's primal weight does.
@@ -148,7 +150,7 @@ class Controls(NamedTuple):
 
     @property
     def stiffness(self) -> Array:
-        """The ratio of sizes, which tells what is active."""
+        """The dual size over the primal one. A prox step of its inverse tells what is active."""
         return jnp.where(self.is_cautious, 1, self.dual_size / self.primal_size)
 
     @property
@@ -165,7 +167,9 @@ class Controls(NamedTuple):
     def wants_check(self, left: Array) -> Array:
         """Whether the point may be a solution or a ray, after a step that left this share."""
         struggles = (left > GOOD_STEP) | (left * self.error < SMALL_ERROR)
-        return jnp.where(self.kind == BARRIER, struggles, (self.kind != COLD) & (self.changes == 0))
+        is_settled = (self.kind == ACTIVE_SET) & (self.changes == 0)
+        is_large = jnp.maximum(self.primal_size, self.dual_size) > LARGE
+        return ((self.kind == BARRIER) & struggles) | is_settled | is_large | self.is_in_trouble
 
     def decided(self, error: Array) -> "Controls":
         """With the kind of the next step, given the error that the last one left."""

@@ -55,7 +55,7 @@ class _Inside(NamedTuple):
 
     @classmethod
     def of(cls, interior: Interior, point: Point, size: Array) -> "_Inside":
-        """Within the bounds. An entry at or below its floor is put this equilibrated size above."""
+        """Within the bounds. Where the domain is open below, the point is put `size` inside it."""
 
         def placed(block: Entrywise, z: Array, floor: Numeric) -> Array:
             z, height = block.feasible(z), size * jnp.sqrt(block.per_metric)
@@ -112,7 +112,7 @@ class _Newton(NamedTuple):
     def interior_point(self, state: _State) -> None:
         return None
 
-    def entered(self, state: _State, controls: Controls, now: Assessment) -> _State:
+    def shifted_inside(self, state: _State, controls: Controls, now: Assessment) -> _State:
         """The shift is a multiple of the iterate's violations and multipliers, as Mehrotra's is."""
         (positions, multiplier, force), units = state.inside, self.scaling
         subgradients = self.interior.subgradients(force, multiplier)

@@ -1,7 +1,11 @@
 """What a solver is: a way to take steps. `_termination` judges the points that it shows.
 
 A `Solver` holds settings, and is part of the plan. For one problem it prepares a `Stepper`, whose
-state is any pytree. Methods with a body are optional.
+state is any pytree. The methods that raise `NotImplementedError` are required.
+
+For `composite(f, g, M)` the `Packed` problem has the functions (f, g) and the operators (M, −I),
+and under a smooth loss the point of an x is ((x, Mx), ∇g(Mx)). The functions have
+`prox_in_metric` and `gradient_on_domain`.
 """
 
 from typing import Any, ClassVar, NamedTuple, Self
@@ -26,7 +30,7 @@ class StepSizes(NamedTuple):
     """What a warm start keeps besides the point. Zero stands for unknown.
 
     Attributes:
-        beta: The paper's time scale β, which is √(θ/ρ).
+        beta: √(θ/ρ), for the penalty θ on the constraint and the proximal weight ρ.
         primal_weight: The size of the multiplier over that of the variables.
     """
 
@@ -76,11 +80,12 @@ class Stepper(Node):
 
 
 class Solver(Node):
-    """A choice of method, with its settings as fields."""
+    """A choice of method. Its settings are `static` fields, and only arrays are leaves."""
 
     stops_itself: ClassVar[bool] = False
     """Whether one `advance` goes all the way by an error estimate of its own. As a first solver it
-    is then checked only once, at its end."""
+    then gets a blank `now`, and is checked once, at its end. Any other is checked after each
+    `advance`; `_solve/attempt.py` ends its run, and counts that as one step."""
 
     @property
     def factorises(self) -> bool:

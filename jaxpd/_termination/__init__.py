@@ -1,1 +1,1 @@
-"""Residuals, gap, certificates and status: the only judge of an answer."""
+"""Residuals, gap, certificates and status: the judge of every point."""

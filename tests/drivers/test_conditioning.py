@@ -12,6 +12,7 @@ import statsmodels.datasets
 import jaxpd
 from jaxpd import functions as fn
 from jaxpd import operators as op
+from jaxpd._scaling.whitening import least_share
 from jaxpd.cvxpy import JaxPD
 from tests.drivers.harsh_problems import reference
 from tests.drivers.models import quantile_optimum
@@ -110,6 +111,12 @@ def test_traced_weights_of_zero_free_their_columns_as_constants_do():
         assert batch.converged.all() and batch.x[1, 3] == 0
         assert np.abs(residual(matrix, batch.x[1], target)).sum() == pytest.approx(least, rel=1e-3)
         np.testing.assert_allclose(batch.scaling.x[0], direct.scaling.x, rtol=1e-3)
+
+
+def test_spare_places_among_the_free_columns_change_no_share():
+    matrix = np.c_[UNIFORM, OTHER + 0.3, ONES]
+    expected = min(np.var(matrix[:, :2], axis=0) / np.mean(matrix[:, :2] ** 2, axis=0))
+    assert least_share(matrix, np.int32([2, 3, 3])) == pytest.approx(expected)
 
 
 @pytest.mark.slow
