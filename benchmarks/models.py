@@ -236,7 +236,7 @@ def group_lasso(rng, count):
     def objective(r, x):
         return cp.sum_squares(r) / 2 + 60 * cp.sum(cp.norm(cp.reshape(x, (5, 4), "C"), axis=1))
 
-    penalty = fn.GroupL2(np.arange(20) // 4, 60.0)
+    penalty = fn.GroupL2(60.0, np.arange(20) // 4)
     spellings = {"groups": lambda M, p: jaxpd.composite(penalty, fn.SquaredError(p), M)}
     return _fit(rng, count, objective, spellings)
 

@@ -1,9 +1,10 @@
 """Each model of `benchmarks.models` in each spelling, beside Clarabel.
 
-    python -m benchmarks.spellings [MODEL ...] [--count 64] [--float64]
+    python -m benchmarks.spellings [MODEL ...] [--count 64] [--float64] [--moreau]
 
-jaxpd runs warm under `jit(vmap(...))`, without and with a gradient. Clarabel's time is its own for
-the same problems one by one, with no gradient. The error is that of the worst objective.
+jaxpd runs warm under `jit` and `vmap`, without and with a gradient. Clarabel's time is its own for
+the same problems one by one, with no gradient. With `--moreau`, cvxpylayers solves the batch
+with Moreau in float64, in the place of jaxpd.
 """
 
 import argparse
@@ -51,15 +52,44 @@ def by_clarabel(problem, parameter, variable, values):
     return np.array(solutions), seconds
 
 
-def timed(function, values):
+def by_moreau(problem, parameter, variable):
+    """The function of a whole batch. It gives no statuses."""
+    from cvxpylayers.jax import CvxpyLayer
+
+    layer = CvxpyLayer(problem, [parameter], [variable], solver="MOREAU")
+    return lambda values: (layer(values)[0].reshape(len(values), -1), None)
+
+
+def compiled(function, values):
     begin = time.perf_counter()
-    program = jax.jit(jax.vmap(function)).lower(values).compile()
-    compiling, times = time.perf_counter() - begin, []
-    while sum(times) < 1 and len(times) < 7:
+    return jax.jit(function).lower(values).compile(), time.perf_counter() - begin
+
+
+def timed(program, values):
+    times = []
+    while sum(times) < 0.5 and len(times) < 7:
         begin = time.perf_counter()
         result = jax.block_until_ready(program(values))
         times.append(time.perf_counter() - begin)
-    return result, min(times), compiling
+    return result, min(times)
+
+
+def report(solve, values, expected, theirs, with_gradient):
+    """A line on a function of the batch. `theirs` is Clarabel's time."""
+    program, compiling = compiled(solve, values)
+    (found, converged), seconds = timed(program, values)
+    error = np.abs(found - expected).max() / np.abs(expected).max()
+    line = (
+        f"{1e3 * seconds:.1f} ms, {seconds / theirs:.2f} × Clarabel, {compiling:.0f} s to compile"
+    )
+    line += f"; x off {error:.0e}" + ("" if converged is None else f", {converged.sum()} converged")
+    if with_gradient:
+        weights = np.cos(np.arange(expected.shape[1]))
+        program, compiling = compiled(jax.grad(lambda p: jnp.sum(solve(p)[0] @ weights)), values)
+        slopes, both = timed(program, values)
+        finite = np.isfinite(slopes).reshape(len(slopes), -1).all(axis=1).sum()
+        line += f"; with a gradient {both / seconds:.1f} × that, {compiling:.0f} s, {finite} finite"
+    return line
 
 
 def main(arguments=None):
@@ -68,27 +98,19 @@ def main(arguments=None):
     parser.add_argument("--count", type=int, default=64)
     parser.add_argument("--float64", action="store_true")
     parser.add_argument("--forward", action="store_true", help="time no gradients")
+    parser.add_argument("--moreau", action="store_true")
     options = parser.parse_args(arguments)
-    jax.config.update("jax_enable_x64", options.float64)
+    jax.config.update("jax_enable_x64", options.float64 or options.moreau)
     for name in options.names or MODELS:
         model = MODELS[name](np.random.default_rng(0), options.count)
         *parts, solvers = solvers_of(model)
-        expected, theirs = by_clarabel(*parts, model.values)
-        values, weights = jnp.asarray(model.values), np.cos(np.arange(expected.shape[1]))
-        for spelling, solve in solvers.items():
-            (found, converged), seconds, compiling = timed(solve, values)
-            error = np.abs(found - expected).max() / np.abs(expected).max()
-            line = f"{name}, {spelling}: {1e3 * seconds:.1f} ms, {seconds / theirs:.1f} × Clarabel"
-            line += (
-                f", {compiling:.0f} s to compile; {converged.sum()} converged, x off {error:.0e}"
-            )
-            if not options.forward:
-                gradient = jax.grad(lambda p, solve=solve, w=weights: solve(p)[0] @ w)
-                slopes, both, compiling = timed(gradient, values)
-                finite = np.isfinite(slopes).reshape(len(slopes), -1).all(axis=1).sum()
-                line += f"; with a gradient {both / seconds:.1f} × that, {compiling:.0f} s to "
-                line += f"compile, {finite} finite"
-            print(line, flush=True)
+        reference, values = by_clarabel(*parts, model.values), jnp.asarray(model.values)
+        batched = {spelling: jax.vmap(solve) for spelling, solve in solvers.items()}
+        for spelling, solve in (
+            {"Moreau": by_moreau(*parts)} if options.moreau else batched
+        ).items():
+            line = report(solve, values, *reference, not options.forward)
+            print(f"{name}, {spelling}: {line}", flush=True)
             jax.clear_caches()
 
 

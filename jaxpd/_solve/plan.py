@@ -30,6 +30,7 @@ from jaxpd._solve.first_solvers import (
     choose_first,
     group_width,
 )
+from jaxpd._solvers.epigraph import Lifting, OnEpigraph
 from jaxpd._solvers.interior import InteriorPoint
 from jaxpd._solvers.interior_cones import Conic, has_cones
 from jaxpd._solvers.interior_polyhedra import Polyhedral
@@ -162,6 +163,11 @@ class _Survey(NamedTuple):
     space: Space
     obstacle: str | None
 
+    @classmethod
+    def of(cls, problem: Packed, context: Context) -> "_Survey":
+        space = spaces(problem, may_copy=True)[0]
+        return cls(problem, context, space, _why_not_dense(problem, space, context.linear_solver))
+
     @property
     def dense_step_cost(self) -> float:
         longest = max(self.problem.b.size, *(A.source.size for A in self.problem.operators))
@@ -203,8 +209,7 @@ class _Survey(NamedTuple):
 
 def choose(problem: Packed, context: Context) -> Plan:
     """The first candidate that suits the problem, among those that the user allows."""
-    space, asked = spaces(problem, may_copy=True)[0], context.linear_solver
-    survey = _Survey(problem, context, space, _why_not_dense(problem, space, asked))
+    survey, asked = _Survey.of(problem, context), context.linear_solver
     refusals: dict[str, None] = {}
     for candidate, names in _CANDIDATES:
         found = candidate(survey) if asked is None or asked in names else ""
@@ -263,6 +268,17 @@ def _dense_interior(survey: _Survey) -> Plan | str:
     return general._replace(solver=solver)
 
 
+def _dense_epigraph(survey: _Survey) -> Plan | str:
+    general, lifting = _dense_semismooth(survey), Lifting.of(survey.problem)
+    if isinstance(general, str) or lifting is None:
+        return ""
+    lifted = _dense_interior(_Survey.of(lifting.problem, survey.context))
+    if isinstance(lifted, str) or not isinstance(lifted.solver, InteriorPoint):
+        return ""
+    solver = Then(OnEpigraph(lifted.solver), general.solver)
+    return general._replace(solver=solver, notes=lifted.notes)
+
+
 def _dense_semismooth(survey: _Survey) -> Plan | str:
     if survey.obstacle:
         return survey.obstacle
@@ -292,6 +308,7 @@ _CANDIDATES: tuple[tuple[Callable[[_Survey], Plan | str], tuple[str, ...]], ...]
     (_sparse_interior, SPARSE_SOLVERS),
     (_sparse_semismooth, SPARSE_SOLVERS),
     (_dense_interior, ("dense",)),
+    (_dense_epigraph, ("dense",)),
     (_dense_semismooth, ("dense",)),
     (_first_order, ("iterative",)),
 )

@@ -39,6 +39,8 @@ LARGE = 30.0
 """Beyond this size every step is checked: on a ray, only the first points show feasibility."""
 MAX_STREAK = 80
 """Interior methods take 10 to 30 steps. After this many, a second solver may take over."""
+MAX_IDLE = 6
+"""It may also once the error is small, and so many steps have not halved it: rounding has won."""
 RUNAWAY_DIGITS, CAUTIOUS_STEPS = 0.6, 25
 """An iterate this power of the precision above the data suggests that there is no solution. The
 solve then starts again with a large, fixed regularisation, under which it drifts along a ray that
@@ -92,6 +94,8 @@ class Controls(NamedTuple):
         finish: The error below which steps on the active set may begin.
         since_runaway: The steps since the iterate ran away, or zero.
         short_steps: How many short steps there were in a row, less `JAM_PAUSE` after a jam.
+        milestone: The last error below `SMALL_ERROR` that halved the one before.
+        idle: The steps since then.
     """
 
     kind: Array
@@ -108,6 +112,8 @@ class Controls(NamedTuple):
     finish: Array
     since_runaway: Array
     short_steps: Array
+    milestone: Array
+    idle: Array
 
     @classmethod
     def first(cls, cold: Array, primal_size: Array, dual_size: Array) -> "Controls":
@@ -130,6 +136,8 @@ class Controls(NamedTuple):
             finish=zero + FIRST_FINISH,
             since_runaway=zero,
             short_steps=zero,
+            milestone=zero + jnp.inf,
+            idle=zero,
         )
 
     def without_active_set(self) -> "Controls":
@@ -162,7 +170,7 @@ class Controls(NamedTuple):
         """Whether the iterate has jammed near a solution, has run away, or takes too long."""
         is_slow = (self.streak >= MAX_STREAK) | (self.floor > MOST_REGULARISATION / RETREAT**2)
         is_jammed = (self.shift == JAM_SHIFT) & (self.error < NEXT_FINISH)
-        return is_jammed | (self.since_runaway > 0) | is_slow
+        return is_jammed | (self.since_runaway > 0) | is_slow | (self.idle > MAX_IDLE)
 
     def wants_check(self, left: Array) -> Array:
         """Whether the point may be a solution or a ray, after a step that left this share."""
@@ -185,7 +193,10 @@ class Controls(NamedTuple):
         runs_away = (size > 1) & (error > FIRST_FINISH) & (self.streak > 1)
         since_runaway = jnp.where(runs_away | (self.since_runaway > 0), self.since_runaway + 1, 0)
         restarts = (since_runaway == 1) | (since_runaway == CAUTIOUS_STEPS + 1)
+        gains = error < jnp.minimum(self.milestone / 2, SMALL_ERROR)
         going_on = self._replace(
+            milestone=jnp.where(gains, error, self.milestone),
+            idle=jnp.where(gains | jnp.isinf(self.milestone), 0, self.idle + 1),
             kind=kind,
             streak=jnp.where(kind == self.kind, self.streak, 0),
             shift=jnp.where(jnp.isinf(self.shift), jnp.clip(error, *WARM_SHIFTS), self.shift),

@@ -1,6 +1,5 @@
 """Having CVXPY compile a parametrised model, once, into arrays."""
 
-import copy
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,29 +7,25 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse
 
-from jaxpd.cvxpy._affine import Coefficients, Matrix, Vector, positions
-from jaxpd.cvxpy._cones import Cones
+from jaxpd.cvxpy._affine import Coefficients, Vector
+from jaxpd.cvxpy._atoms import KINDS, with_stand_ins
 from jaxpd.cvxpy._duals import Duals, dual_variables
-from jaxpd.cvxpy._presolve import Program, entropies, squares
+from jaxpd.cvxpy._presolve import Program, Reduced, reduced
 from jaxpd.cvxpy._solver import JaxPD
 
 
 class Canonical(NamedTuple):
-    """min ½xᵀPx + cᵀx + offset + the terms below, subject to the first rows of Gx + h in `cones`.
-
-    The next rows r cost Σ squares/2·r², and the last Σ entropies·r·log(r/references).
+    """A model as jaxpd solves it, and the way back.
 
     Attributes:
-        data: Each of those by name, as a `Vector` or a `Matrix`. P is a vector if it is diagonal.
-            P and the terms are left out where there are none.
+        problem: Its data have an "offset" too, which is the objective's constant.
         duals: The entries of the dual variables that are asked for, from the multiplier.
         places: For each variable, where its entries lie in x followed by `duals`, counted from 1.
             A 0 is a zero.
         sign: −1 if the model maximises, and so has minus this objective.
     """
 
-    data: dict[str, Matrix | Vector]
-    cones: Cones
+    problem: Reduced
     duals: Vector
     places: tuple[np.ndarray, ...]
     sign: int
@@ -50,10 +45,13 @@ def canonical(problem: Any, parameters: Sequence[Any], variables: Sequence[Any])
         raise TypeError(f"problem must be a cvxpy.Problem, not a {type(problem).__name__}.")
     _check_model(problem)
     _check_leaves(problem, parameters, variables)
-    # A copy, since CVXPY caches on the problem what it compiles.
-    twin = cp.Problem(problem.objective, problem.constraints)
-    data, chain, inverses = twin.get_problem_data(_Compiler(), enforce_dpp=True)
-    program, reductions = data["program"], chain.reductions
+    for kinds in KINDS, [name for name, kind in KINDS.items() if kind.piecewise]:
+        twin, stand_ins = with_stand_ins(problem, kinds)
+        data, chain, inverses = twin.get_problem_data(_Compiler(), enforce_dpp=True)
+        program, reductions = data["program"], chain.reductions
+        has_cones = program.constr_size > program.cone_dims.zero + program.cone_dims.nonneg
+        if not has_cones or all(KINDS[found.kind].piecewise for found in stand_ins):
+            break
     owner, entry = _parameter_columns(program, reductions, parameters)
 
     def read(tensor: Any) -> Coefficients:
@@ -78,58 +76,24 @@ def canonical(problem: Any, parameters: Sequence[Any], variables: Sequence[Any])
     is_auxiliary = np.ones(n + 1, bool)
     for variable in problem.variables():
         is_auxiliary[places[variable.id]] = False
-    parts, cones, new_rows, columns = _presolved(whole, is_auxiliary[1:])
-    parts["offset"] = Vector.of(costs.moved(costs.place - n), 1)
-    renumbered = np.r_[0, columns + 1].astype(np.int32)
-    places = {variable.id: renumbered[places[variable.id]] for variable in problem.variables()}
+    defined: dict[str, list] = {}
+    for kind, own in stand_ins:
+        defined.setdefault(kind, []).append([places[t.id].ravel() - 1 for t in own])
+    places = {variable.id: places[variable.id] for variable in problem.variables()}
     wanted = [variable for variable in variables if variable.id not in places]
     steps = list(zip(reductions, inverses, strict=True))[:-1]  # all but the solver
     tensor, dual_places = Duals(problem, wanted, program, steps).tensor()
+    columns = {kind: np.hstack(blocks) for kind, blocks in defined.items()}
+    form = reduced(whole, columns, is_auxiliary[1:], tensor.entry)
+    form.data["offset"] = Vector.of(costs.moved(costs.place - n), 1)
+    renumbered = np.r_[0, form.columns + 1].astype(np.int32)
+    places = {key: renumbered[found] for key, found in places.items()}
     places |= {key: renumbered.max() + 1 + found for key, found in dual_places.items()}
-    # The multiplier is minus CVXPY's dual. Presolve drops only rows that CVXPY itself has added.
-    tensor = tensor._replace(entry=new_rows[tensor.entry], value=-tensor.value)
+    # The multiplier is minus CVXPY's dual.
+    tensor = tensor._replace(entry=form.rows[tensor.entry], value=-tensor.value)
     duals = Vector.of(tensor, sum(found.size for found in dual_places.values()))
     sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
-    return Canonical(parts, cones, duals, tuple(places[v.id] for v in variables), sign)
-
-
-def _presolved(whole: Program, auxiliary: np.ndarray) -> tuple[dict, Cones, np.ndarray, np.ndarray]:
-    """The data and the cones, and where each row and each column went."""
-    squared, entropic = squares(whole, auxiliary), entropies(whole, auxiliary)
-    dims = copy.copy(whole.dims)
-    dims.zero, dims.exp = dims.zero - squared.rows.size, dims.exp - entropic.rows.size
-    priced = np.r_[squared.rows, entropic.rows]
-    conic = np.setdiff1d(np.arange(whole.m), np.r_[priced, entropic.rows - 1, entropic.rows + 1])
-    cones = Cones.of(dims, conic.size if whole.m else 1)
-    rows = np.full(whole.m, -1)
-    rows[conic], rows[priced] = cones.rows, cones.height + np.arange(priced.size)
-    kept = np.setdiff1d(np.arange(whole.n), np.r_[squared.columns, entropic.columns])
-    columns, m, n = positions(kept, whole.n), cones.height + priced.size, kept.size
-
-    def renumbered(matrix: Coefficients, rows: np.ndarray) -> Coefficients:
-        i, j = rows[matrix.place // whole.n], columns[matrix.place % whole.n]
-        return matrix.moved(np.where((i < 0) | (j < 0), -1, i * n + j))
-
-    parts = {
-        "c": Vector.of(whole.c.taken(kept, whole.n), n),
-        "G": Matrix.of(renumbered(whole.G, rows), (m, n)),
-        "h": Vector.of(whole.h.moved(rows[whole.h.place]), m),
-    }
-    if (P := renumbered(whole.P, columns)).place.size:
-        parts["P"] = _quadratic(P, n)
-    if count := squared.rows.size:
-        parts["squares"] = Vector.of(squared.weights, count)
-    if count := entropic.rows.size:
-        parts["entropies"] = Vector.of(entropic.weights, count)
-        parts["references"] = Vector.of(whole.h.taken(entropic.rows + 1, whole.m), count)
-    return parts, cones, rows, columns
-
-
-def _quadratic(tensor: Coefficients, n: int) -> Matrix | Vector:
-    row, column = np.divmod(tensor.place, n)
-    if np.all(row == column):
-        return Vector.of(tensor._replace(place=row), n)
-    return Matrix.of(tensor, (n, n))
+    return Canonical(form, duals, tuple(places[v.id] for v in variables), sign)
 
 
 def _parameter_columns(

@@ -60,7 +60,7 @@ class Cones(NamedTuple):
         return cls(dims, rows.astype(int), linear, height)
 
     def problem(self, f: Function, G: Any, h: Any, terms: Sequence[Part] = ()) -> Problem:
-        """The problem for G and h in these rows, followed by those of any other `terms`.
+        """The problem for G and h in these rows. `terms` are functions of further rows of G.
 
         Its multiplier is minus CVXPY's dual.
         """
@@ -72,12 +72,11 @@ class Cones(NamedTuple):
             xp.where(places < self.dims.zero + self.dims.nonneg, bound, -math.inf),
             xp.where(places < self.dims.zero, bound, math.inf),
         )
-        if self.linear == h.size:
-            return composite(f, box, G)
         parts = [(box, (self.linear,))] * (self.linear > 0) + self._conic_parts(h.dtype)
-        functions, shapes = zip(*parts, *terms, strict=True)
-        b = xp.where(np.arange(h.size) < self.linear, 0, -h)
-        return Problem(f, Concatenated(list(functions), shapes), G, -Identity(h.size), b)
+        if self.linear == h.size:
+            return composite(f, side_by_side([*parts, *terms]), G)
+        b = xp.pad(xp.where(np.arange(h.size) < self.linear, 0, -h), (0, G.shape[0] - h.size))
+        return Problem(f, side_by_side([*parts, *terms]), G, -Identity(b.size), b)
 
     def _conic_parts(self, dtype: Any) -> list[Part]:
         dims = self.dims
@@ -93,13 +92,20 @@ class Cones(NamedTuple):
         return parts
 
 
+def side_by_side(parts: Sequence[Part]) -> Function:
+    """The sum of the parts, as a function of one vector."""
+    functions, shapes = zip(*parts, strict=True)
+    is_plain = len(parts) == len(shapes[0]) == 1
+    return functions[0] if is_plain else Concatenated(list(functions), shapes)
+
+
 def is_sparse_enough(entries: int, shape: tuple[int, int]) -> bool:
     """Whether sparse products would save work."""
     return 4 * entries <= math.prod(shape)
 
 
 def without_rounding(diagonal: Any) -> Any:
-    """The diagonal of P, with zeros where it is negative by no more than CVXPY allows."""
+    """Weights or P's diagonal, with zeros where they are negative by no more than CVXPY allows."""
     xp = np if is_concrete(diagonal) else jnp
     diagonal = xp.asarray(diagonal)
     allowed = TOLERANCE * diagonal.max(initial=1)

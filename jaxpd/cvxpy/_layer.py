@@ -12,9 +12,11 @@ from jax import Array
 from jaxpd import Problem, Solution, solve
 from jaxpd._core.arrays import Numeric, as_float, common_dtype, is_concrete
 from jaxpd.cvxpy._affine import Matrix, Vector
+from jaxpd.cvxpy._atoms import KINDS
 from jaxpd.cvxpy._canonical import canonical
-from jaxpd.cvxpy._cones import TOLERANCE, Part, without_rounding
-from jaxpd.functions import Function, KullbackLeibler, Linear, Quadratic, SquaredL2
+from jaxpd.cvxpy._cones import TOLERANCE, Part, side_by_side, without_rounding
+from jaxpd.cvxpy._presolve import Reduced, Term
+from jaxpd.functions import Box, Function, Linear, Quadratic, SquaredL2, Zero
 
 
 class LayerSolution(NamedTuple):
@@ -24,7 +26,7 @@ class LayerSolution(NamedTuple):
         variables: One array for each of the layer's variables.
         status: A `jaxpd.Status`, as an integer array.
         objective: The value of the model's objective.
-        solution: The `jaxpd.Solution` of the model's conic form, with the residuals.
+        solution: The `jaxpd.Solution` of the problem that is solved, with the residuals.
     """
 
     variables: tuple[Array, ...]
@@ -98,7 +100,8 @@ class Layer:
         return [_value_of(*pair) for pair in zip(self._parameters, values, strict=True)]
 
     def _parts(self) -> dict[str, Vector]:
-        return {k: v.entries if isinstance(v, Matrix) else v for k, v in self._form.data.items()}
+        data = self._form.problem.data
+        return {k: v.entries if isinstance(v, Matrix) else v for k, v in data.items()}
 
     def _varying_data(self, values: list[Array], dtype: Any) -> dict[str, Array]:
         values = [value.astype(dtype) for value in values]
@@ -109,31 +112,46 @@ class Layer:
         return {name: part.at(values, dtype) for name, part in self._parts().items() if part.terms}
 
     def _problem(self, entries: dict[str, Any]) -> Problem:
+        form = self._form.problem
         data = {
             name: part.holding(entries[name]) if isinstance(part, Matrix) else entries[name]
-            for name, part in self._form.data.items()
+            for name, part in form.data.items()
         }
-        f: Function = Linear(data["c"])
-        if "P" in data:
-            P = data["P"]
-            f = Quadratic(P, data["c"]) if P.ndim == 2 else SquaredL2(without_rounding(P)) + f
-        terms: list[Part] = []
-        if (weights := data.get("squares")) is not None:
-            terms.append((SquaredL2(without_rounding(weights)), weights.shape))
-        if (weights := data.get("entropies")) is not None:
-            divergence = KullbackLeibler(data["references"], weights)
-            terms.append((divergence + Linear(weights), weights.shape))
-        return self._form.cones.problem(f, data["G"], data["h"], terms)
+        terms = [_part(term, data) for term in form.on_rows]
+        return form.cones.problem(_of_variables(form, data), data["G"], data["h"], terms)
 
     def _read_results(
         self, x: Array, multiplier: Array, objective: Array, data: dict
     ) -> tuple[tuple, Array]:
         objective += data["offset"][0]
-        if "entropies" in data:  # the divergence's own constant
-            objective -= jnp.sum(data["entropies"] * data["references"])
+        for name, kind, _ in self._form.problem.on_variables + self._form.problem.on_rows:
+            objective += KINDS[kind].constant(data[f"{name}: weight"], data.get(f"{name}: setting"))
         duals = self._form.duals.at([multiplier], x.dtype)
         entries = jnp.concatenate([jnp.zeros(1, x.dtype), x, duals])
         return tuple(entries[places] for places in self._form.places), self._form.sign * objective
+
+
+def _part(term: Term, data: dict[str, Any]) -> Part:
+    weight, target, setting = (
+        data.get(f"{term.name}: {k}") for k in ("weight", "target", "setting")
+    )
+    return KINDS[term.kind].function(target, without_rounding(weight), setting), (term.size,)
+
+
+def _of_variables(form: Reduced, data: dict[str, Any]) -> Function:
+    """f."""
+    P, parts = data.get("P"), [_part(term, data) for term in form.on_variables]
+    if P is not None and P.ndim == 2:
+        return Quadratic(P, data.get("c", np.zeros(P.shape[0], P.dtype)))
+    ends = np.cumsum([term.size for term in form.on_variables], dtype=int)
+    *bounds, rest = np.split(form.bounds.astype(data["h"].dtype), ends, axis=1)
+    pairs = zip(parts, bounds, strict=True)
+    parts = [(f + Box(*own) if np.isfinite(own).any() else f, shape) for (f, shape), own in pairs]
+    if rest.size:
+        parts.append((Box(*rest) if np.isfinite(rest).any() else Zero(), rest.shape[1:]))
+    f = side_by_side(parts)
+    f = f if P is None else f + SquaredL2(without_rounding(P))
+    return f + Linear(data["c"]) if "c" in data else f
 
 
 def _checked(options: dict[str, Any]) -> dict[str, Any]:

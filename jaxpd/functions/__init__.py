@@ -44,6 +44,7 @@ from jaxpd.functions._separable import Concatenated as Concatenated
 from jaxpd.functions._structure import SMALL_BLOCK as SMALL_BLOCK
 from jaxpd.functions._structure import SMALL_RANK as SMALL_RANK
 from jaxpd.functions._structure import Foreign as Foreign
+from jaxpd.functions._structure import Peak as Peak
 from jaxpd.functions._structure import Structured as Structured
 from jaxpd.functions._structure import structured as structured
 from jaxpd.functions._structure import traits_of as traits_of

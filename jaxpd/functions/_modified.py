@@ -16,7 +16,7 @@ from jaxpd.functions._faces import Either, everything, pinned
 from jaxpd.functions._fields import check, fits
 from jaxpd.functions._function import Function
 from jaxpd.functions._pieces import Expansion, Pieces
-from jaxpd.functions._structure import Structured, Traits, structured, traits_of
+from jaxpd.functions._structure import Peak, Structured, Traits, structured, traits_of
 from jaxpd.operators import Diagonal, Identity, Operator
 
 
@@ -123,6 +123,13 @@ class Modified(Structured):
             return None
         apex = inner.apex + like(self.offset, x)
         return ConicForm(self._of_pieces(inner.pieces, x), inner.cones, apex)
+
+    def peak(self, x: Array) -> Peak | None:
+        if (inner := self.function.peak(x)) is None:
+            return None
+        scale, offset, linear, curvature = self._terms(x)
+        is_all = inner.is_all & jnp.all(linear == 0) & jnp.all(curvature == 0)
+        return Peak(scale * inner.weight, inner.centre + offset, is_all)
 
     def _of_pieces(self, inner: Pieces, x: Array) -> Pieces:
         scale, offset, linear, curvature = self._terms(x)

@@ -17,7 +17,7 @@ from jaxpd.functions._fields import check, fits
 from jaxpd.functions._groups import Along, Grouping, Labelled
 from jaxpd.functions._pieces import Pieces
 from jaxpd.functions._spectral import isometry_above, map_singular_values, nuclear_norm
-from jaxpd.functions._structure import SMALL_RANK, Structured, Traits
+from jaxpd.functions._structure import SMALL_RANK, Peak, Structured, Traits
 from jaxpd.functions._thresholds import excess_over_level, onto_l1_ball, signs_of
 
 
@@ -222,6 +222,9 @@ class LInf(_Norm):
 
     def prox_diagonal(self, v: Array, image: Array, step: Array) -> Array:
         return (jnp.abs(image) < largest(image)).astype(v.dtype)
+
+    def peak(self, x: Array) -> Peak:
+        return Peak(like(self.weight, x), like(0, x), jnp.asarray(True))
 
     def conjugate_prox(self, v: Array, step: Array) -> Array:
         return onto_l1_ball(v, like(self.weight, v))

@@ -50,6 +50,14 @@ class Traits(NamedTuple):
     smooth: bool = False
 
 
+class Peak(NamedTuple):
+    """weight·‖x − centre‖∞. `is_all` is whether the function has no other term."""
+
+    weight: Array
+    centre: Array
+    is_all: Array
+
+
 class SecondOrder:
     """For Newton's methods and closed forms. `x` gives the shape and dtype."""
 
@@ -70,6 +78,10 @@ class SecondOrder:
         """For a function that is exactly its expansion, but may also hold entries in cones."""
         found = self.expansion(x)
         return None if found is None or found.floor is not None else ConicForm(found.pieces)
+
+    def peak(self, x: Array) -> Peak | None:
+        """For an ∞-norm, whose epigraph is a polyhedron."""
+        return None
 
 
 class Asymptotic:

@@ -73,12 +73,13 @@ def test_a_batch_has_clarabels_duals_and_the_derivatives_of_differences(model):
     def probe(t):
         result = layer.solve(value + t * direction)
         found = result.variables[-2::-1]
-        return sum(jnp.sum(jnp.sin(1 + dual)) for dual in found), (found, result.converged)
+        return sum(jnp.sum(jnp.sin(1 + dual)) for dual in found), (found, result.solution)
 
     times = np.array([-1e-4, 0, 1e-4, 0.3])
     batch = jax.jit(jax.vmap(jax.value_and_grad(probe, has_aux=True)))
-    (probes, (found, converged)), slopes = batch(times)
-    assert converged.all() and abs(slopes[1]) > 1e-2
+    (probes, (found, solutions)), slopes = batch(times)
+    assert solutions.converged.all() and abs(slopes[1]) > 1e-2
+    assert solutions.steps.max() < 40  # where rounding stops interior steps, they hand over soon
     assert_allclose(slopes[1], (probes[2] - probes[0]) / 2e-4, rtol=1e-4)
     for member in 1, 3:
         given.value = value + times[member] * direction

@@ -43,6 +43,33 @@ def entropies_and_squares():
     return problem, {scores: TARGET, prior: 0.5 + TARGET**2, heat: 0.4, weight: 0.1}, [x]
 
 
+def kinks_and_bounds():
+    """Terms and bounds of single variables go to f, and the other terms get rows."""
+    x, y = cp.Variable(3), cp.Variable((2, 2), nonneg=True)
+    target, weight = cp.Parameter(5), cp.Parameter(nonneg=True)
+    residual = M @ x - target
+    loss = cp.sum(cp.maximum(residual, 0.2)) + cp.mean(cp.neg(residual - y[0, 1])) / 2
+    loss += np.array([0.3, 0.1]) @ cp.norm1(y - target[0], axis=1) + weight * cp.norm1(x[1:])
+    loss += cp.sum_squares(x - target[:3]) + cp.sum_squares(y + cp.sum(x) - 1) + cp.abs(2 * x[0])
+    problem = cp.Problem(cp.Minimize(loss), [2 * x >= -0.5, x[0] <= 3, x[0] <= 2, y <= weight + 1])
+    return problem, {target: 2 * TARGET, weight: 0.4}, [x, y]
+
+
+def smooth_losses():
+    x, y, prior = cp.Variable(3), cp.Variable(2), cp.Parameter(nonneg=True)
+    target, width = cp.Parameter(5), cp.Parameter(nonneg=True)
+    loss = cp.sum(cp.huber(M @ x - target, width)) + 2 * cp.sum(cp.logistic(M @ x + y[0]))
+    loss += cp.sum(cp.rel_entr(y, prior)) + cp.sum(cp.logistic(x - 1))
+    problem = cp.Problem(cp.Minimize(loss), [y >= 0.1, x <= 0.3])
+    return problem, {target: TARGET, width: 0.5, prior: 2.0}, [x, y]
+
+
+def losses_beside_a_cone():
+    x, target = cp.Variable(3), cp.Parameter(5)
+    loss = cp.sum(cp.logistic(M @ x - target)) + 0.1 * cp.norm1(x - 0.1)
+    return cp.Problem(cp.Minimize(loss), [cp.norm(x) <= 0.5]), {target: TARGET}, [x]
+
+
 def exponential():
     """None of its three kinds of exponential cone can be an entrywise function."""
     x, scores = cp.Variable(5), cp.Parameter(5)
@@ -89,6 +116,9 @@ def by_clarabel(model, values):
     "model",
     [
         entropies_and_squares,
+        kinks_and_bounds,
+        smooth_losses,
+        losses_beside_a_cone,
         linear,
         quadratic,
         second_order,
@@ -121,9 +151,31 @@ def test_a_jitted_batch_has_clarabels_values_and_the_derivatives_of_differences(
     assert_allclose(slopes[1], (above - below) / (2 * h), rtol=1e-4)
 
 
-def test_entropies_and_squares_add_no_variable():
-    layer, values = layer_of(entropies_and_squares)
-    assert jax.eval_shape(layer.solve, *values).solution.x.shape == (5,)
+@pytest.mark.parametrize(
+    ("model", "variables", "rows"),
+    [(entropies_and_squares, 5, 14), (kinks_and_bounds, 7, 21), (smooth_losses, 5, 15)],
+)
+def test_entrywise_atoms_add_no_variable_and_those_of_a_variable_no_row(model, variables, rows):
+    layer, values = layer_of(model)
+    solution = jax.eval_shape(layer.solve, *values).solution
+    assert (solution.x.size, solution.multiplier.size) == (variables, rows)
+
+
+@pytest.mark.slow
+def test_constant_bounds_that_conflict_are_infeasible():
+    x, given = cp.Variable(2), cp.Parameter(2)
+    problem = cp.Problem(cp.Minimize(cp.norm1(x - given)), [x >= 0, x[1] <= -1])
+    assert jax.jit(Layer(problem, [given], [x]).solve)(np.ones(2)).status == Status.INFEASIBLE
+
+
+@pytest.mark.slow
+def test_a_layer_with_no_row_left_is_smoothed_by_the_barriers_of_its_bounds():
+    # The least of cx − μ log x − μ log(1 − x) has the slope −1/8μ in c, at c = 0.
+    x, cost = cp.Variable(2), cp.Parameter(2)
+    problem = cp.Problem(cp.Minimize(cost @ x), [x >= 0, x <= 1])
+    layer = Layer(problem, [cost], [x], smoothing=0.25)
+    slopes, (found,) = jax.jacfwd(lambda c: (layer(c)[0], layer(c)), has_aux=True)(np.r_[0.0, 2])
+    assert_allclose([slopes[0, 0], found[1]], [-0.5, 0], atol=1e-5)
 
 
 @pytest.mark.skipif(cp.__version__.startswith("1.9."), reason="CVXPY 1.9 has no other way")

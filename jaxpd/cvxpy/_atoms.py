@@ -1,0 +1,101 @@
+"""The entrywise atoms of a CVXPY objective, kept as functions of the catalogue.
+
+CVXPY would write each with more variables and constraints. So it is shown a variable t in the
+atom's place, and the equation t = argument. The cost of t is then the atom's weight, and the
+equation's row is its argument.
+"""
+
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.affine.sum import Sum
+from cvxpy.atoms.affine.unary_operators import NegExpression
+
+from jaxpd import functions as fn
+
+_LINEAR = AddExpression, NegExpression, MulExpression, DivExpression, Sum, cp.reshape
+"""Through these an atom's entries reach the objective with no constraint."""
+
+
+class Kind(NamedTuple):
+    """A function of z − target, given the target, the weights and the atom's second argument.
+
+    Attributes:
+        piecewise: Whether it is piecewise quadratic with one kink. Only those take interior steps
+            beside cones, and have a barrier together with bounds.
+        constant: What the function leaves out of the atom's value.
+    """
+
+    function: Callable[[Any, Any, Any], fn.Function]
+    piecewise: bool = False
+    constant: Callable[[Any, Any], Any] = lambda weight, setting: 0.0
+
+
+KINDS = {
+    "absolute": Kind(lambda at, w, _: fn.AbsoluteError(at, w), True),
+    "positive": Kind(lambda at, w, _: (fn.L1(w / 2) + fn.Linear(w / 2)).shift(at), True),
+    "entropy": Kind(lambda at, w, _: fn.NegativeEntropy(w).shift(at)),
+    "divergence": Kind(lambda at, w, q: fn.KullbackLeibler(q, w).shift(at)),
+    "relative": Kind(
+        lambda at, w, q: (fn.KullbackLeibler(q, w) + fn.Linear(w)).shift(at),
+        constant=lambda w, q: -(w * q).sum(),
+    ),
+    "square": Kind(lambda at, w, _: fn.SquaredError(at, w), True),
+    # CVXPY allows a width of zero.
+    "huber": Kind(lambda at, w, width: fn.Huber(at, width + 1e-30, 2 * w)),
+    "logistic": Kind(lambda at, w, _: fn.Logistic(-1.0, w).shift(at)),
+}
+"""Where several are functions of one variable, the first keeps it: its zeros are then exact."""
+
+
+class StandIn(NamedTuple):
+    """The variables that equal an atom's argument and, if it has one, its setting."""
+
+    kind: str
+    variables: list[Any]
+
+
+def with_stand_ins(problem: Any, kinds: Collection[str]) -> tuple[Any, list[StandIn]]:
+    """A new problem, in whose objective variables stand for the atoms of these kinds."""
+    found: list[StandIn] = []
+    equations: list[Any] = []
+
+    def rewritten(expression: Any) -> Any:
+        if expression.is_affine():
+            return expression
+        if isinstance(expression, _LINEAR):
+            return expression.copy([rewritten(part) for part in expression.args])
+        kind, arguments, value = _read(expression)
+        if kind not in kinds or any(setting.variables() for setting in arguments[1:]):
+            return expression
+        shape = arguments[0].shape if isinstance(expression, cp.norm1) else expression.shape
+        variables = [cp.Variable(shape) for _ in arguments]
+        own = [cp.Zero(part - t) for part, t in zip(arguments, variables, strict=True)]
+        if not all(equation.is_dpp() for equation in own):  # an argument is not affine
+            return expression
+        found.append(StandIn(kind, variables))
+        equations.extend(own)
+        return value(variables[0])
+
+    objective = type(problem.objective)(rewritten(problem.objective.expr))
+    return cp.Problem(objective, [*problem.constraints, *equations]), found
+
+
+def _read(atom: Any) -> tuple[str | None, list[Any], Callable[[Any], Any]]:
+    """The atom's kind, that function's arguments, and the atom in terms of its entries."""
+    plain = {cp.abs: "absolute", cp.kl_div: "divergence", cp.rel_entr: "relative"}
+    if isinstance(atom, cp.norm1):
+        return "absolute", atom.args, lambda t: cp.sum(t, atom.axis, atom.keepdims)
+    if isinstance(atom, cp.entr):
+        return "entropy", atom.args, lambda t: -t
+    if isinstance(atom, cp.HuberAtom):
+        return "huber", [*atom.args, atom.M], lambda t: t
+    if isinstance(atom, cp.maximum | cp.minimum) and len(atom.args) == 2:
+        sign = 1 if isinstance(atom, cp.maximum) else -1
+        varying, level = sorted(atom.args, key=lambda part: part.is_constant())
+        if level.is_constant() and not level.parameters():
+            return "positive", [sign * (varying - level)], lambda t: level + sign * t
+    return (plain | {cp.logistic: "logistic"}).get(type(atom)), atom.args, lambda t: t
