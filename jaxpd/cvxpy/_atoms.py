@@ -1,4 +1,4 @@
-"""The entrywise atoms of a CVXPY objective, kept as functions of the catalogue.
+"""The atoms of a CVXPY objective that are kept as functions of the catalogue.
 
 CVXPY would write each with more variables and constraints. So it is shown a variable t in the
 atom's place, and the equation t = argument. The cost of t is then the atom's weight, and the
@@ -9,6 +9,7 @@ from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import cvxpy as cp
+import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 from cvxpy.atoms.affine.sum import Sum
@@ -18,25 +19,33 @@ from jaxpd import functions as fn
 
 _LINEAR = AddExpression, NegExpression, MulExpression, DivExpression, Sum, cp.reshape
 """Through these an atom's entries reach the objective with no constraint."""
+_NORMS = cp.norm1, cp.Pnorm
 
 
 class Kind(NamedTuple):
-    """A function of z − target, given the target, the weights and the atom's second argument.
+    """A function of z − target, given the target, the weights and the atom's setting.
 
     Attributes:
         piecewise: Whether it is piecewise quadratic with one kink. Only those take interior steps
             beside cones, and have a barrier together with bounds.
+        grouped: Whether it couples the entries that have the same setting.
         constant: What the function leaves out of the atom's value.
     """
 
     function: Callable[[Any, Any, Any], fn.Function]
     piecewise: bool = False
+    grouped: bool = False
     constant: Callable[[Any, Any], Any] = lambda weight, setting: 0.0
+
+
+def _norms(at: Any, weights: Any, labels: np.ndarray) -> fn.Function:
+    return fn.GroupL2(weights[np.unique(labels, return_index=True)[1]], labels).shift(at)
 
 
 KINDS = {
     "absolute": Kind(lambda at, w, _: fn.AbsoluteError(at, w), True),
     "positive": Kind(lambda at, w, _: (fn.L1(w / 2) + fn.Linear(w / 2)).shift(at), True),
+    "norm": Kind(_norms, grouped=True),
     "entropy": Kind(lambda at, w, _: fn.NegativeEntropy(w).shift(at)),
     "divergence": Kind(lambda at, w, q: fn.KullbackLeibler(q, w).shift(at)),
     "relative": Kind(
@@ -68,10 +77,10 @@ def with_stand_ins(problem: Any, kinds: Collection[str]) -> tuple[Any, list[Stan
             return expression
         if isinstance(expression, _LINEAR):
             return expression.copy([rewritten(part) for part in expression.args])
-        kind, arguments, value = _read(expression)
+        kind, arguments, value = _read(expression, sum(own.variables[0].size for own in found))
         if kind not in kinds or any(setting.variables() for setting in arguments[1:]):
             return expression
-        shape = arguments[0].shape if isinstance(expression, cp.norm1) else expression.shape
+        shape = arguments[0].shape if isinstance(expression, _NORMS) else expression.shape
         variables = [cp.Variable(shape) for _ in arguments]
         own = [cp.Zero(part - t) for part, t in zip(arguments, variables, strict=True)]
         if not all(equation.is_dpp() for equation in own):  # an argument is not affine
@@ -84,11 +93,15 @@ def with_stand_ins(problem: Any, kinds: Collection[str]) -> tuple[Any, list[Stan
     return cp.Problem(objective, [*problem.constraints, *equations]), found
 
 
-def _read(atom: Any) -> tuple[str | None, list[Any], Callable[[Any], Any]]:
+def _read(atom: Any, first_label: int) -> tuple[str | None, list[Any], Callable[[Any], Any]]:
     """The atom's kind, that function's arguments, and the atom in terms of its entries."""
     plain = {cp.abs: "absolute", cp.kl_div: "divergence", cp.rel_entr: "relative"}
     if isinstance(atom, cp.norm1):
         return "absolute", atom.args, lambda t: cp.sum(t, atom.axis, atom.keepdims)
+    if isinstance(atom, cp.Pnorm) and atom.p == 2:
+        numbers = first_label + np.arange(atom.args[0].size).reshape(atom.args[0].shape)
+        labels = cp.Constant(0 * numbers + numbers.min(atom.axis, keepdims=True))
+        return "norm", [*atom.args, labels], lambda t: cp.sum(t, atom.axis, atom.keepdims)
     if isinstance(atom, cp.entr):
         return "entropy", atom.args, lambda t: -t
     if isinstance(atom, cp.HuberAtom):

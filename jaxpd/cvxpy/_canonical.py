@@ -45,13 +45,20 @@ def canonical(problem: Any, parameters: Sequence[Any], variables: Sequence[Any])
         raise TypeError(f"problem must be a cvxpy.Problem, not a {type(problem).__name__}.")
     _check_model(problem)
     _check_leaves(problem, parameters, variables)
-    for kinds in KINDS, [name for name, kind in KINDS.items() if kind.piecewise]:
-        twin, stand_ins = with_stand_ins(problem, kinds)
-        data, chain, inverses = twin.get_problem_data(_Compiler(), enforce_dpp=True)
-        program, reductions = data["program"], chain.reductions
-        has_cones = program.constr_size > program.cone_dims.zero + program.cone_dims.nonneg
-        if not has_cones or all(KINDS[found.kind].piecewise for found in stand_ins):
-            break
+    kinds = set(KINDS)
+    while True:
+        form = _with_atoms(problem, parameters, variables, kinds)
+        if not (unsuited := form.problem.kinds_for_cones()):
+            return form
+        kinds -= unsuited
+
+
+def _with_atoms(
+    problem: Any, parameters: Sequence[Any], variables: Sequence[Any], kinds: set[str]
+) -> Canonical:
+    twin, stand_ins = with_stand_ins(problem, kinds)
+    data, chain, inverses = twin.get_problem_data(_Compiler(), enforce_dpp=True)
+    program, reductions = data["program"], chain.reductions
     owner, entry = _parameter_columns(program, reductions, parameters)
 
     def read(tensor: Any) -> Coefficients:

@@ -141,8 +141,6 @@ def _part(term: Term, data: dict[str, Any]) -> Part:
 def _of_variables(form: Reduced, data: dict[str, Any]) -> Function:
     """f."""
     P, parts = data.get("P"), [_part(term, data) for term in form.on_variables]
-    if P is not None and P.ndim == 2:
-        return Quadratic(P, data.get("c", np.zeros(P.shape[0], P.dtype)))
     ends = np.cumsum([term.size for term in form.on_variables], dtype=int)
     *bounds, rest = np.split(form.bounds.astype(data["h"].dtype), ends, axis=1)
     pairs = zip(parts, bounds, strict=True)
@@ -150,6 +148,9 @@ def _of_variables(form: Reduced, data: dict[str, Any]) -> Function:
     if rest.size:
         parts.append((Box(*rest) if np.isfinite(rest).any() else Zero(), rest.shape[1:]))
     f = side_by_side(parts)
+    if P is not None and P.ndim == 2:
+        quadratic = Quadratic(P, data.get("c", np.zeros(P.shape[0], P.dtype)))
+        return quadratic if isinstance(f, Zero) else quadratic + f
     f = f if P is None else f + SquaredL2(without_rounding(P))
     return f + Linear(data["c"]) if "c" in data else f
 

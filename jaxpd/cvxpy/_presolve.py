@@ -1,7 +1,7 @@
 """From CVXPY's canonical form to the problem that a user of the catalogue would write.
 
-A variable t that only an equation t = r(x) defines is dropped, and the row r(x) gets t's cost as an
-entrywise function. If that row is one variable, the function goes to f. So does a constant bound.
+A variable t that only an equation t = r(x) defines is dropped, and the row r(x) gets t's cost as a
+function. If that row is one variable, the function goes to f. So does a constant bound.
 """
 
 import copy
@@ -25,6 +25,10 @@ class Program(NamedTuple):
     dims: Any
     m: int
     n: int
+
+    @property
+    def has_cones(self) -> bool:
+        return self.m > self.dims.zero + self.dims.nonneg
 
 
 class Term(NamedTuple):
@@ -54,6 +58,19 @@ class Reduced(NamedTuple):
     rows: np.ndarray
     columns: np.ndarray
 
+    def kinds_for_cones(self) -> set[str]:
+        """The kinds of its terms that interior steps in cones would serve better.
+
+        Semismooth Newton is the quicker for a norm only in a dense regression.
+        """
+        dims, G = self.cones.dims, self.data["G"]
+        is_dense = isinstance(G, Matrix) and G.pattern is None
+        is_regression = is_dense and not (dims.zero or dims.nonneg)
+        kinds = {term.kind for term in self.on_variables + self.on_rows}
+        if self.cones.height > self.cones.linear:
+            return {name for name in kinds if not KINDS[name].piecewise}
+        return {name for name in kinds if KINDS[name].grouped and not is_regression}
+
 
 def reduced(
     program: Program, defined: dict[str, np.ndarray], auxiliary: np.ndarray, needed: np.ndarray
@@ -69,19 +86,22 @@ def reduced(
     defined = defined | {"square": _squared(program, auxiliary)[None]}
     dropped = np.concatenate([columns.ravel() for columns in defined.values()])
     program, row_of = _solved_for(program, dropped)
-    is_coupled = np.any(np.not_equal(*np.divmod(program.P.place, program.n)))
-    column_of, factor = _single_variables(program, is_coupled)
+    column_of, factor = _single_variables(program)
 
     groups: dict[str, list[tuple[str, np.ndarray]]] = {"variables": [], "rows": []}
-    taken, smooth = np.zeros(0, int), np.zeros(0, int)
+    taken = closed = np.zeros(0, int)  # the variables with a term, and those that take no bound
     for kind in (kind for kind in KINDS if kind in defined):
-        rows = row_of[defined[kind][0]]
-        free = np.flatnonzero((factor[rows] == 1) & ~np.isin(column_of[rows], taken))
-        own, leads = np.unique(column_of[rows[free]], return_index=True)
-        groups["variables"].append((kind, defined[kind][:, free[leads]]))
-        groups["rows"].append((kind, np.delete(defined[kind], free[leads], axis=1)))
-        taken, smooth = np.r_[taken, own], smooth if KINDS[kind].piecewise else np.r_[smooth, own]
-    factor[needed], factor[np.isin(column_of, smooth)] = 0, 0
+        rows = row_of[defined[kind]]
+        free = np.flatnonzero((factor[rows[0]] == 1) & ~np.isin(column_of[rows[0]], taken))
+        moved = free[np.unique(column_of[rows[0, free]], return_index=True)[1]]
+        if KINDS[kind].grouped:  # a group moves whole or not at all
+            labels = Vector.of(program.h, program.m).constant[rows[1]]
+            moved = moved[~np.isin(labels[moved], np.delete(labels, moved))]
+        groups["variables"].append((kind, defined[kind][:, moved]))
+        groups["rows"].append((kind, np.delete(defined[kind], moved, axis=1)))
+        taken = np.r_[taken, own := column_of[rows[0, moved]]]
+        closed = closed if KINDS[kind].piecewise else np.r_[closed, own]
+    factor[needed], factor[np.isin(column_of, closed)] = 0, 0
     bounds, bounding = _bounds(program, column_of, factor)
 
     dims = copy.copy(program.dims)
@@ -128,16 +148,18 @@ def _solved_for(program: Program, dropped: np.ndarray) -> tuple[Program, np.ndar
     return program._replace(G=G, h=h.times(scale)), row_of
 
 
-def _single_variables(program: Program, is_coupled: np.bool_) -> tuple[np.ndarray, np.ndarray]:
+def _single_variables(program: Program) -> tuple[np.ndarray, np.ndarray]:
     """For each row that is a constant times one variable, that column and constant, or else 0.
 
-    Beside a P that couples the variables, f would have no prox, so then no row counts.
+    Beside a P that couples the variables, f becomes a sum with no prox. `solve` would split that
+    by joining x to the cones' variable, so with such a P and cones no row counts.
     """
     rows, columns = np.divmod(program.G.place, program.n)
     single = (np.bincount(rows, minlength=program.m)[rows] == 1) & (program.G.owner < 0)
     column_of, factor = np.zeros(program.m, int), np.zeros(program.m)
     column_of[rows[single]], factor[rows[single]] = columns[single], program.G.value[single]
-    return column_of, factor * ~is_coupled
+    is_coupled = np.any(np.not_equal(*np.divmod(program.P.place, program.n)))
+    return column_of, factor * ~(is_coupled & program.has_cones)
 
 
 def _bounds(program: Program, column_of: np.ndarray, factor: np.ndarray) -> Sequence[np.ndarray]:

@@ -29,7 +29,8 @@ def quadratic():
 
 def second_order():
     x, A, weight = cp.Variable(3), cp.Parameter((5, 3)), cp.Parameter(nonneg=True)
-    problem = cp.Problem(cp.Minimize(cp.norm(A @ x - TARGET) + weight * cp.sum_squares(x)))
+    objective = cp.Minimize(cp.norm(A @ x - TARGET) + weight * cp.sum_squares(x))
+    problem = cp.Problem(objective, [cp.sum(x) <= 10])
     return problem, {weight: 0.3, A: M}, [x]
 
 
@@ -62,6 +63,14 @@ def smooth_losses():
     loss += cp.sum(cp.rel_entr(y, prior)) + cp.sum(cp.logistic(x - 1))
     problem = cp.Problem(cp.Minimize(loss), [y >= 0.1, x <= 0.3])
     return problem, {target: TARGET, width: 0.5, prior: 2.0}, [x, y]
+
+
+def norms():
+    """The third norm overlaps the others, so it keeps its rows."""
+    x, target, weight = cp.Variable((3, 2)), cp.Parameter((5, 2)), cp.Parameter(nonneg=True)
+    loss = weight * np.array([1, 9]) @ cp.norm(x[:2], axis=1) + cp.norm(x[2, 0] - 1, 2)
+    loss += cp.norm(x[:, 1] - 0.5) / 4 + cp.norm(M @ x - target, "fro")
+    return cp.Problem(cp.Minimize(loss)), {target: np.c_[TARGET, 1 - TARGET], weight: 0.2}, [x]
 
 
 def losses_beside_a_cone():
@@ -118,6 +127,7 @@ def by_clarabel(model, values):
         entropies_and_squares,
         kinks_and_bounds,
         smooth_losses,
+        norms,
         losses_beside_a_cone,
         linear,
         quadratic,
@@ -153,9 +163,14 @@ def test_a_jitted_batch_has_clarabels_values_and_the_derivatives_of_differences(
 
 @pytest.mark.parametrize(
     ("model", "variables", "rows"),
-    [(entropies_and_squares, 5, 14), (kinks_and_bounds, 7, 21), (smooth_losses, 5, 15)],
+    [
+        (entropies_and_squares, 5, 14),
+        (kinks_and_bounds, 7, 21),
+        (smooth_losses, 5, 15),
+        (norms, 6, 13),
+    ],
 )
-def test_entrywise_atoms_add_no_variable_and_those_of_a_variable_no_row(model, variables, rows):
+def test_atoms_add_no_variable_and_those_of_a_variable_no_row(model, variables, rows):
     layer, values = layer_of(model)
     solution = jax.eval_shape(layer.solve, *values).solution
     assert (solution.x.size, solution.multiplier.size) == (variables, rows)
