@@ -59,8 +59,8 @@ def _trace(make_problem: Family, values: PyTree) -> tuple[Family, PyTree, Proble
         closure, shapes = Closure.of(member, (), one)
     except (TypeError, ValueError, AttributeError) as error:
         error.add_note(
-            f"make_problem got a value of shape {jax.tree.map(jnp.shape, one)}: one slice along the "
-            "first axis of each array in values. Stack a list of examples into one array."
+            f"make_problem got a value of shape {jax.tree.map(jnp.shape, one)}: one slice along "
+            "the first axis of each array in values. Stack a list of examples into one array."
         )
         raise
     return _Traced(closure), values, shapes
