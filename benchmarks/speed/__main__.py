@@ -20,7 +20,8 @@ def main():
         os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"  # it would hide the compilation
     folder = page.ROOT / "build" / "benchmarks" / ("quick" if options.quick else "full")
     version = ".".join(solvers.version("jax").split(".")[:2])
-    runner, table = Runner(folder, options.limit, options.recalibrate), rows(options.quick)
+    runner = Runner(folder, options.limit, options.recalibrate, tuple(options.without))
+    table = rows(options.quick)
     began = time.perf_counter()
     for name in options.rows:
         row = table[name.removesuffix("-sizes")]
@@ -92,6 +93,7 @@ def _options():
     add("rows", nargs="*", metavar="ROW", help=f"any of: {', '.join(known)}")
     add("--quick", action="store_true", help="tiny problems; the page is written under build/")
     add("--only-jaxpd", action="store_true", help="skip the peers, and store no result")
+    add("--without", nargs="+", default=[], metavar="PEER", help="report these peers as missing")
     add("--recalibrate", action="store_true", help="search for the peers' settings again")
     add("--limit", type=float, default=30.0, help="seconds for one call of a peer (default 30)")
     options = parser.parse_args()

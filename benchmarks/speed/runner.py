@@ -34,11 +34,13 @@ class Runner:
         folder: Where they are kept.
         limit: Seconds for one call of a peer.
         recalibrate: Whether to search for the peers' settings again.
+        without: The names of peers to leave out.
     """
 
     folder: Path
     limit: float = 30.0
     recalibrate: bool = False
+    without: tuple = ()
     _measured: dict = field(default_factory=dict)
 
     def measure(self, task, contender):
@@ -54,7 +56,7 @@ class Runner:
 
     def _measure(self, task, contender):
         version = installed_version(contender.package) if contender.is_peer else ""
-        if version is None:
+        if version is None or contender.name in self.without:
             return Measurement(MISSING)
         reference = self.reference(task) if contender.judged else None
         if not contender.is_peer:
