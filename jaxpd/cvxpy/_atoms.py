@@ -20,6 +20,13 @@ from jaxpd import functions as fn
 _LINEAR = AddExpression, NegExpression, MulExpression, DivExpression, Sum, cp.reshape
 """Through these an atom's entries reach the objective with no constraint."""
 _NORMS = cp.norm1, cp.Pnorm
+_HUBER = type(cp.huber(0))  # its name differs between CVXPY 1.9 and 1.10
+_ENTRYWISE: dict[type, str] = {
+    cp.abs: "absolute",
+    cp.kl_div: "divergence",
+    cp.rel_entr: "relative",
+    cp.logistic: "logistic",
+}
 
 
 class Kind(NamedTuple):
@@ -93,9 +100,8 @@ def with_stand_ins(problem: Any, kinds: Collection[str]) -> tuple[Any, list[Stan
     return cp.Problem(objective, [*problem.constraints, *equations]), found
 
 
-def _read(atom: Any, first_label: int) -> tuple[str | None, list[Any], Callable[[Any], Any]]:
-    """The atom's kind, that function's arguments, and the atom in terms of its entries."""
-    plain = {cp.abs: "absolute", cp.kl_div: "divergence", cp.rel_entr: "relative"}
+def _read(atom: Any, first_label: int) -> tuple[str, list[Any], Callable[[Any], Any]]:
+    """The atom's kind or "", that function's arguments, and the atom in terms of its entries."""
     if isinstance(atom, cp.norm1):
         return "absolute", atom.args, lambda t: cp.sum(t, atom.axis, atom.keepdims)
     if isinstance(atom, cp.Pnorm) and atom.p == 2:
@@ -104,11 +110,11 @@ def _read(atom: Any, first_label: int) -> tuple[str | None, list[Any], Callable[
         return "norm", [*atom.args, labels], lambda t: cp.sum(t, atom.axis, atom.keepdims)
     if isinstance(atom, cp.entr):
         return "entropy", atom.args, lambda t: -t
-    if isinstance(atom, cp.HuberAtom):
+    if isinstance(atom, _HUBER):
         return "huber", [*atom.args, atom.M], lambda t: t
     if isinstance(atom, cp.maximum | cp.minimum) and len(atom.args) == 2:
         sign = 1 if isinstance(atom, cp.maximum) else -1
         varying, level = sorted(atom.args, key=lambda part: part.is_constant())
         if level.is_constant() and not level.parameters():
             return "positive", [sign * (varying - level)], lambda t: level + sign * t
-    return (plain | {cp.logistic: "logistic"}).get(type(atom)), atom.args, lambda t: t
+    return _ENTRYWISE.get(type(atom), ""), atom.args, lambda t: t

@@ -111,10 +111,10 @@ def reduced(
     cones = Cones.of(dims, conic.size if conic.size + priced.size else 1)
     rows = np.full(program.m, -1)
     rows[conic] = cones.rows
-    data = {"h": Vector.of(program.h.moved(rows[program.h.place]), cones.height)}
+    h = Vector.of(program.h.moved(rows[program.h.place]), cones.height)
     rows[priced] = cones.height + np.arange(priced.size)
     kept = np.r_[taken, np.setdiff1d(np.arange(program.n), np.r_[taken, dropped])]
-    data |= _renumbered(program, rows, kept, cones.height + priced.size)
+    data = _renumbered(program, rows, kept, cones.height + priced.size) | {"h": h}
 
     terms: dict[str, list[Term]] = {place: [] for place in groups}
     for place, group in groups.items():

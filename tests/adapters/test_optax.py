@@ -297,3 +297,11 @@ START = Tunable(jaxpd.Linearized, 2)
 def test_bad_arguments_are_named(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_a_list_of_examples_is_told_how_values_are_sliced():
+    def denoising(image):
+        return jaxpd.composite(fn.SquaredError(image), fn.L1(), jaxpd.operators.Gradient((4, 4)))
+
+    with pytest.raises(ValueError, match="Stack a list of examples"):
+        tune(jaxpd.PrimalDual(np.ones(2), np.ones(2)), denoising, [np.ones((4, 4))] * 3)
