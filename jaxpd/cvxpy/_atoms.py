@@ -9,6 +9,7 @@ from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import cvxpy as cp
+import jax.numpy as jnp
 import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
@@ -45,13 +46,31 @@ class Kind(NamedTuple):
     constant: Callable[[Any, Any], Any] = lambda weight, setting: 0.0
 
 
+class _Excess(fn.Piecewise):
+    """Σ weight·max(x − cap, 0)."""
+
+    cap: Any
+    weight: Any
+
+    _per_entry = ("cap", "weight")
+    _nonnegative = ("weight",)
+
+    def _describe(self) -> fn.Pieces:
+        return fn.Pieces(self.cap, 0.0, self.weight)
+
+
+def _excess(cap: Any, weights: Any, _: None) -> fn.Function:
+    has_cap = cap != np.inf
+    return _Excess(jnp.where(has_cap, cap, 0), has_cap * weights)
+
+
 def _norms(at: Any, weights: Any, labels: np.ndarray) -> fn.Function:
     return fn.GroupL2(weights[np.unique(labels, return_index=True)[1]], labels).shift(at)
 
 
 KINDS = {
     "absolute": Kind(lambda at, w, _: fn.AbsoluteError(at, w), True),
-    "positive": Kind(lambda at, w, _: (fn.L1(w / 2) + fn.Linear(w / 2)).shift(at), True),
+    "positive": Kind(_excess, True),
     "norm": Kind(_norms, grouped=True),
     "entropy": Kind(lambda at, w, _: fn.NegativeEntropy(w).shift(at)),
     "divergence": Kind(lambda at, w, q: fn.KullbackLeibler(q, w).shift(at)),
@@ -85,7 +104,9 @@ def with_stand_ins(problem: Any, kinds: Collection[str]) -> tuple[Any, list[Stan
         if isinstance(expression, _LINEAR):
             return expression.copy([rewritten(part) for part in expression.args])
         kind, arguments, value = _read(expression, sum(own.variables[0].size for own in found))
-        if kind not in kinds or any(setting.variables() for setting in arguments[1:]):
+        if kind not in kinds or any(part.is_complex() for part in arguments):
+            return expression
+        if any(setting.variables() for setting in arguments[1:]):
             return expression
         shape = arguments[0].shape if isinstance(expression, _NORMS) else expression.shape
         variables = [cp.Variable(shape) for _ in arguments]
@@ -115,6 +136,7 @@ def _read(atom: Any, first_label: int) -> tuple[str, list[Any], Callable[[Any], 
     if isinstance(atom, cp.maximum | cp.minimum) and len(atom.args) == 2:
         sign = 1 if isinstance(atom, cp.maximum) else -1
         varying, level = sorted(atom.args, key=lambda part: part.is_constant())
-        if level.is_constant() and not level.parameters():
-            return "positive", [sign * (varying - level)], lambda t: level + sign * t
+        # Another level would join the objective's constant, and a far one would swamp the rest.
+        if isinstance(level, cp.Constant) and level.is_zero():
+            return "positive", [sign * varying], lambda t: sign * t
     return _ENTRYWISE.get(type(atom), ""), atom.args, lambda t: t

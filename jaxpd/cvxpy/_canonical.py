@@ -57,7 +57,9 @@ def _with_atoms(
     problem: Any, parameters: Sequence[Any], variables: Sequence[Any], kinds: set[str]
 ) -> Canonical:
     twin, stand_ins = with_stand_ins(problem, kinds)
-    data, chain, inverses = twin.get_problem_data(_Compiler(), enforce_dpp=True)
+    # Without parameters, CVXPY 1.10 would choose a back end that makes no tensors.
+    options = {"enforce_dpp": True, "canon_backend": None if parameters else "SCIPY"}
+    data, chain, inverses = twin.get_problem_data(_Compiler(), **options)
     program, reductions = data["program"], chain.reductions
     owner, entry = _parameter_columns(program, reductions, parameters)
 

@@ -49,7 +49,7 @@ def kinks_and_bounds():
     x, y = cp.Variable(3), cp.Variable((2, 2), nonneg=True)
     target, weight = cp.Parameter(5), cp.Parameter(nonneg=True)
     residual = M @ x - target
-    loss = cp.sum(cp.maximum(residual, 0.2)) + cp.mean(cp.neg(residual - y[0, 1])) / 2
+    loss = cp.sum(cp.pos(residual - 0.2)) + cp.mean(cp.neg(residual - y[0, 1])) / 2
     loss += np.array([0.3, 0.1]) @ cp.norm1(y - target[0], axis=1) + weight * cp.norm1(x[1:])
     loss += cp.sum_squares(x - target[:3]) + cp.sum_squares(y + cp.sum(x) - 1) + cp.abs(2 * x[0])
     problem = cp.Problem(cp.Minimize(loss), [2 * x >= -0.5, x[0] <= 3, x[0] <= 2, y <= weight + 1])
@@ -71,6 +71,12 @@ def norms():
     loss = weight * np.array([1, 9]) @ cp.norm(x[:2], axis=1) + cp.norm(x[2, 0] - 1, 2)
     loss += cp.norm(x[:, 1] - 0.5) / 4 + cp.norm(M @ x - target, "fro")
     return cp.Problem(cp.Minimize(loss)), {target: np.c_[TARGET, 1 - TARGET], weight: 0.2}, [x]
+
+
+def moduli():
+    x, given = cp.Variable(3), cp.Parameter(3)
+    loss = cp.norm1(np.fft.fft(np.eye(3)) @ x) / 4 + cp.sum_squares(x - given)
+    return cp.Problem(cp.Minimize(loss)), {given: 3 * COST}, [x]
 
 
 def losses_beside_a_cone():
@@ -128,6 +134,7 @@ def by_clarabel(model, values):
         kinks_and_bounds,
         smooth_losses,
         norms,
+        moduli,
         losses_beside_a_cone,
         linear,
         quadratic,
@@ -174,6 +181,24 @@ def test_atoms_add_no_variable_and_those_of_a_variable_no_row(model, variables, 
     layer, values = layer_of(model)
     solution = jax.eval_shape(layer.solve, *values).solution
     assert (solution.x.size, solution.multiplier.size) == (variables, rows)
+
+
+@pytest.mark.slow
+def test_a_cap_may_be_far_away_or_infinite_in_float32():
+    # Above its cap an entry falls by ½, and under a minimum it rises by ½.
+    x, cap, given = cp.Variable(4), cp.Parameter(3), np.float32([3, 2, 1, 1])
+    loss = cp.sum(cp.pos(x[:3] - cap)) - cp.minimum(x[3], 1e9) + cp.sum_squares(x - given)
+    layer = Layer(cp.Problem(cp.Minimize(loss)), [cap], [x])
+    found = jax.jit(layer.solve)(np.float32([1, 1e9, np.inf]))
+    assert found.converged
+    assert_allclose([*found.variables[0], found.objective], [2.5, 2, 1, 1.5, 0.5], atol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_large_separable_model_needs_no_rows_and_no_parameters():
+    x, given = cp.Variable(10_000), np.cos(np.arange(10_000))
+    (found,) = Layer(cp.Problem(cp.Minimize(cp.sum_squares(x - given)), [x >= 0]), [], [x])()
+    assert_allclose(found, np.maximum(given, 0), atol=1e-6)
 
 
 @pytest.mark.slow
