@@ -32,9 +32,8 @@ MAX_ROW_SHARE, LEAST_TALL = 0.25, 8000
 COLUMNS_PER_ROW, MAX_COLUMN_SHARE = 5, 0.05
 """For Newton's method a set has this many columns for each row. Its rounds cost as much as a solve
 with about twenty times its columns."""
-LEAST_SPLIT, LEAST_PRECISE_SPLIT = 32, 256
-"""Splitting pays from this many rows and columns. It seldom reaches float64's default `tol`, so on
-a CPU it then pays only as a start, for a larger Newton matrix."""
+LEAST_SPLIT = 32
+"""Splitting pays from this many rows and columns."""
 FINISH = 200, 6
 """Newton's finish costs about as much as the first number of splitting steps, and the second more
 for each row of Newton's matrix."""
@@ -159,8 +158,9 @@ def _splitting(problem: Packed) -> tuple[Solver, ...]:
     with_proxes = (f, g) if hessian is None else g
     if not _is_matrix(problem) or any(isinstance(part, Operator) for part in walk(with_proxes)):
         return ()
-    least = LEAST_PRECISE_SPLIT if on_cpu() and problem.b.dtype == np.float64 else LEAST_SPLIT
-    if min(m, n) < least or not (hessian is None or hessian.traits.dense or n <= m):
+    if on_cpu() and problem.b.dtype == np.float64:
+        return ()  # it seldom reaches float64's default `tol`, and as a start it saves no time
+    if min(m, n) < LEAST_SPLIT or not (hessian is None or hessian.traits.dense or n <= m):
         return ()
     return (Restarted(GraphMetric(), FINISH[0] + FINISH[1] * min(m, n)),)
 
