@@ -34,6 +34,9 @@ COLUMNS_PER_ROW, MAX_COLUMN_SHARE = 5, 0.05
 with about twenty times its columns."""
 LEAST_SPLIT = 32
 """Splitting pays from this many rows and columns."""
+LEAST_PRECISE_SPLIT = 256
+"""It seldom reaches float64's default `tol`. As a start for Newton's method, it saves a CPU time
+only for a tall matrix of this many columns."""
 FINISH = 200, 6
 """Newton's finish costs about as much as the first number of splitting steps, and the second more
 for each row of Newton's matrix."""
@@ -158,8 +161,8 @@ def _splitting(problem: Packed) -> tuple[Solver, ...]:
     with_proxes = (f, g) if hessian is None else g
     if not _is_matrix(problem) or any(isinstance(part, Operator) for part in walk(with_proxes)):
         return ()
-    if on_cpu() and problem.b.dtype == np.float64:
-        return ()  # it seldom reaches float64's default `tol`, and as a start it saves no time
+    if on_cpu() and problem.b.dtype == np.float64 and not LEAST_PRECISE_SPLIT <= n <= m:
+        return ()
     if min(m, n) < LEAST_SPLIT or not (hessian is None or hessian.traits.dense or n <= m):
         return ()
     return (Restarted(GraphMetric(), FINISH[0] + FINISH[1] * min(m, n)),)
