@@ -1,43 +1,71 @@
 """Time and judge the three uses on the default device, in float32 under `jit`.
 
+The rows compile side by side, take turns on the device, and are then judged side by side.
 A full run on a GPU rewrites the table in docs/devices.md. It exits with 1 if jaxpd fails a row.
 """
 
 import argparse
+import contextlib
 import json
+import os
 import subprocess
 import sys
 import tempfile
 import threading
+from concurrent.futures import ThreadPoolExecutor
+from itertools import takewhile
 
 import jax
 
-from benchmarks.gpu.worker import ROWS
+from benchmarks.gpu.worker import ROWS, WAITING
 from benchmarks.page import ROOT, describe_machine, rewrite, table
 
 HEADER = ["Job", "First call", "Warm", "Memory", "Error", "Peers, warm"]
 FLAWS = {"right": "wrong", "converged": "not converged"}
 
 
-def records_of(name, small, limit):
-    """What a row's process reports, as it goes. If that fails, the last record says how."""
-    command = [sys.executable, "-m", "benchmarks.gpu.worker", name, "small" if small else "full"]
-    with (
-        tempfile.TemporaryFile("w+") as log,
-        subprocess.Popen(
-            command, cwd=ROOT, stdout=subprocess.PIPE, stderr=log, text=True
-        ) as worker,
-    ):
-        timer = threading.Timer(limit, worker.kill)
+class Worker:
+    """A row's process. Each of its three stages may take `limit` seconds."""
+
+    def __init__(self, name, size, limit):
+        self.name, self.limit, self.is_late = name, limit, False
+        self.log = tempfile.TemporaryFile("w+")  # noqa: SIM115
+        command = [sys.executable, "-m", "benchmarks.gpu.worker", name, size]
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": self.log}
+        self.process = subprocess.Popen(command, cwd=ROOT, text=True, bufsize=1, **pipes)
+
+    def stage(self):
+        """Let it go on until it waits again or ends, and return what it printed."""
+        timer = threading.Timer(self.limit, self.process.kill)
         timer.start()
-        yield from (json.loads(line) for line in worker.stdout if line.startswith('{"title"'))
-        in_time = not timer.finished.is_set()
+        with contextlib.suppress(BrokenPipeError):
+            os.write(self.process.stdin.fileno(), b"\n")
+        lines = list(takewhile(lambda line: line.strip() != WAITING, self.process.stdout))
+        self.is_late |= timer.finished.is_set()
         timer.cancel()
-        if worker.wait():
-            log.seek(0)
-            print(log.read()[-2000:], file=sys.stderr)
-            failure = "crashed" if in_time else f"unfinished after {limit:g} s"
-            yield {"title": name, "name": "The row", "part": "", "failure": failure}
+        return lines
+
+    def records(self):
+        """Its last stage. If the process fails, the last record says how."""
+        records = [json.loads(line) for line in self.stage() if line.startswith('{"title"')]
+        with self.process, self.log:
+            if self.process.wait():
+                self.log.seek(0)
+                print(self.log.read()[-2000:], file=sys.stderr)
+                failure = f"unfinished after {self.limit:g} s" if self.is_late else "crashed"
+                row = {"title": self.name, "name": "The row", "part": ""}
+                records.append(row | {"failure": failure})
+        return records
+
+
+def measured(names, size, limit):
+    """Each row's records. A compile leaves most cores idle, but a timing needs the machine."""
+    workers = [Worker(name, size, limit) for name in names]
+    with ThreadPoolExecutor(len(workers)) as pool:
+        list(pool.map(Worker.stage, workers))
+        for worker in workers:
+            worker.stage()
+        return list(pool.map(Worker.records, workers))
 
 
 def is_right(record):
@@ -75,29 +103,21 @@ def main(arguments=None):
     parser = argparse.ArgumentParser("python -m benchmarks.gpu", description=__doc__)
     parser.add_argument("rows", nargs="*", metavar="ROW", help=f"any of {', '.join(ROWS)}")
     parser.add_argument("--small", action="store_true", help="tiny sizes, for a CPU")
-    parser.add_argument("--limit", type=float, default=300, help="the seconds for a row")
+    parser.add_argument(
+        "--limit", type=float, default=300, help="the seconds for each stage of a row"
+    )
     options = parser.parse_args(arguments)
     if unknown := set(options.rows) - set(ROWS):
         parser.error(f"there is no row {min(unknown)}; choose from {', '.join(ROWS)}")
-    print(machine := describe_machine(), flush=True)
+    machine = describe_machine()
     if not options.small and jax.default_backend() == "cpu":
         parser.error("JAX finds no GPU; pass --small to run on the CPU")
 
-    rows, failures = [], 0
-    for name in options.rows or ROWS:
-        records = []
-        for record in records_of(name, options.small, options.limit):
-            line = summary(record)
-            if "first" in record:
-                line += f"; first call {seconds(record['first'])}; {record['memory'] / 1e9:.2g} GB"
-            print(f"{name}: {line}", flush=True)
-            records.append(record)
-        rows.append(cells(*records))
-        failures += not is_right(records[0])
-    print(text := f"{machine}.\n\n{table(HEADER, rows)}")
+    rows = measured(options.rows or ROWS, "small" if options.small else "full", options.limit)
+    print(text := f"{machine}.\n\n{table(HEADER, [cells(*records) for records in rows])}")
     if not (options.small or options.rows):
         rewrite(ROOT / "docs" / "devices.md", {"gpu": text})
-    return int(failures > 0)
+    return int(not all(is_right(records[0]) for records in rows))
 
 
 if __name__ == "__main__":

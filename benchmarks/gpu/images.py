@@ -43,7 +43,7 @@ def denoising(small):
 
     def ours(images):
         batch = jax.vmap(lambda image: jaxpd.solve(_problem(image)))(images)
-        return batch.x, batch.converged.all()
+        return batch.x, batch.converged, batch.steps
 
     def by_loop(image):
         def step(_, carry):
@@ -108,7 +108,7 @@ def training(small):
     return Row(
         f"The gradient of {steps} unrolled steps on {count} images of {side}²",
         (parameters, noisy, clean),
-        lambda *data: (gradient(by_jaxpd)(*data), True),
+        lambda *data: (gradient(by_jaxpd)(*data), True, steps),
         [Contender("JAX loop", gradient(by_loop))],
         lambda found: abs(2e-5 * found @ direction / slope() - 1),
     )

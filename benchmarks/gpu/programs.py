@@ -42,13 +42,13 @@ def _batch(title, data):
         def answer(*batch):
             gradient, (x, *rest) = jax.vmap(jax.grad(total, 1, has_aux=True), axes)(*batch)
             joined = jnp.concatenate([x, gradient], axis=1)
-            return (joined, rest[0].all()) if rest else joined
+            return (joined, *rest) if rest else joined
 
         return answer
 
     def ours(P, q, G, h):
         solution = jaxpd.solve(jaxpd.qp(P, q, G, None, h))
-        return solution.x, solution.converged
+        return solution.x, solution.converged, solution.steps
 
     def by_qpax(P, q, G, h):
         import qpax
@@ -121,7 +121,7 @@ def sparse(small):
     def ours(obstacle):
         problem = jaxpd.qp(L.astype(np.float32), load + 0 * obstacle, lower=obstacle)
         solution = jaxpd.solve(problem, linear_solver="sparse")
-        return solution.x, solution.converged
+        return solution.x, solution.converged, solution.steps
 
     def judge(found):
         """For an M-matrix, steps on the active set end at the solution (Hintermüller, 2002)."""

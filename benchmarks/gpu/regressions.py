@@ -30,7 +30,7 @@ def _grid(penalty, loss):
             return jaxpd.solve(jaxpd.composite(penalty(size), loss(target, weight), features))
 
         grid = jax.vmap(jax.vmap(fit, (None, 0)), (0, None))(weights, penalties)
-        return grid.x, grid.converged.all()
+        return grid.x, grid.converged, grid.steps
 
     return fits
 
@@ -222,7 +222,7 @@ def own_function(small):
             return jaxpd.solve(jaxpd.composite(RotatedRidge(weight), loss, features))
 
         batch = jax.vmap(fit)(penalties)
-        return batch.x, batch.converged.all()
+        return batch.x, batch.converged, batch.steps
 
     def judge(found):
         M, ridge = np.float64(features), np.float64(rotation.T * stiffness) @ rotation

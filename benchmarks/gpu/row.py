@@ -23,7 +23,7 @@ class Contender(NamedTuple):
 class Row(NamedTuple):
     """A job. `judge` gives an answer's relative error, and shares no code with any contender.
 
-    jaxpd's answer, which comes first, is a pair: the judge's input and whether all converged.
+    `ours` returns the judge's input, which members converged, and their steps.
     """
 
     title: str

@@ -1,11 +1,16 @@
-"""One row in a process of its own. It prints a line of JSON for each contender, jaxpd first."""
+"""One row in a process of its own. It prints a line of JSON for each contender, jaxpd first.
+
+It compiles, times and judges. It begins each stage at a line of input, and says when it waits.
+"""
 
 import importlib.util
 import json
 import sys
 import time
+from functools import partial
 
 import jax
+import numpy as np
 
 from benchmarks.gpu import images, programs, regressions
 from benchmarks.gpu.row import Contender
@@ -21,20 +26,30 @@ ROWS = {
     "sparse": programs.sparse,
     "own-function": regressions.own_function,
 }
-WARM_SECONDS, MOST_CALLS = 6.0, 6
+WARM_SECONDS, MOST_CALLS = 2.0, 6
 """A compiled program is called until that has taken this long, and the quickest call counts."""
+WAITING = "waiting"
 
 
-def measure(contender, data):
-    """Its answer, and its figures. The memory is what XLA reserves for the program."""
+def compiled(contender, data):
+    """A function that times the contender, and returns its answer and its figures."""
+    importlib.import_module(contender.module)
     if contender.on_host:
-        begun = time.perf_counter()
-        answer = contender.function(*data)
-        return answer, {"warm": time.perf_counter() - begun}
-    data = jax.block_until_ready(jax.device_put(data))
+        return partial(_timed_on_host, contender.function, data)
     begun = time.perf_counter()
     program = jax.jit(contender.function).lower(*data).compile()
-    compiling, times = time.perf_counter() - begun, []
+    return partial(_timed, program, data, time.perf_counter() - begun)
+
+
+def _timed_on_host(function, data):
+    begun = time.perf_counter()
+    answer = function(*data)
+    return answer, {"warm": time.perf_counter() - begun}
+
+
+def _timed(program, data, compiling):
+    """The memory is what XLA reserves for the program."""
+    data, times = jax.block_until_ready(jax.device_put(data)), []
     while sum(times) < WARM_SECONDS and len(times) < MOST_CALLS:
         begun = time.perf_counter()
         answer = jax.block_until_ready(program(*data))
@@ -45,33 +60,48 @@ def measure(contender, data):
     return jax.device_get(answer), figures
 
 
-def main(name, size):
+def _failure(error):
+    return {"failure": f"{type(error).__name__}: {error}".splitlines()[0][:80]}
+
+
+def _prepared(peer, data):
+    """Like `compiled`, but a peer that fails has no answer, and the row goes on."""
+
+    def timed():
+        try:
+            return timer()
+        except Exception as error:
+            return None, _failure(error)
+
+    try:
+        # Without this a GPU would give the peers TF32 products, and wrong answers.
+        with jax.default_matmul_precision("highest"):
+            timer = compiled(peer, data)
+    except Exception as error:
+        return partial(tuple, (None, _failure(error)))
+    return timed
+
+
+def main(name, size, wait):
     row = ROWS[name](small=size == "small")
+    peers = [peer for peer in row.peers if importlib.util.find_spec(peer.module.split(".")[0])]
+    timers = [compiled(Contender("jaxpd", row.ours), row.data)]
+    timers += [_prepared(peer, row.data) for peer in peers]
+    wait()
+    ((answer, converged, _), figures), *others = [timer() for timer in timers]
+    wait()
 
-    def report(contender, figures):
-        labels = {"title": row.title, "name": contender.name, "part": contender.part}
-        print(json.dumps(labels | figures), flush=True)
+    def report(name, part, figures):
+        print(json.dumps({"title": row.title, "name": name, "part": part} | figures), flush=True)
 
-    def judged(answer):
-        return {"error": float(row.judge(answer))}
-
-    ours = Contender("jaxpd", row.ours)
-    (answer, converged), figures = measure(ours, row.data)
-    figures |= judged(answer)
-    report(
-        ours, figures | {"right": figures["error"] <= row.accuracy, "converged": bool(converged)}
-    )
-    for peer in row.peers:
-        if importlib.util.find_spec(peer.module):
-            try:
-                importlib.import_module(peer.module)
-                # Without this a GPU would give the peers TF32 products, and wrong answers.
-                with jax.default_matmul_precision("highest"):
-                    answer, figures = measure(peer, row.data)
-                report(peer, figures | judged(answer))
-            except Exception as error:
-                report(peer, {"failure": f"{type(error).__name__}: {error}".splitlines()[0][:80]})
+    error = float(row.judge(answer))
+    verdict = {"error": error, "right": error <= row.accuracy, "converged": bool(np.all(converged))}
+    report("jaxpd", "", figures | verdict)
+    for peer, (answer, figures) in zip(peers, others, strict=True):
+        judged = {} if answer is None else {"error": float(row.judge(answer))}
+        report(peer.name, peer.part, figures | judged)
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    input()
+    main(*sys.argv[1:], wait=partial(input, f"{WAITING}\n"))

@@ -13,7 +13,7 @@ from benchmarks.gpu import worker
 @pytest.mark.parametrize("name", worker.ROWS)
 def test_jaxpd_is_right_in_each_row(name, capsys):
     with jax.enable_x64(False):
-        worker.main(name, "small")
+        worker.main(name, "small", wait=lambda: None)
     ours, *peers = map(json.loads, capsys.readouterr().out.splitlines())
     assert ours["right"] and ours["converged"]
     assert all(peer["error"] < 0.1 for peer in peers)
