@@ -70,13 +70,17 @@ NO_FIRST_SOLVERS = FirstSolvers()
 def choose_first(problem: Packed, is_composite: bool, main: Solver, numbers: int) -> FirstSolvers:
     """For a problem whose main solver holds this many numbers."""
     group = _group(problem, main, numbers)
-    if not is_composite or problem.operators[0].diagonal() is not None:
+    if not is_composite:
         return FirstSolvers(group=group)
-    M = problem.operators[0]
+    if (M := problem.operators[0]).diagonal() is not None:
+        hessian = coupled_hessian(problem)  # the only matrix that a batch could share
+        is_dense = hessian is not None and hessian.traits.dense and _on_vectors(M)
+        return FirstSolvers(None, _splitting(problem) if is_dense else (), group)
     if problem.functions[1].traits.smooth:
         alone, in_batch = _for_smooth_loss(problem, main, numbers)
     else:
-        alone, in_batch = _for_kinked_loss(problem, main), _splitting(problem)
+        pays = _is_matrix(problem) and min(M.source.size, M.target.size) >= LEAST_SPLIT
+        alone, in_batch = _for_kinked_loss(problem, main), _splitting(problem) if pays else ()
     large = M.source.size * M.target.size >= LEAST_ENTRIES
     return FirstSolvers(alone if large else None, in_batch, group)
 
@@ -159,11 +163,11 @@ def _splitting(problem: Packed) -> tuple[Solver, ...]:
     m, n = M.target.size, M.source.size
     # The prox of a function with an operator in it solves a linear system.
     with_proxes = (f, g) if hessian is None else g
-    if not _is_matrix(problem) or any(isinstance(part, Operator) for part in walk(with_proxes)):
+    if any(isinstance(part, Operator) for part in walk(with_proxes)):
         return ()
     if on_cpu() and problem.b.dtype == np.float64 and not LEAST_PRECISE_SPLIT <= n <= m:
         return ()
-    if min(m, n) < LEAST_SPLIT or not (hessian is None or hessian.traits.dense or n <= m):
+    if not (hessian is None or hessian.traits.dense or n <= m):
         return ()
     return (Restarted(GraphMetric(), FINISH[0] + FINISH[1] * min(m, n)),)
 
@@ -180,8 +184,11 @@ def _can_restrict(problem: Packed, size: int) -> bool:
 
 
 def _is_matrix(problem: Packed) -> bool:
-    M = problem.operators[0]
-    return M.traits.dense and len(M.source.packed_shape) == len(M.target.packed_shape) == 1
+    return problem.operators[0].traits.dense and _on_vectors(problem.operators[0])
+
+
+def _on_vectors(M: Operator) -> bool:
+    return len(M.source.packed_shape) == len(M.target.packed_shape) == 1
 
 
 def _gives_zeros(problem: Packed) -> bool:

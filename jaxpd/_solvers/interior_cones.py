@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpd._core.arrays import eps
 from jaxpd._core.node import Node, static
 from jaxpd._linalg.protocol import LinearSolver
 from jaxpd._problem import Packed, Point
@@ -101,8 +102,10 @@ class _Newton(NamedTuple):
         length = jnp.minimum((least + (most - least) * jnp.minimum(longest, 1)) * longest, 1)
         moved, left = self.program.moved(at, change, length), ahead.left(length)
         sizes, zero = self._sizes(moved), jnp.zeros_like(length)
-        state = _State(moved, left * ahead.mean / (units.primal * units.dual), centres)
-        return state, Progress(zero, length, left, sizes, sizes, zero)
+        gap = left * ahead.mean / (units.primal * units.dual)
+        # Nearer to a cone's boundary, the distance from it has no digits left.
+        progress = Progress(zero, length, left, sizes, sizes, zero, is_last=gap < eps(gap))
+        return _State(moved, gap, centres), progress
 
     def _units(self, c: Controls) -> Units:
         primal, dual = c.primal_size * self.scaling.primal, c.dual_size * self.scaling.dual

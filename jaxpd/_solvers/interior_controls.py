@@ -24,6 +24,9 @@ WEIGHT_RANGE = 1e6
 COLD_SHIFT, WARM_SHIFTS = 5.0, (0.03, 1.0)
 """How far inside a start is put, in units of its violations and multipliers. For a warm one
 that is its error, within this range."""
+OUTGROWN, HALF_STEP, MAX_ENTRIES = 3.0, 0.5, 3
+"""If the first step multiplies a size by the first, and is shorter than the second, the start was
+not far enough inside. It is put in anew with that size, up to so many times."""
 SHORT, JAM, JAM_SHIFT, JAM_PAUSE = 0.05, 4, 10.0, 20
 """After so many steps this short, the iterate is jammed at the boundary and is put inside anew.
 The next time takes that many short steps more."""
@@ -55,6 +58,7 @@ class Progress(NamedTuple):
         length: The lesser of its primal and dual lengths.
         error_ratio: The share of the error that it should leave.
         changes: How many entries joined or left the active set.
+        is_last: Whether rounding leaves no room for another step.
     """
 
     inexactness: Array
@@ -63,6 +67,7 @@ class Progress(NamedTuple):
     moves: tuple[Array, Array]
     sizes: tuple[Array, Array]
     changes: Array
+    is_last: Array | bool = False
 
 
 def sizes_of(
@@ -95,7 +100,7 @@ class Controls(NamedTuple):
         since_runaway: The steps since the iterate ran away, or zero.
         short_steps: How many short steps there were in a row, less `JAM_PAUSE` after a jam.
         milestone: The last error below `SMALL_ERROR` that halved the one before.
-        idle: The steps since then.
+        idle: The steps since then, or infinity once no step can gain.
     """
 
     kind: Array
@@ -208,7 +213,7 @@ class Controls(NamedTuple):
 
     def after(self, progress: Progress) -> tuple["Controls", Array]:
         """The controls after a step, and whether that step is taken."""
-        inexactness, length, _, moves, sizes, changes = progress
+        inexactness, length, _, moves, sizes, changes, is_last = progress
         cold, barriers = self.kind == COLD, self.kind == BARRIER
         taken = ((inexactness < USELESS) | ~barriers) & jnp.isfinite(moves[0] + moves[1])
         inexact = ~taken | (barriers & ~(inexactness < INEXACT))
@@ -220,10 +225,13 @@ class Controls(NamedTuple):
         is_short = barriers & taken & (length < SHORT) & ~self.is_cautious
         short_steps = jnp.where(is_short, self.short_steps + 1, jnp.minimum(self.short_steps, 0))
         jammed, shift = short_steps >= JAM, jnp.where(barriers, 0, self.shift)
+        growth = jnp.maximum(sizes[0] / self.primal_size, sizes[1] / self.dual_size)
+        outgrown = barriers & taken & (self.shift > 0) & (self.streak < MAX_ENTRIES)
+        outgrown &= (growth > OUTGROWN) & (length < HALF_STEP) & ~self.is_cautious
         moved = taken & (self.kind != ACTIVE_SET)
         return self._replace(
             streak=jnp.where(cold & ~taken, 0, self.streak + 1),
-            shift=jnp.where(cold, COLD_SHIFT, jnp.where(jammed, JAM_SHIFT, shift)),
+            shift=jnp.where(cold | outgrown, COLD_SHIFT, jnp.where(jammed, JAM_SHIFT, shift)),
             short_steps=jnp.where(jammed, -JAM_PAUSE, short_steps),
             decaying=jnp.where(barriers, lowered, self.decaying),
             floor=jnp.where(inexact, jnp.minimum(raised, MOST_REGULARISATION), DECAY * self.floor),
@@ -232,4 +240,5 @@ class Controls(NamedTuple):
             dual_size=jnp.where(moved, jnp.maximum(sizes[1], LEAST_SIZE), self.dual_size),
             changes=jnp.where(taken, changes, jnp.inf),
             earlier_changes=jnp.where(self.streak == 0, allowed, self.changes),
+            idle=jnp.where(is_last, jnp.inf, self.idle),
         ), taken

@@ -35,7 +35,7 @@ class Kind(NamedTuple):
 
     Attributes:
         piecewise: Whether it is piecewise quadratic with one kink. Only those take interior steps
-            beside cones, and have a barrier together with bounds.
+            beside cones.
         grouped: Whether it couples the entries that have the same setting.
         constant: What the function leaves out of the atom's value.
     """
@@ -97,13 +97,15 @@ def with_stand_ins(problem: Any, kinds: Collection[str]) -> tuple[Any, list[Stan
     """A new problem, in whose objective variables stand for the atoms of these kinds."""
     found: list[StandIn] = []
     equations: list[Any] = []
+    entries = 0
 
     def rewritten(expression: Any) -> Any:
+        nonlocal entries
         if expression.is_affine():
             return expression
         if isinstance(expression, _LINEAR):
             return expression.copy([rewritten(part) for part in expression.args])
-        kind, arguments, value = _read(expression, sum(own.variables[0].size for own in found))
+        kind, arguments, value = _read(expression, entries)
         if kind not in kinds or any(part.is_complex() for part in arguments):
             return expression
         if any(setting.variables() for setting in arguments[1:]):
@@ -115,6 +117,7 @@ def with_stand_ins(problem: Any, kinds: Collection[str]) -> tuple[Any, list[Stan
             return expression
         found.append(StandIn(kind, variables))
         equations.extend(own)
+        entries += variables[0].size
         return value(variables[0])
 
     objective = type(problem.objective)(rewritten(problem.objective.expr))

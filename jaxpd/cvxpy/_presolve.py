@@ -14,6 +14,9 @@ from jaxpd.cvxpy._affine import Coefficients, Matrix, Vector, positions
 from jaxpd.cvxpy._atoms import KINDS
 from jaxpd.cvxpy._cones import Cones
 
+Group = list[tuple[str, np.ndarray]]
+"""Kinds of atom, each with the columns of its arguments, and below them its settings."""
+
 
 class Program(NamedTuple):
     """A canonical form in CVXPY's order. A matrix's places are row·n + column."""
@@ -86,23 +89,10 @@ def reduced(
     defined = defined | {"square": _squared(program, auxiliary)[None]}
     dropped = np.concatenate([columns.ravel() for columns in defined.values()])
     program, row_of = _solved_for(program, dropped)
-    column_of, factor = _single_variables(program)
-
-    groups: dict[str, list[tuple[str, np.ndarray]]] = {"variables": [], "rows": []}
-    taken = closed = np.zeros(0, int)  # the variables with a term, and those that take no bound
-    for kind in (kind for kind in KINDS if kind in defined):
-        rows = row_of[defined[kind]]
-        free = np.flatnonzero((factor[rows[0]] == 1) & ~np.isin(column_of[rows[0]], taken))
-        moved = free[np.unique(column_of[rows[0, free]], return_index=True)[1]]
-        if KINDS[kind].grouped:  # a group moves whole or not at all
-            labels = Vector.of(program.h, program.m).constant[rows[1]]
-            moved = moved[~np.isin(labels[moved], np.delete(labels, moved))]
-        groups["variables"].append((kind, defined[kind][:, moved]))
-        groups["rows"].append((kind, np.delete(defined[kind], moved, axis=1)))
-        taken = np.r_[taken, own := column_of[rows[0, moved]]]
-        closed = closed if KINDS[kind].piecewise else np.r_[closed, own]
-    factor[needed], factor[np.isin(column_of, closed)] = 0, 0
-    bounds, bounding = _bounds(program, column_of, factor)
+    simple = _Rows.of(program)
+    groups, taken = _placed(defined, row_of, simple)
+    allowed = _may_bound(program, groups["variables"], row_of, simple)
+    bounds, bounding = _bounds(np.setdiff1d(allowed, needed), simple, program.n)
 
     dims = copy.copy(program.dims)
     dims.zero, dims.nonneg = dims.zero - dropped.size, dims.nonneg - bounding.size
@@ -148,33 +138,82 @@ def _solved_for(program: Program, dropped: np.ndarray) -> tuple[Program, np.ndar
     return program._replace(G=G, h=h.times(scale)), row_of
 
 
-def _single_variables(program: Program) -> tuple[np.ndarray, np.ndarray]:
-    """For each row that is a constant times one variable, that column and constant, or else 0.
+class _Rows(NamedTuple):
+    """Each row of Gx + h as factor·x[column] + constant. The factor is 0 if it is not that.
 
     Beside a P that couples the variables, f becomes a sum with no prox. `solve` would split that
-    by joining x to the cones' variable, so with such a P and cones no row counts.
+    by joining x to the cones' variable, so with such a P and cones every factor is 0.
+
+    Attributes:
+        varies: Whether parameters add to the constant.
     """
-    rows, columns = np.divmod(program.G.place, program.n)
-    single = (np.bincount(rows, minlength=program.m)[rows] == 1) & (program.G.owner < 0)
-    column_of, factor = np.zeros(program.m, int), np.zeros(program.m)
-    column_of[rows[single]], factor[rows[single]] = columns[single], program.G.value[single]
-    is_coupled = np.any(np.not_equal(*np.divmod(program.P.place, program.n)))
-    return column_of, factor * ~(is_coupled & program.has_cones)
+
+    column: np.ndarray
+    factor: np.ndarray
+    constant: np.ndarray
+    varies: np.ndarray
+
+    @classmethod
+    def of(cls, program: Program) -> "_Rows":
+        P, _, G, h, _, m, n = program
+        rows, columns = np.divmod(G.place, n)
+        single = (np.bincount(rows, minlength=m)[rows] == 1) & (G.owner < 0)
+        single &= ~(np.any(np.not_equal(*np.divmod(P.place, n))) & program.has_cones)
+        column, factor = np.zeros(m, int), np.zeros(m)
+        column[rows[single]], factor[rows[single]] = columns[single], G.value[single]
+        return cls(
+            column, factor, Vector.of(h, m).constant, np.isin(np.arange(m), h.place[h.owner >= 0])
+        )
 
 
-def _bounds(program: Program, column_of: np.ndarray, factor: np.ndarray) -> Sequence[np.ndarray]:
-    """The constant bounds and their rows. Those that conflict stay rows, to be found infeasible."""
-    dims, h = program.dims, program.h
-    rows = np.arange(dims.zero, dims.zero + dims.nonneg)
-    rows = rows[(factor[rows] != 0) & ~np.isin(rows, h.place[h.owner >= 0])]
-    columns, is_lower = column_of[rows], factor[rows] > 0
-    levels = -Vector.of(h, program.m).constant[rows] / factor[rows]
-    lower, upper = bounds = np.outer([-np.inf, np.inf], np.ones(program.n))
+def _placed(
+    defined: dict[str, np.ndarray], row_of: np.ndarray, rows: _Rows
+) -> tuple[dict[str, Group], np.ndarray]:
+    """The atoms that become functions of variables and of rows, and those variables in order."""
+    groups: dict[str, Group] = {"variables": [], "rows": []}
+    taken = np.zeros(0, int)
+    for kind in (kind for kind in KINDS if kind in defined):
+        arguments, *settings = row_of[defined[kind]]
+        columns = rows.column[arguments]
+        free = np.flatnonzero((rows.factor[arguments] == 1) & ~np.isin(columns, taken))
+        moved = free[np.unique(columns[free], return_index=True)[1]]
+        if KINDS[kind].grouped:  # a group moves whole or not at all
+            labels = rows.constant[settings[0]]
+            moved = moved[~np.isin(labels[moved], np.delete(labels, moved))]
+        groups["variables"].append((kind, defined[kind][:, moved]))
+        groups["rows"].append((kind, np.delete(defined[kind], moved, axis=1)))
+        taken = np.r_[taken, columns[moved]]
+    return groups, taken
+
+
+def _may_bound(
+    program: Program, on_variables: Group, row_of: np.ndarray, rows: _Rows
+) -> np.ndarray:
+    """The rows that can be bounds of f.
+
+    A norm has no prox in a box. Another function that is not piecewise may be infinite in all of
+    the box, unless that holds its target.
+    """
+    closed, target = np.zeros(program.n, bool), np.full(program.n, np.nan)
+    for kind, columns in (pair for pair in on_variables if not KINDS[pair[0]].piecewise):
+        own = row_of[columns[0]]
+        closed[rows.column[own]] = KINDS[kind].grouped | rows.varies[own]
+        target[rows.column[own]] = -rows.constant[own]
+    misses = rows.factor * target[rows.column] + rows.constant < 0
+    allowed = (rows.factor != 0) & ~(rows.varies | closed[rows.column] | misses)
+    return program.dims.zero + np.flatnonzero(allowed[program.dims.zero :][: program.dims.nonneg])
+
+
+def _bounds(chosen: np.ndarray, rows: _Rows, n: int) -> Sequence[np.ndarray]:
+    """The bounds and their rows. Those that conflict stay rows, to be found infeasible."""
+    columns, is_lower = rows.column[chosen], rows.factor[chosen] > 0
+    levels = -rows.constant[chosen] / rows.factor[chosen]
+    lower, upper = bounds = np.outer([-np.inf, np.inf], np.ones(n))
     np.maximum.at(lower, columns[is_lower], levels[is_lower])
     np.minimum.at(upper, columns[~is_lower], levels[~is_lower])
     conflicts = ~((lower <= upper) & (lower < np.inf) & (upper > -np.inf))
     lower[conflicts], upper[conflicts] = -np.inf, np.inf
-    return bounds, rows[~conflicts[columns]]
+    return bounds, chosen[~conflicts[columns]]
 
 
 def _renumbered(program: Program, rows: np.ndarray, kept: np.ndarray, m: int) -> dict:

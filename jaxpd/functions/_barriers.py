@@ -4,13 +4,14 @@ A kink max(l·e, r·e) gets the barrier of its epigraph: it becomes the minimum 
 t − μ·log(t − l·e) − μ·log(t − r·e). That is also a barrier on its subgradient, l < s < r.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import Numeric, divide, eps, like, sqrt
+from jaxpd._core.arrays import Numeric, divide, eps, like, sqrt, with_value
 from jaxpd.functions._pieces import Pieces
 from jaxpd.functions._structure import Structured, Traits
 
@@ -101,6 +102,39 @@ class SmoothedPieces(Smoothed):
         return smoothed_prox(
             _present(self.function.pieces(x)).around(x, subgradient), shift, step, self.mu
         )
+
+
+class SmoothedInBox(Smoothed):
+    """For `function.first`, which is entrywise but has no `pieces`, plus the box `second`."""
+
+    def _terms(self) -> tuple[Structured, Structured]:
+        box = SmoothedPieces(self.function.second, self.mu, self.constant)
+        return self.function.first.smoothed(self.mu), box
+
+    def value_on_domain(self, x: Array) -> Array:
+        return jnp.sum(self.value_terms(x))
+
+    def value_terms(self, x: Array) -> Array:
+        first, box = self._terms()
+        return first.value_terms(x) + box.value_terms(x)
+
+    def prox_in_metric(self, v: Array, step: Array) -> Array:
+        """Where the box's barrier pushes by some amount, both terms' proxes are the same point."""
+        first, box = self._terms()
+
+        def proxes(w: Array) -> tuple[Array, Array]:
+            inside = box.prox_in_metric(w, step)
+            return inside, first.prox_in_metric(v + (inside - w), step)
+
+        def residual(w: Array) -> Array:
+            return jnp.subtract(*proxes(w))
+
+        # No bound on the push is known, so the search is over its logarithm.
+        centre, unit = jax.lax.stop_gradient((v, jnp.abs(v) + jnp.sqrt(step * self.mu)))
+        far = jnp.full_like(centre, -2 * jnp.log(eps(v)))
+        t = _bisected(lambda t: residual(centre + unit * jnp.sinh(t)), -far, far)
+        found = proxes(_polished(residual, centre + unit * jnp.sinh(t)))[1]
+        return with_value(found, self.function.second.prox_in_metric(found, step))
 
 
 def _present(p: Pieces) -> Pieces:
@@ -196,20 +230,30 @@ def _with_kink_and_bounds(p: Pieces, v: Array, step: Array, mu: Array) -> Array:
     def residual(z: Array) -> Array:
         return z - bounded(slope_at(z))
 
+    low, high = jax.lax.stop_gradient((bounded(p.right), bounded(p.left)))
+    # Newton's method needs the kink to be wider than what the search can resolve.
+    resolution = eps(v) * (jnp.abs(p.kink) + (high - low) / 2**_EXTRA_HALVINGS)
+    soft = jnp.maximum(mu, jax.lax.stop_gradient(_LEAST_WIDTH * half * resolution))
+    return _polished(residual, _bisected(residual, low, high))
+
+
+def _bisected(residual: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """The root of a function that rises in each entry. It has no derivative."""
+
     def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
         z = (low + high) / 2
         is_low = jax.lax.stop_gradient(residual(z)) < 0
         return jnp.where(is_low, z, low), jnp.where(is_low, high, z)
 
-    low, high = jax.lax.stop_gradient((bounded(p.right), bounded(p.left)))
-    # Newton's method needs the kink to be wider than what the search can resolve.
-    resolution = eps(v) * (jnp.abs(p.kink) + (high - low) / 2**_EXTRA_HALVINGS)
-    soft = jnp.maximum(mu, jax.lax.stop_gradient(_LEAST_WIDTH * half * resolution))
-    z = jax.lax.fori_loop(0, jnp.finfo(v.dtype).nmant + _EXTRA_HALVINGS, halve, (low, high))[0]
+    return jax.lax.fori_loop(0, jnp.finfo(low.dtype).nmant + _EXTRA_HALVINGS, halve, (low, high))[0]
+
+
+def _polished(residual: Callable[[Array], Array], z: Array) -> Array:
+    """From the root, each Newton step doubles the number of derivatives that are exact."""
     for _ in range(2):
         value, derivative = jax.jvp(residual, (z,), (jnp.ones_like(z),))
-        z -= value / derivative
+        z -= divide(value, derivative)
     return z
 
 

@@ -12,7 +12,7 @@ from jaxpd._core.arrays import Numeric, PyTree, clip, common_dtype
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import build, static, validate
 from jaxpd.functions._array_function import checked_prox, rounding
-from jaxpd.functions._barriers import SmoothedPieces
+from jaxpd.functions._barriers import SmoothedInBox, SmoothedPieces
 from jaxpd.functions._pieces import Expansion, Pieces
 from jaxpd.functions._piecewise import Interval, face_of
 from jaxpd.functions._structure import Structured, Traits, structured, traits_of
@@ -131,12 +131,10 @@ class Restricted(_Merged):
         return inner._replace(lower=lower, upper=upper)
 
     def smoothed(self, mu: Array) -> Structured:
-        if self.pieces(jnp.zeros(self._shape or (), mu.dtype)) is None:
-            raise ValueError(
-                f"smoothing has no barrier for a box added to {type(self.first).__name__}. Give "
-                "the box rows of its own, with Separable and operators.vstack."
-            )
-        return SmoothedPieces(self, mu)
+        if self.pieces(jnp.zeros(self._shape or (), mu.dtype)) is not None:
+            return SmoothedPieces(self, mu)
+        self.first.smoothed(mu)  # it raises at once if that has no barrier
+        return SmoothedInBox(self, mu)
 
     def typical_point(self, x: Array) -> Array:
         own = clip(self.first.typical_point(x), *self._bounds(x))

@@ -171,7 +171,7 @@ def test_a_jitted_batch_has_clarabels_values_and_the_derivatives_of_differences(
 @pytest.mark.parametrize(
     ("model", "variables", "rows"),
     [
-        (entropies_and_squares, 5, 14),
+        (entropies_and_squares, 5, 9),
         (kinks_and_bounds, 7, 21),
         (smooth_losses, 5, 15),
         (norms, 6, 13),
@@ -206,6 +206,23 @@ def test_constant_bounds_that_conflict_are_infeasible():
     x, given = cp.Variable(2), cp.Parameter(2)
     problem = cp.Problem(cp.Minimize(cp.norm1(x - given)), [x >= 0, x[1] <= -1])
     assert jax.jit(Layer(problem, [given], [x]).solve)(np.ones(2)).status == Status.INFEASIBLE
+
+
+@pytest.mark.slow
+def test_a_cap_outside_an_entropy_s_domain_is_infeasible():
+    x, scores = cp.Variable(2), cp.Parameter(2)
+    problem = cp.Problem(cp.Maximize(scores @ x + cp.sum(cp.entr(x))), [x <= np.array([1, -1])])
+    assert jax.jit(Layer(problem, [scores], [x]).solve)(np.ones(2)).status == Status.INFEASIBLE
+
+
+@pytest.mark.slow
+def test_a_capped_entropy_is_smoothed_by_the_barrier_of_its_cap():
+    # With the barrier, 1 + log x + μ/(1 − x) equals the score.
+    x, scores, mu, at = cp.Variable(2), cp.Parameter(2), 0.1, np.array([0.2, 0.95])
+    layer = Layer(cp.Problem(cp.Maximize(scores @ x + cp.sum(cp.entr(x))), [x <= 1]), [scores], [x])
+    slopes = jax.jit(jax.grad(lambda s: layer(s, smoothing=mu)[0].sum()))
+    expected = 1 / (1 / at + mu / (1 - at) ** 2)
+    assert_allclose(slopes(1 + np.log(at) + mu / (1 - at)), expected, rtol=1e-4)
 
 
 @pytest.mark.slow

@@ -50,6 +50,16 @@ CASES = {
         (4,),
         lambda x, mu: kink((WEIGHTS * x) ** 2, mu) + mu * box(x),
     ),
+    "loss in a box": (
+        fn.Logistic(1.0, WEIGHTS) + fn.Box(LOWER, UPPER),
+        (4,),
+        lambda x, mu: WEIGHTS @ jnp.logaddexp(0, -x) + mu * box(x),
+    ),
+    "entropy under a cap": (
+        fn.NegativeEntropy(20.0) + fn.Box(None, UPPER),
+        (4,),
+        lambda x, mu: 20 * x @ jnp.log(x) + mu * logs(0.5 - x[0], 2 - x[2]),
+    ),
     "norms": (fn.L21(1.5, axis=1), (4, 3), lambda x, mu: kink(2.25 * jnp.sum(x**2, 1), mu)),
     "ball": (fn.L2Ball(1.5), (4,), lambda x, mu: mu * logs(2.25 - x @ x)),
     "halfspace": (fn.Halfspace(WEIGHTS, -1), (4,), lambda x, mu: mu * logs(-1 - x @ WEIGHTS)),

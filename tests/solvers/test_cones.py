@@ -205,6 +205,15 @@ def test_a_trajectory_of_least_fuel_takes_few_steps_or_is_shown_to_be_out_of_rea
     assert weak.status == cp.INFEASIBLE
 
 
+@pytest.mark.slow
+def test_multipliers_far_above_the_data_cost_few_steps():
+    model = structured.trajectory(1000)
+    best = model.solve(cp.CLARABEL, **TIGHT)
+    steps = model.solver_stats.num_iters
+    assert model.solve(solver=JaxPD()) == pytest.approx(best, rel=1e-6)
+    assert model.status == cp.OPTIMAL and model.solver_stats.num_iters <= 1.5 * steps
+
+
 def test_a_cone_over_dense_rows_gets_a_dense_factor():
     """Each entry of its sparse matrix would be a sum of hundreds of terms."""
     rows = sp.csr_array(np.random.default_rng(0).normal(size=(31, 80)))

@@ -104,6 +104,23 @@ def test_qps_that_share_their_matrices_each_get_their_own_status():
     assert not solve(costs, bounds, batch).steps[sound].any()
 
 
+@pytest.mark.slow
+def test_a_quadratic_shares_its_factor_beside_a_diagonal_with_a_zero():
+    (P,), *_ = map(np.float32, qp_batch(1, 12, 1))
+    costs, scales = np.float32(np.random.default_rng(1).normal(size=(8, 12))), np.arange(12) / 8
+
+    def problem(q):
+        return jaxpd.composite(fn.Quadratic(P, q), fn.L1(), op.Diagonal(np.float32(scales)))
+
+    fits = jaxpd.sweep(problem, costs)
+    assert_most_needed_no_newton(fits)
+    for found, q in zip(fits.x, costs, strict=True):
+        x = cp.Variable(12)
+        cost = cp.quad_form(x, np.float64(P), True) / 2 + q @ x + scales @ cp.abs(x)
+        cp.Problem(cp.Minimize(cost)).solve(cp.CLARABEL)
+        np.testing.assert_allclose(found, x.value, atol=2e-3)
+
+
 @pytest.mark.parametrize(
     "kind", ["intercept", *(pytest.param(k, marks=pytest.mark.slow) for k in ("none", "soft"))]
 )
