@@ -12,7 +12,7 @@ from functools import partial
 import jax
 import numpy as np
 
-from benchmarks.gpu import images, programs, regressions
+from benchmarks.gpu import cones, images, programs, regressions
 from benchmarks.gpu.row import Contender
 
 ROWS = {
@@ -21,6 +21,7 @@ ROWS = {
     "quantile": regressions.quantile,
     "qp-shared": programs.shared,
     "qp-separate": programs.separate,
+    "cones": cones.portfolios,
     "denoising": images.denoising,
     "training": images.training,
     "sparse": programs.sparse,

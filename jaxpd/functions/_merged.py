@@ -5,6 +5,7 @@ See Yu, "On decomposing the proximal map" (2013).
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -97,6 +98,7 @@ class Restricted(_Merged):
         lower, upper = map(moved, self._bounds(x))
         return build(Interval, lower=lower, upper=upper)
 
+    @jax.jit  # each prox and each check of the data asks for it
     def _misses(self, x: Array) -> Array:
         domain, (lower, upper) = self._domain(x), self._bounds(x)
         above = domain.lower - upper > rounding(x) * jnp.abs(upper)
