@@ -59,9 +59,9 @@ class Worker:
 
 
 def measured(names, size, limit):
-    """Each row's records. A compile leaves most cores idle, but a timing needs the machine."""
+    """Each row's records. A compile needs about one core, and a timing the whole machine."""
     workers = [Worker(name, size, limit) for name in names]
-    with ThreadPoolExecutor(len(workers)) as pool:
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
         list(pool.map(Worker.stage, workers))
         for worker in workers:
             worker.stage()
