@@ -20,7 +20,7 @@ import jax
 from benchmarks.gpu.worker import ROWS, WAITING
 from benchmarks.page import ROOT, describe_machine, rewrite, table
 
-HEADER = ["Job", "First call", "Warm", "Memory", "Error", "Peers, warm"]
+HEADER = ["Job", "First call", "Warm", "Memory", "Most steps", "Error", "Peers, warm"]
 FLAWS = {"right": "wrong", "converged": "not converged"}
 
 
@@ -91,12 +91,13 @@ def summary(record):
 
 def cells(ours, *peers):
     if "failure" in ours:
-        return [ours["title"], ours["failure"], "", "", "", ""]
+        return [ours["title"], ours["failure"], *[""] * (len(HEADER) - 2)]
     times, memory = (
         [seconds(ours[key]) for key in ("first", "warm")],
         f"{ours['memory'] / 1e9:.2g} GB",
     )
-    return [ours["title"], *times, memory, error_of(ours), "<br>".join(map(summary, peers))]
+    figures = *times, memory, str(ours["steps"]), error_of(ours)
+    return [ours["title"], *figures, "<br>".join(map(summary, peers))]
 
 
 def main(arguments=None):

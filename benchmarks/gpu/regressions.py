@@ -114,6 +114,8 @@ def logistic(small):
     judged = [0, count // 2, count - 1]
 
     def by_loop(features, labels, weights, penalties):
+        weights = weights[:1]
+
         def gradient(x):
             slopes = -labels * jax.nn.sigmoid(-labels * (x @ features.T)) * weights[:, None]
             return slopes @ features + penalties[:, None] * x
@@ -146,7 +148,7 @@ def logistic(small):
         data,
         _grid(fn.SquaredL2, fn.Logistic),
         [
-            Contender("JAX loop", by_loop),
+            Contender("JAX loop", by_loop, part="one fold"),
             Contender(
                 "scikit-learn", by_scikit_learn, "sklearn.linear_model", True, "3 of the fits"
             ),

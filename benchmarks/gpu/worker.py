@@ -89,7 +89,7 @@ def main(name, size, wait):
     timers = [compiled(Contender("jaxpd", row.ours), row.data)]
     timers += [_prepared(peer, row.data) for peer in peers]
     wait()
-    ((answer, converged, _), figures), *others = [timer() for timer in timers]
+    ((answer, converged, steps), figures), *others = [timer() for timer in timers]
     wait()
 
     def report(name, part, figures):
@@ -97,7 +97,7 @@ def main(name, size, wait):
 
     error = float(row.judge(answer))
     verdict = {"error": error, "right": error <= row.accuracy, "converged": bool(np.all(converged))}
-    report("jaxpd", "", figures | verdict)
+    report("jaxpd", "", figures | verdict | {"steps": int(np.max(steps))})
     for peer, (answer, figures) in zip(peers, others, strict=True):
         judged = {} if answer is None else {"error": float(row.judge(answer))}
         report(peer.name, peer.part, figures | judged)
