@@ -37,7 +37,7 @@ def optimum(objective, *constraints):
 
 def test_a_sparse_qp_ends_exactly_on_its_bounds():
     solution, best = jaxpd.solve(control()), best_control()
-    assert "qdldl" in str(jaxpd.explain(control()))
+    assert "sparse LDLᵀ" in str(jaxpd.explain(control()))
     np.testing.assert_allclose(solution.x, best, atol=1e-6)
     saturated = np.abs(best[-50:]) > 0.5 - 1e-7
     assert saturated.any()
