@@ -75,7 +75,8 @@ def choose_first(problem: Packed, is_composite: bool, main: Solver, numbers: int
     if (M := problem.operators[0]).diagonal() is not None:
         hessian = coupled_hessian(problem)  # the only matrix that a batch could share
         is_dense = hessian is not None and hessian.traits.dense and _on_vectors(M)
-        return FirstSolvers(None, _splitting(problem) if is_dense else (), group)
+        pays = is_dense and not problem.functions[1].traits.smooth
+        return FirstSolvers(None, _splitting(problem) if pays else (), group)
     if problem.functions[1].traits.smooth:
         alone, in_batch = _for_smooth_loss(problem, main, numbers)
     else:

@@ -25,8 +25,8 @@ COLD_SHIFT, WARM_SHIFTS = 5.0, (0.03, 1.0)
 """How far inside a start is put, in units of its violations and multipliers. For a warm one
 that is its error, within this range."""
 OUTGROWN, HALF_STEP, MAX_ENTRIES = 3.0, 0.5, 3
-"""If the first step multiplies a size by the first, and is shorter than the second, the start was
-not far enough inside. It is put in anew with that size, up to so many times."""
+"""A start was not far enough inside if its step multiplies a size by the first of these, and is
+shorter than the second. It is put in anew with that size, up to so many times."""
 SHORT, JAM, JAM_SHIFT, JAM_PAUSE = 0.05, 4, 10.0, 20
 """After so many steps this short, the iterate is jammed at the boundary and is put inside anew.
 The next time takes that many short steps more."""
