@@ -22,6 +22,9 @@ from benchmarks.page import ROOT, describe_machine, rewrite, table
 
 HEADER = ["Job", "First call", "Warm", "Memory", "Most steps", "Error", "Peers, warm"]
 FLAWS = {"right": "wrong", "converged": "not converged"}
+ENVIRONMENT = {"XLA_FLAGS": "--xla_gpu_enable_triton_gemm=false"}
+"""Unless it is set already. Tuning a kernel for each product would keep the rows compiling for
+minutes, and cuBLAS is as fast."""
 
 
 class Worker:
@@ -32,7 +35,8 @@ class Worker:
         self.log = tempfile.TemporaryFile("w+")  # noqa: SIM115
         command = [sys.executable, "-m", "benchmarks.gpu.worker", name, size]
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": self.log}
-        self.process = subprocess.Popen(command, cwd=ROOT, text=True, bufsize=1, **pipes)
+        place = {"cwd": ROOT, "env": ENVIRONMENT | os.environ}
+        self.process = subprocess.Popen(command, text=True, bufsize=1, **place, **pipes)
 
     def stage(self):
         """Let it go on until it waits again or ends, and return what it printed."""

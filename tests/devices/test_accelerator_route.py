@@ -84,7 +84,8 @@ def test_progress_is_a_callback_that_the_inspection_finds():
         method = jaxpd.Linearized(schedules.convex())
         return jaxpd.solve(ridge_fit(matrix, target), method, progress=True).x
 
-    assert re.search(HOST_TRAFFIC, lowered(solution, (8, 3), (8,), platforms=("cpu",)))
+    here = jax.export.default_export_platform()  # JAX lowers a callback for no other
+    assert re.search(HOST_TRAFFIC, lowered(solution, (8, 3), (8,), platforms=(here,)))
 
 
 @pytest.mark.parametrize(
