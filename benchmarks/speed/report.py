@@ -115,11 +115,12 @@ def chart(rows, stored, file):
     figure = Figure(figsize=(9, 1 + 0.24 * len(titles)), layout="constrained")
     axes = figure.subplots()
     colors = ["#2a7ab0" if ratio >= 1 else "#d1743a" for ratio in ratios]
-    drawn = axes.barh(titles, [ratio - 1 for ratio in ratios], left=1, color=colors)
-    axes.bar_label(drawn, [bars[title][1] for title in titles], padding=3, fontsize=7)
+    axes.barh(titles, [ratio - 1 for ratio in ratios], left=1, color=colors)
+    for title, (ratio, peer) in bars.items():  # right of the line, clear of the titles
+        axes.text(1.05 * max(ratio, 1), title, peer, va="center", fontsize=7)
     axes.set(
         xscale="log",
-        xlim=(min(*ratios, 1) / 4, max(*ratios, 1) * 4),
+        xlim=(min(*ratios, 1) / 2, max(*ratios, 1) * 4),
         ylim=(-0.7, len(titles) - 0.3),
     )
     axes.set_xlabel("jaxpd's speed over the fastest peer's, after compiling")
