@@ -22,9 +22,6 @@ from benchmarks.page import ROOT, describe_machine, rewrite, table
 
 HEADER = ["Job", "First call", "Warm", "Memory", "Most steps", "Error", "Peers, warm"]
 FLAWS = {"right": "wrong", "converged": "not converged"}
-ENVIRONMENT = {"XLA_FLAGS": "--xla_gpu_enable_triton_gemm=false"}
-"""Unless it is set already. Tuning a kernel for each product would keep the rows compiling for
-minutes, and cuBLAS is as fast."""
 
 
 class Worker:
@@ -35,8 +32,7 @@ class Worker:
         self.log = tempfile.TemporaryFile("w+")  # noqa: SIM115
         command = [sys.executable, "-m", "benchmarks.gpu.worker", name, size]
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": self.log}
-        place = {"cwd": ROOT, "env": ENVIRONMENT | os.environ}
-        self.process = subprocess.Popen(command, text=True, bufsize=1, **place, **pipes)
+        self.process = subprocess.Popen(command, cwd=ROOT, text=True, bufsize=1, **pipes)
 
     def stage(self):
         """Let it go on until it waits again or ends, and return what it printed."""
@@ -126,4 +122,6 @@ def main(arguments=None):
 
 
 if __name__ == "__main__":
+    # Tuning a kernel for each product keeps the rows compiling for minutes, and cuBLAS is as fast.
+    os.environ.setdefault("XLA_FLAGS", "--xla_gpu_enable_triton_gemm=false")
     sys.exit(main())
