@@ -18,7 +18,8 @@ from jaxpd.operators._structure import Structured as StructuredOperator
 
 MODULES = ["", ".cvxpy", ".functions", ".operators", ".optax", ".plot", ".schedules", ".sklearn"]
 LAYERS = [
-    ["_core"], ["operators"], ["functions"], ["_problem"], ["schedules"], ["_linalg"],
+    ["_core"], ["operators"], ["functions"], ["_problem"], ["_packed"], ["schedules"],
+    ["_linalg"],
     ["_subproblems"], ["_methods"], ["_scaling"], ["_termination"], ["_solvers"], ["_solve"],
     ["_drivers"], ["__init__"], ["cvxpy", "optax", "plot", "sklearn"],
 ]  # fmt: skip

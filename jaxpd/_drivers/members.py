@@ -15,7 +15,8 @@ from jaxpd._drivers.family import Family
 from jaxpd._drivers.solution import Solution
 from jaxpd._drivers.solve import as_solution
 from jaxpd._drivers.start import read_start
-from jaxpd._problem import Problem, pack
+from jaxpd._packed import pack
+from jaxpd._problem import Problem
 from jaxpd._solve.batches import applicable, scale, set_up
 from jaxpd._solve.conditioning import Conditioning, find_free, may_condition
 from jaxpd._solve.first_solvers import LEAST_ENTRIES

@@ -10,7 +10,8 @@ from jaxpd._core.pairs import from_pairs
 from jaxpd._drivers.solution import Solution, Variables
 from jaxpd._drivers.start import as_start, moved
 from jaxpd._drivers.sums import SplitSums
-from jaxpd._problem import Problem, has_complex_variables, point_on_pairs, real_form
+from jaxpd._packed import point_on_pairs
+from jaxpd._problem import Problem, has_complex_variables, real_form
 
 
 class Reformulation(NamedTuple):

@@ -14,13 +14,8 @@ from jaxpd._core.pairs import from_pairs, to_pairs
 from jaxpd._core.sharding import automatic_axes
 from jaxpd._methods.methods import Method, check_method
 from jaxpd._methods.state import State
-from jaxpd._problem import (
-    Problem,
-    check_problem,
-    has_complex_variables,
-    point_on_pairs,
-    real_form,
-)
+from jaxpd._packed import point_on_pairs
+from jaxpd._problem import Problem, check_problem, has_complex_variables, real_form
 
 STORED_WHOLE = 32
 """Reverse mode stores every step of a run this short, and so repeats none."""

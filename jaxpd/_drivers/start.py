@@ -16,7 +16,8 @@ from jaxpd._core.layout import concatenate, split
 from jaxpd._core.sharding import automatic_axes
 from jaxpd._drivers.solution import Solution, Variables
 from jaxpd._methods.state import State
-from jaxpd._problem import Point, Problem, is_composite, layouts, pack, pack_point
+from jaxpd._packed import Point, pack, pack_point
+from jaxpd._problem import Problem, is_composite, layouts
 from jaxpd._solve.request import Start
 from jaxpd._solvers.protocol import StepSizes
 from jaxpd._termination.status import Status, is_sound

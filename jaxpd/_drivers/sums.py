@@ -17,7 +17,8 @@ from jaxpd._core.arrays import PyTree
 from jaxpd._core.layout import Layout
 from jaxpd._drivers.solution import Solution, Variables
 from jaxpd._drivers.start import as_start, moved
-from jaxpd._problem import Problem, composite, is_composite, pack_point, unpack_point
+from jaxpd._packed import pack_point, unpack_point
+from jaxpd._problem import Problem, composite, is_composite
 from jaxpd.functions import Box, Function, Separable, terms_of, traits_of
 from jaxpd.operators import Identity, hstack, vstack
 

@@ -8,7 +8,8 @@ from jax import Array
 from jaxpd._core.arrays import dot, like
 from jaxpd._methods.methods import Joint, Linearized, Scheduled, check_scheduled
 from jaxpd._methods.state import State
-from jaxpd._problem import Problem, check_problem, pack, pack_point
+from jaxpd._packed import pack, pack_point
+from jaxpd._problem import Problem, check_problem
 
 
 def energy(problem: Problem, method: Scheduled, saddle_point: Any) -> Callable[[State], Array]:

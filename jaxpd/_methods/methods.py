@@ -15,17 +15,8 @@ from jaxpd._methods import steps
 from jaxpd._methods.reuse import Factors, reused
 from jaxpd._methods.state import State
 from jaxpd._methods.steps import Block, Iterate
-from jaxpd._problem import (
-    Packed,
-    Point,
-    Problem,
-    check_problem,
-    pack,
-    pack_point,
-    real_form,
-    unpack,
-    unpack_point,
-)
+from jaxpd._packed import Packed, Point, pack, pack_point, unpack, unpack_point
+from jaxpd._problem import Problem, check_problem, real_form
 from jaxpd._subproblems.exact import decompose, exact_solver
 from jaxpd.schedules import Schedule
 

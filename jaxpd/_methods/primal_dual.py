@@ -14,16 +14,8 @@ from jaxpd._core.sharding import automatic_axes
 from jaxpd._methods.half_steps import ascend, descend, in_bands
 from jaxpd._methods.methods import Method
 from jaxpd._methods.state import State
-from jaxpd._problem import (
-    Point,
-    Problem,
-    check_problem,
-    is_composite,
-    pack,
-    pack_point,
-    unpack,
-    unpack_point,
-)
+from jaxpd._packed import Point, pack, pack_point, unpack, unpack_point
+from jaxpd._problem import Problem, check_problem, is_composite
 from jaxpd.functions import Structured
 
 

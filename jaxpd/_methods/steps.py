@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxpd._core.arrays import like
 from jaxpd._core.coefficients import Coefficients
-from jaxpd._problem import Metric, Packed, Point
+from jaxpd._packed import Metric, Packed, Point
 from jaxpd._subproblems.protocol import Part, Subproblem, SubproblemSolver
 
 

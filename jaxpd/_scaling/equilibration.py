@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxpd._core.arrays import divide, like
 from jaxpd._core.reductions import totals
-from jaxpd._problem import Metric, Packed
+from jaxpd._packed import Metric, Packed
 from jaxpd._scaling.spread import Spread, geometric_mean
 from jaxpd.functions import Structured
 

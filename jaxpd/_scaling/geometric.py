@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import divide
-from jaxpd._problem import Packed
+from jaxpd._packed import Packed
 from jaxpd._scaling.equilibration import with_rows
 from jaxpd._scaling.magnitudes import Scaling, find_scaling
 from jaxpd.operators import Dense, Operator, Sparse

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxpd._core.arrays import HUGE, eps, like
 from jaxpd._core.reductions import total
-from jaxpd._problem import Metric, Packed
+from jaxpd._packed import Metric, Packed
 from jaxpd._scaling.equilibration import entrywise_loss, equilibrate, is_always_feasible, shared
 from jaxpd._scaling.spread import Spread, geometric_mean
 from jaxpd.functions import Structured

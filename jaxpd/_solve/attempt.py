@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxpd._core.arrays import like, select
 from jaxpd._core.loops import share_of_members, when
-from jaxpd._problem import Packed, Point
+from jaxpd._packed import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._solvers.protocol import Limits, Solver, Stepper, StepSizes
 from jaxpd._termination.assessment import Assessment

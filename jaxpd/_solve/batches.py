@@ -18,7 +18,8 @@ from jax.custom_batching import custom_vmap
 from jaxpd._core.arrays import PyTree, select
 from jaxpd._core.batching import Pure, all_batched, in_groups, in_lockstep, where_needed
 from jaxpd._core.sharding import may_be_spread
-from jaxpd._problem import Packed, Problem
+from jaxpd._packed import Packed
+from jaxpd._problem import Problem
 from jaxpd._scaling.equilibration import equilibrate
 from jaxpd._scaling.magnitudes import Scaling, find_scaling
 from jaxpd._solve.attempt import attempt

@@ -15,7 +15,7 @@ from jax import Array
 from jaxpd._core.arrays import Numeric, divide, eps, like, matmul, select
 from jaxpd._core.node import build
 from jaxpd._core.reductions import totals
-from jaxpd._problem import Packed, Point
+from jaxpd._packed import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling, find_scaling
 from jaxpd._solve.working_set import Subset, Survey
 from jaxpd._solvers.accelerated import ROUNDING, Aim, descend, multiplier_size, point_at

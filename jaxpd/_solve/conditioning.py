@@ -15,7 +15,8 @@ from jaxpd._core.loops import when
 from jaxpd._core.node import build, holds_code
 from jaxpd._core.platform import on_cpu
 from jaxpd._core.sharding import mesh_of
-from jaxpd._problem import Problem, is_composite, pack
+from jaxpd._packed import pack
+from jaxpd._problem import Problem, is_composite
 from jaxpd._scaling.sparse_whitening import whiten_full_columns
 from jaxpd._scaling.whitening import (
     Change,

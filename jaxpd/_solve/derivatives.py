@@ -14,7 +14,8 @@ from jax import Array
 from jaxpd._core.arrays import cast, eps, select
 from jaxpd._core.implicit import as_root
 from jaxpd._core.sharding import automatic_axes
-from jaxpd._problem import Packed, Point, Problem, pack, unpack_point
+from jaxpd._packed import Packed, Point, pack, unpack_point
+from jaxpd._problem import Problem
 from jaxpd._solve.exact import exact_root
 from jaxpd._solve.failures import with_failed_derivative
 from jaxpd._solve.minimum_norm import counted_blocks, plan_projection, projection_problem

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import PyTree, eps, like, select
-from jaxpd._problem import Packed
+from jaxpd._packed import Packed
 from jaxpd._solve.plan import Derivative
 from jaxpd._solve.result import Root
 from jaxpd._solvers.protocol import StepSizes

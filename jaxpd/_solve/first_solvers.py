@@ -7,7 +7,7 @@ from jaxpd._core.arrays import PyTree
 from jaxpd._core.layout import Layout
 from jaxpd._core.node import Node, holds_code, static, walk
 from jaxpd._core.platform import on_cpu
-from jaxpd._problem import Packed
+from jaxpd._packed import Packed
 from jaxpd._solve.columns import KinkedColumns, SmoothColumns, restricted
 from jaxpd._solve.rows import Rows
 from jaxpd._solve.working_set import WorkingSet

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jaxpd._core.arrays import cast
 from jaxpd._core.batching import in_groups
 from jaxpd._core.sharding import automatic_axes
-from jaxpd._problem import Point, Problem, pack, unpack_point
+from jaxpd._packed import Point, pack, unpack_point
+from jaxpd._problem import Problem
 from jaxpd._solve.batches import find_solution, scale
 from jaxpd._solve.minimum_norm import least_norm
 from jaxpd._solve.plan import Plan

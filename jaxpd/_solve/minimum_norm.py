@@ -10,7 +10,8 @@ from jax import Array
 
 from jaxpd._core.arrays import cast, largest, select
 from jaxpd._core.node import build
-from jaxpd._problem import Packed, Point, Problem, is_composite
+from jaxpd._packed import Packed, Point
+from jaxpd._problem import Problem, is_composite
 from jaxpd._scaling.magnitudes import Scaling, find_scaling
 from jaxpd._solve.loop import Outcome, iterate
 from jaxpd._solve.plan import Context, Plan, choose

@@ -22,7 +22,8 @@ from jaxpd._linalg.gram import MOST_ROWS
 from jaxpd._linalg.iterative import ConjugateGradients
 from jaxpd._linalg.protocol import LinearSolver, System
 from jaxpd._linalg.sparse import Labels, SparseLDL
-from jaxpd._problem import Packed, Problem, is_composite, pack
+from jaxpd._packed import Packed, pack
+from jaxpd._problem import Problem, is_composite
 from jaxpd._scaling.equilibration import is_always_feasible, losses
 from jaxpd._solve.first_solvers import (
     NO_FIRST_SOLVERS,

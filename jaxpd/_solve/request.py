@@ -9,7 +9,7 @@ from jax import Array
 from jaxpd._core.arrays import Numeric
 from jaxpd._core.node import static
 from jaxpd._methods.methods import Method
-from jaxpd._problem import Point
+from jaxpd._packed import Point
 from jaxpd._solvers.protocol import StepSizes
 
 DEFAULT = -1

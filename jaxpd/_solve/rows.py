@@ -14,7 +14,7 @@ from jax import Array
 from jaxpd._core.arrays import divide, like, select
 from jaxpd._core.node import build
 from jaxpd._core.reductions import total, totals
-from jaxpd._problem import Packed, Point
+from jaxpd._packed import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling, find_scaling
 from jaxpd._solve.working_set import MARGIN, Subset, Survey
 from jaxpd._solvers.protocol import StepSizes

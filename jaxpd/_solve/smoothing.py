@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import eps
-from jaxpd._problem import Packed, Point
+from jaxpd._packed import Packed, Point
 from jaxpd._scaling.magnitudes import find_scaling
 from jaxpd._solve.loop import iterate
 from jaxpd._solve.plan import Derivative

@@ -15,7 +15,8 @@ from jax import Array
 
 from jaxpd._core.arrays import divide, eps, matmul
 from jaxpd._core.compensated import Compensated
-from jaxpd._problem import Problem, composite, pack
+from jaxpd._packed import pack
+from jaxpd._problem import Problem, composite
 from jaxpd._scaling.magnitudes import null_loss, subgradient_of
 from jaxpd._solve.conditioning import Conditioning, is_regression
 from jaxpd._solve.request import DEFAULT, Options

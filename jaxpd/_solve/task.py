@@ -10,7 +10,8 @@ from jax import Array
 
 from jaxpd._core.arrays import Numeric, cast, select
 from jaxpd._core.loops import when
-from jaxpd._problem import Packed, Point, Problem, pack
+from jaxpd._packed import Packed, Point, pack
+from jaxpd._problem import Problem
 from jaxpd._scaling.equilibration import is_always_feasible
 from jaxpd._scaling.geometric import can_rescale, rescaled
 from jaxpd._scaling.magnitudes import Scaling

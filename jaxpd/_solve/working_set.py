@@ -14,7 +14,7 @@ from jax import Array
 from jaxpd._core.loops import when
 from jaxpd._core.node import Node, static
 from jaxpd._core.reductions import highest
-from jaxpd._problem import Packed, Point
+from jaxpd._packed import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._solve.loop import Outcome, iterate
 from jaxpd._solve.request import Options

@@ -16,7 +16,7 @@ from jaxpd._core.arrays import divide, eps, like
 from jaxpd._core.loops import while_in_rounds
 from jaxpd._core.node import static
 from jaxpd._core.reductions import peak, total, totals
-from jaxpd._problem import Packed, Point
+from jaxpd._packed import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._solvers.protocol import Limits, Solver, Stepper, StepSizes
 from jaxpd._termination.assessment import Assessment

@@ -13,18 +13,8 @@ from jaxpd._core.sharding import automatic_axes
 from jaxpd._methods.methods import Method
 from jaxpd._methods.reuse import Factors, reused
 from jaxpd._methods.state import State
-from jaxpd._problem import (
-    Metric,
-    Packed,
-    Point,
-    Problem,
-    check_problem,
-    pack,
-    pack_point,
-    real_form,
-    unpack,
-    unpack_point,
-)
+from jaxpd._packed import Metric, Packed, Point, pack, pack_point, unpack, unpack_point
+from jaxpd._problem import Problem, check_problem, real_form
 from jaxpd._scaling.magnitudes import find_scaling
 from jaxpd._solvers.pdhg import Constants, Saddle, find_constants
 from jaxpd._solvers.pdhg_rounds import ROUND, PdhgRounds, accelerated, relaxed

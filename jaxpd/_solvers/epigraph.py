@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxpd._core.arrays import largest, like
 from jaxpd._core.node import build
-from jaxpd._problem import Packed, Point
+from jaxpd._packed import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling, find_scaling
 from jaxpd._solvers.protocol import Limits, Solver, Stepper, StepSizes
 from jaxpd._termination.assessment import Assessment

@@ -11,7 +11,7 @@ from jaxpd._core.loops import when
 from jaxpd._core.node import build, holds_code
 from jaxpd._core.reductions import total
 from jaxpd._linalg.gram import add_gram
-from jaxpd._problem import Packed, Point
+from jaxpd._packed import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._solvers.accelerated import ROUNDING, Aim, Descending, GradientSteps, descend, point_at
 from jaxpd._solvers.protocol import Stepper

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxpd._core import lapack
 from jaxpd._core.arrays import divide, matmul
-from jaxpd._problem import Packed
+from jaxpd._packed import Packed
 from jaxpd._scaling.equilibration import equilibrate, is_always_feasible, shared
 from jaxpd.operators import Operator
 

@@ -16,7 +16,7 @@ from jax import Array
 from jaxpd._core.arrays import select
 from jaxpd._core.node import Node
 from jaxpd._core.reductions import totals
-from jaxpd._problem import Packed, Point
+from jaxpd._packed import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._solvers.graph import Graph, Pair, coupled_hessian
 from jaxpd._solvers.restarts import Control, Moves, Progress

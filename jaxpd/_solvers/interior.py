@@ -13,7 +13,7 @@ from jax import Array
 from jaxpd._core.arrays import select
 from jaxpd._core.loops import when
 from jaxpd._core.node import static
-from jaxpd._problem import Packed, Point
+from jaxpd._packed import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._solvers.interior_controls import BARRIER, Controls, Progress
 from jaxpd._solvers.protocol import Limits, Solver, Stepper, StepSizes

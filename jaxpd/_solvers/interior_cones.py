@@ -13,7 +13,7 @@ from jax import Array
 from jaxpd._core.arrays import eps
 from jaxpd._core.node import Node, static
 from jaxpd._linalg.protocol import LinearSolver
-from jaxpd._problem import Packed, Point
+from jaxpd._packed import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._solvers.interior_controls import Controls, Progress, sizes_of
 from jaxpd._subproblems.conic import ConeIterate, ConeProgram

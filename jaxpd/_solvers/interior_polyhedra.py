@@ -15,7 +15,7 @@ from jaxpd._core.arrays import Numeric, divide, select
 from jaxpd._core.node import Node
 from jaxpd._core.reductions import total
 from jaxpd._linalg.augmented import AugmentedSolver
-from jaxpd._problem import Packed, Point
+from jaxpd._packed import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._solvers.interior_controls import (
     ACTIVE_SET,

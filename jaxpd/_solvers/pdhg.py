@@ -19,7 +19,7 @@ from jaxpd._core.arrays import divide, dot, like
 from jaxpd._core.layout import split
 from jaxpd._core.reductions import peak
 from jaxpd._methods import half_steps
-from jaxpd._problem import Metric, Packed, Point
+from jaxpd._packed import Metric, Packed, Point
 from jaxpd._scaling.magnitudes import subgradient_of
 from jaxpd.functions import Structured
 from jaxpd.operators import Identity, Operator, spectral_norm_bound

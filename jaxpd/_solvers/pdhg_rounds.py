@@ -16,7 +16,7 @@ from jaxpd._core.arrays import divide, select
 from jaxpd._core.layout import concatenate, split
 from jaxpd._core.node import Node, static
 from jaxpd._core.reductions import totals
-from jaxpd._problem import Packed, Point
+from jaxpd._packed import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._solvers.pdhg import Banded, Constants, Saddle, find_constants
 from jaxpd._solvers.restarts import Control, Moves, Progress, above_rounding

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxpd._core.arrays import PyTree, like
 from jaxpd._core.node import Node
-from jaxpd._problem import Packed, Point
+from jaxpd._packed import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._termination.assessment import Assessment
 from jaxpd._termination.monitor import Limits as Limits

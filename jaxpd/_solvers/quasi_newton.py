@@ -17,7 +17,7 @@ from jaxpd._core import lapack
 from jaxpd._core.arrays import divide, eps, like, matmul, select
 from jaxpd._core.node import static
 from jaxpd._core.reductions import total, totals
-from jaxpd._problem import Packed, Point
+from jaxpd._packed import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._solvers.protocol import Limits, Solver, Stepper, StepSizes
 from jaxpd._termination.assessment import Assessment

@@ -15,7 +15,7 @@ from jax import Array
 from jaxpd._core.arrays import PyTree, divide, select
 from jaxpd._core.loops import when
 from jaxpd._core.node import static
-from jaxpd._problem import Packed, Point
+from jaxpd._packed import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._solvers.graph import coupled_hessian
 from jaxpd._solvers.graph_rounds import GraphMetric

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import divide, eps
-from jaxpd._problem import Packed, Point
+from jaxpd._packed import Packed, Point
 from jaxpd._termination.certificates import is_solvable
 
 SUFFICIENT, NECESSARY, DISTURBED, LONGEST = 0.2, 0.8, 4.0, 0.2

@@ -14,7 +14,7 @@ from jaxpd._core.arrays import PyTree, eps, like
 from jaxpd._core.node import static
 from jaxpd._core.reductions import peak
 from jaxpd._linalg.protocol import LinearSolver
-from jaxpd._problem import Metric, Packed, Point
+from jaxpd._packed import Metric, Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._solvers.protocol import Limits, Solver, Stepper, StepSizes
 from jaxpd._subproblems.consensus import Consensus

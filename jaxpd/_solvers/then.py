@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxpd._core.arrays import select
 from jaxpd._core.loops import when
-from jaxpd._problem import Packed, Point
+from jaxpd._packed import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._solvers.protocol import WARM_ERROR, Limits, Solver, Stepper, StepSizes
 from jaxpd._termination.assessment import Assessment

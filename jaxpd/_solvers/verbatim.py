@@ -6,7 +6,8 @@ from jax import Array
 
 from jaxpd._methods.methods import Joint, Method, Splitting
 from jaxpd._methods.state import State
-from jaxpd._problem import Packed, Point, Problem, pack_point, unpack_point
+from jaxpd._packed import Packed, Point, pack_point, unpack_point
+from jaxpd._problem import Problem
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._solvers.protocol import Limits, Solver, Stepper, StepSizes
 from jaxpd._termination.assessment import Assessment

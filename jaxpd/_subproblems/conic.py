@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxpd._core.arrays import divide, like, select
 from jaxpd._linalg.protocol import LinearSolver
-from jaxpd._problem import Metric, Packed, Point
+from jaxpd._packed import Metric, Packed, Point
 from jaxpd._subproblems.cones.block import Block, Inside, Model
 from jaxpd._subproblems.conic_system import Linearised, Units
 from jaxpd._subproblems.corrector import Aim, Outlook, look_ahead

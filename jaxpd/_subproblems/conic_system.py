@@ -17,7 +17,7 @@ from jax import Array
 from jaxpd._core.arrays import LinearMap, eps, like
 from jaxpd._core.reductions import total
 from jaxpd._linalg.protocol import Coupling, Weight
-from jaxpd._problem import Metric, Packed, Point
+from jaxpd._packed import Metric, Packed, Point
 from jaxpd._subproblems.cones.block import Model
 from jaxpd._subproblems.semismooth import Semismooth
 

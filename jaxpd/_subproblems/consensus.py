@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxpd._core.arrays import eps, like
 from jaxpd._core.layout import concatenate, split
-from jaxpd._problem import Metric, Packed, Point
+from jaxpd._packed import Metric, Packed, Point
 from jaxpd.functions import Concatenated, Pieces, Structured, Zero
 from jaxpd.operators import Diagonal, Identity, Stack
 

@@ -16,7 +16,7 @@ from jaxpd._linalg.dense import DenseCholesky
 from jaxpd._linalg.gram import columns, in_panels, stored, times
 from jaxpd._linalg.iterative import ConjugateGradients
 from jaxpd._linalg.protocol import LinearSolver
-from jaxpd._problem import Packed, Point
+from jaxpd._packed import Packed, Point
 from jaxpd._subproblems.protocol import Subproblem, SubproblemSolver
 from jaxpd._subproblems.semismooth import Semismooth
 from jaxpd._subproblems.spaces import spaces

@@ -7,7 +7,7 @@ from jax import Array
 from jaxpd._core.arrays import Numeric, like
 from jaxpd._core.layout import concatenate
 from jaxpd._linalg.protocol import System
-from jaxpd._problem import Packed
+from jaxpd._packed import Packed
 from jaxpd.functions import Expansion, Pieces, Structured
 from jaxpd.operators import Operator, Zero, block_diagonal, hstack
 

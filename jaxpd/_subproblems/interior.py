@@ -22,7 +22,7 @@ from jaxpd._core.layout import concatenate, split
 from jaxpd._core.reductions import total
 from jaxpd._linalg.augmented import AugmentedAnalysis, AugmentedInverse, AugmentedSolver
 from jaxpd._linalg.protocol import System
-from jaxpd._problem import Metric, Packed, Point
+from jaxpd._packed import Metric, Packed, Point
 from jaxpd._subproblems.barriers import Entrywise, Quadratic
 from jaxpd._subproblems.corrector import Outlook, look_ahead, tally
 from jaxpd._subproblems.flattening import (

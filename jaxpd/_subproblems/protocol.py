@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import eps
-from jaxpd._problem import Point
+from jaxpd._packed import Point
 from jaxpd.functions import Structured
 from jaxpd.operators import Operator
 

@@ -10,7 +10,7 @@ from jaxpd._core.arrays import LinearMap, PyTree, eps
 from jaxpd._core.implicit import as_root, without_derivative
 from jaxpd._core.reductions import total
 from jaxpd._linalg.protocol import Analysis, LinearSolver
-from jaxpd._problem import Packed, Point
+from jaxpd._packed import Packed, Point
 from jaxpd._subproblems.newton import Minimiser, minimise
 from jaxpd._subproblems.protocol import Part, Subproblem
 from jaxpd._subproblems.spaces import Reduced, in_multiplier, in_variable

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import like
-from jaxpd._problem import Packed, Point
+from jaxpd._packed import Packed, Point
 from jaxpd._subproblems.objective import Objective, Term
 from jaxpd._subproblems.protocol import Part, Subproblem, prox_from
 from jaxpd.functions import Structured

@@ -8,7 +8,7 @@ from jax import Array
 from jaxpd._linalg.blocks import LOW_RANK, MAX_LOW_RANK_BLOCKS
 from jaxpd._linalg.protocol import System
 from jaxpd._linalg.sparse import Labels
-from jaxpd._problem import Packed
+from jaxpd._packed import Packed
 from jaxpd._subproblems.consensus import Consensus
 from jaxpd._subproblems.semismooth import Semismooth
 from jaxpd.functions import SMALL_BLOCK, Structured

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._problem import Point
+from jaxpd._packed import Point
 
 
 class Assessment(NamedTuple):

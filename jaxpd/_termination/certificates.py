@@ -15,7 +15,7 @@ from jax import Array
 from jaxpd._core.arrays import cast, divide, eps
 from jaxpd._core.node import walk
 from jaxpd._core.reductions import reduced
-from jaxpd._problem import Metric, Packed, Point
+from jaxpd._packed import Metric, Packed, Point
 from jaxpd._scaling.equilibration import is_always_feasible
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._termination.residuals import largest_in_group, largest_of, row_norms

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import Numeric, eps
-from jaxpd._problem import Packed
+from jaxpd._packed import Packed
 from jaxpd._scaling.equilibration import losses
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._scaling.whitening import Conditioned

@@ -19,7 +19,7 @@ from jaxpd._core.arrays import like
 from jaxpd._core.layout import concatenate
 from jaxpd._core.loops import at_most
 from jaxpd._core.reductions import total, totals
-from jaxpd._problem import Metric, Packed
+from jaxpd._packed import Metric, Packed
 from jaxpd._scaling.equilibration import is_always_feasible, is_uniform
 from jaxpd._scaling.magnitudes import Scaling, subgradient_of
 from jaxpd._scaling.whitening import Conditioned

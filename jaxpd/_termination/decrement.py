@@ -12,7 +12,7 @@ from jaxpd._core.arrays import eps
 from jaxpd._core.layout import concatenate, split
 from jaxpd._core.reductions import total
 from jaxpd._linalg.iterative import Search, search
-from jaxpd._problem import Metric, Packed
+from jaxpd._packed import Metric, Packed
 from jaxpd._termination.assessment import Assessment
 from jaxpd._termination.correction import MAX_ITERATIONS
 from jaxpd._termination.gap import CLAIM

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import divide, eps, like
-from jaxpd._problem import Packed
+from jaxpd._packed import Packed
 from jaxpd._scaling.equilibration import entrywise_loss
 from jaxpd._scaling.magnitudes import Scaling, subgradient_of
 from jaxpd._termination.residuals import Residual, Sizes, cancelling_part, largest_of, unless_dust

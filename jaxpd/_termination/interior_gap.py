@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxpd._core.arrays import divide, dot, eps
 from jaxpd._core.loops import when
-from jaxpd._problem import Packed, Point
+from jaxpd._packed import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling, subgradient_of
 from jaxpd._termination.assessment import Assessment
 from jaxpd._termination.conditioning import worst_condition

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpd._core.arrays import eps
-from jaxpd._problem import Packed, Point
+from jaxpd._packed import Packed, Point
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._termination.assessment import Assessment
 from jaxpd._termination.certificates import find_certificate, is_solvable

@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxpd._core.loops import when
 from jaxpd._core.reductions import reduced
-from jaxpd._problem import Packed, Point
+from jaxpd._packed import Packed, Point
 from jaxpd._scaling.equilibration import is_always_feasible
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._termination.assessment import Assessment

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxpd._core.arrays import Numeric, divide, eps
 from jaxpd._core.reductions import reduced
-from jaxpd._problem import Packed, Point
+from jaxpd._packed import Packed, Point
 from jaxpd._scaling.equilibration import is_always_feasible
 from jaxpd._scaling.magnitudes import Scaling, subgradient_of
 from jaxpd._subproblems.protocol import prox_and_increment

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxpd._core.arrays import divide, like
 from jaxpd._core.reductions import reduced
-from jaxpd._problem import Packed
+from jaxpd._packed import Packed
 from jaxpd._scaling.equilibration import entrywise_loss, losses
 from jaxpd._scaling.magnitudes import Scaling
 from jaxpd._termination.assessment import Assessment

@@ -2,9 +2,10 @@
 
 from jaxpd.operators._base import Operator
 from jaxpd.operators._basic import Dense, Diagonal, Identity, Zero
+from jaxpd.operators._filters import Convolution, FilterBank
 from jaxpd.operators._fourier import Fourier
 from jaxpd.operators._from_function import FromFunction
-from jaxpd.operators._grids import Convolution, Downsample, FilterBank, Gradient
+from jaxpd.operators._grids import Downsample, Gradient
 from jaxpd.operators._radon import Radon
 from jaxpd.operators._sparse import Sparse
 from jaxpd.operators._sparse import sparse_from_entries as sparse_from_entries

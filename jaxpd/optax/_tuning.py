@@ -14,7 +14,8 @@ from jaxpd._drivers.family import read_family
 from jaxpd._drivers.run import run
 from jaxpd._methods.primal_dual import PrimalDual
 from jaxpd._methods.state import State
-from jaxpd._problem import Problem, pack, pack_point
+from jaxpd._packed import pack, pack_point
+from jaxpd._problem import Problem
 from jaxpd.optax._tunable import Tunable
 
 Trainable = TypeVar("Trainable", Tunable, PrimalDual)

@@ -10,7 +10,7 @@ import jaxpd
 from jaxpd import ConvergenceWarning, Status
 from jaxpd import functions as fn
 from jaxpd import operators as op
-from jaxpd._problem import Point, pack
+from jaxpd._packed import Point, pack
 from jaxpd._scaling.magnitudes import find_scaling
 from jaxpd._termination.certificates import find_certificate
 from jaxpd.functions import _quadratic

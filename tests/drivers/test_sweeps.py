@@ -11,7 +11,7 @@ import jaxpd
 from benchmarks.data import lad_data
 from benchmarks.speed.references import lad_by_interior_point
 from jaxpd import functions as fn
-from jaxpd._problem import pack
+from jaxpd._packed import pack
 from jaxpd._solve.plan import Context, make_plan
 from tests.drivers.models import lad_lasso, lad_lasso_optimum, regression_data
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import jaxpd
 from jaxpd import functions as fn
 from jaxpd import operators as op
-from jaxpd._problem import pack
+from jaxpd._packed import pack
 from jaxpd._subproblems import exact, spaces
 from tests.methods import transcription
 from tests.methods.blocks import (

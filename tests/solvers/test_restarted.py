@@ -12,7 +12,7 @@ from jaxpd import functions as fn
 from jaxpd import operators as op
 from jaxpd._core.layout import concatenate
 from jaxpd._core.reductions import WORTH_SHARING, reduced
-from jaxpd._problem import Point, pack
+from jaxpd._packed import Point, pack
 from jaxpd._scaling.magnitudes import find_scaling
 from jaxpd._solve.plan import Context, make_plan
 from jaxpd._solvers.pdhg import Banded

@@ -9,7 +9,7 @@ import pytest
 import jaxpd
 from jaxpd import functions as fn
 from jaxpd import operators as op
-from jaxpd._problem import pack
+from jaxpd._packed import pack
 from jaxpd._termination.conditioning import entry_bounds
 from tests.solvers.test_interior import band, optimum
 
