@@ -5,7 +5,7 @@ and would compile again for each new lambda. Two closures are alike if they do t
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -14,19 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Literal
 
 from jaxpd._core.arrays import PyTree, eps, is_concrete, largest
 from jaxpd._core.node import Checked, Node, static
-from jaxpd._core.program import Program, follow_data, opened
-from jaxpd._core.sharding import evaluate
+from jaxpd._core.program import Program, follow_data
 
 
 class Closure(Node, Checked):
     """(parameters, variable) ↦ a pytree, in the dtypes that it was traced with."""
 
     constants: list[Any]
-    code: "_Jaxpr | _Differentiated" = static()
+    code: "_AsTraced | _Differentiated" = static()
     types: tuple[Any, ...] = static()
     result: Any = static()
 
@@ -50,7 +48,7 @@ class Closure(Node, Checked):
         with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
             code, constants = _read(flat, types, len(jax.tree.leaves(parameters)))
         dtypes = tuple(t.dtype for t in [*map(jax.typeof, constants), *types])
-        held = [c if isinstance(c, jax.Array | float) else np.array(c) for c in constants]
+        held = list(map(_held, constants))
         return cls(held, code, dtypes, jax.tree.structure(shapes[0])), shapes[0]
 
     def following_data(self) -> "Closure":
@@ -66,6 +64,14 @@ class Closure(Node, Checked):
         return self.result.unflatten(self.code.run(typed))
 
 
+def _held(constant: Any) -> Any:
+    """A copy that the user cannot change. A number stays weakly typed."""
+    if isinstance(constant, jax.Array):
+        return constant
+    array = np.array(constant)
+    return float(array) if array.dtype.kind == "f" and not array.ndim else array
+
+
 def _abstract(leaf: Any) -> jax.ShapeDtypeStruct:
     t = jax.typeof(leaf)
     return jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type)
@@ -74,8 +80,8 @@ def _abstract(leaf: Any) -> jax.ShapeDtypeStruct:
 def _read(function: Callable, types: list[Any], fixed: int) -> tuple[Any, list[Any]]:
     """The code and its constants. The variable is all arguments but the first `fixed`."""
     traced = jax.make_jaxpr(function)(*types)
-    code, constants = _Jaxpr.of(traced)
-    if not code.has_rules:
+    code, constants = _AsTraced.of(traced)
+    if not code.program.has_rules:
         return code, constants
     # JAX runs a custom derivative's Python only when it needs it. By then the values that the
     # rule closes over may have changed, or their trace may have ended. So run it now.
@@ -88,7 +94,7 @@ def _read(function: Callable, types: list[Any], fixed: int) -> tuple[Any, list[A
         if is_concrete(rules.consts):
             program, numbers = Program.of(rules)
             key = code.key, program, tuple(np.asarray(n).tobytes() for n in numbers)
-            return _Jaxpr(key, code.jaxpr, code.places, True), constants
+            return replace(code, key=key), constants
     except jax.errors.UnexpectedTracerError:
         pass
     derivative = jax.make_jaxpr(_derivative(function, count, is_scalar))(*types, *moves)
@@ -117,50 +123,29 @@ def _as_tangent(leaf: Array) -> Any:
 
 
 @dataclass(frozen=True)
-class _Jaxpr:
+class _AsTraced:
     """Operations with their custom derivatives, which close over nothing that is traced.
 
     Attributes:
-        key: What tells it from others.
-        places: Where each literal that became a constant stood: an equation, or −1, and a slot.
+        meshes: Those on which its constants lived.
+        key: What tells it from others with the same program: its types and its rules.
     """
 
+    program: Program
+    meshes: frozenset[Any]
     key: Any
-    jaxpr: Any = field(compare=False)
-    places: tuple[tuple[int, int], ...]
-    has_rules: bool
 
     @classmethod
-    def of(cls, closed: Any) -> tuple["_Jaxpr", list[Any]]:
-        jaxpr, (program, numbers) = opened(closed), Program.of(closed)
-        groups = [*enumerate(equation.invars for equation in jaxpr.eqns), (-1, jaxpr.outvars)]
-        literals = {
-            (i, j): float(atom.val)
-            for i, atoms in groups
-            for j, atom in enumerate(atoms)
-            if isinstance(atom, Literal) and _is_number(atom)
-        }
-        others = [
-            n
-            for n in numbers[len(closed.consts) :]
-            if n.ndim or not np.isfinite(n).all() or n.dtype.kind != "f"
-        ]
-        types = tuple(map(repr, [*closed.in_avals, *map(jax.typeof, closed.consts)]))
-        if hasattr(jaxpr, "with_consts"):  # in newer JAX it holds them, and a cache would keep them
-            jaxpr = jaxpr.with_consts([None] * len(closed.consts))
-        key = program, tuple(n.tobytes() for n in others), types
-        code = cls(key, jaxpr, tuple(literals), program.has_rules)
-        return code, [*literals.values(), *closed.consts]
+    def of(cls, traced: Any) -> tuple["_AsTraced", list[Any]]:
+        program, constants = Program.of(traced, keeps_rules=True)
+        types = [*map(jax.typeof, traced.consts)]
+        meshes = frozenset(t.sharding.mesh for t in types if not t.sharding.mesh.empty)
+        return cls(program, meshes, tuple(map(repr, [*traced.in_avals, *types]))), constants
 
     def run(self, values: Any) -> list[Array]:
-        count = len(self.places)
-        return evaluate(self.jaxpr, values[count:], dict(zip(self.places, values, strict=False)))
-
-
-def _is_number(atom: Any) -> bool:
-    """Zeros, infinities and integers are structure: padding, domains, offsets and the like."""
-    value = np.asarray(atom.val, atom.aval.dtype)
-    return value.dtype.kind == "f" and not value.ndim and bool(value != 0 and np.isfinite(value))
+        count, current = len(self.program.constants), jax.sharding.get_abstract_mesh()
+        is_local = bool(current.manual_axes and self.meshes - {current})
+        return self.program.run_as_traced(values[:count], values[count:], is_local)
 
 
 @dataclass(frozen=True)
