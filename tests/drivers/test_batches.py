@@ -79,12 +79,12 @@ def test_the_main_solver_finishes_the_members_for_which_gradient_steps_are_too_s
 @pytest.mark.slow
 def test_folds_by_penalties_fit_each_fold_with_no_copy_of_the_matrix():
     """It has more rows than a member's share of Newton's matrix is formed from at once."""
-    matrix, target = np.tile(MATRIX, (11, 1)) / 3, np.tile(TARGET, 11) / 3
-    folds = (np.arange(671) % 3 != np.arange(3)[:, None]).astype(float)
+    matrix, target = np.tile(MATRIX, (34, 1)) / 6, np.tile(TARGET, 34) / 6
+    folds = (np.arange(2074) % 3 != np.arange(3)[:, None]).astype(float)
     over_penalties = jax.vmap(lambda p, w: lasso(p, matrix, target, w), (0, None))
     lowered = jax.jit(jax.vmap(over_penalties, (None, 0))).lower(PENALTIES, folds)
     shapes = {tuple(s.split("x")) for s in re.findall(r"<([\dx]+)xf", lowered.as_text())}
-    assert {len(shape) for shape in shapes if {"671", "13"} <= set(shape)} == {2}
+    assert {len(shape) for shape in shapes if {"2074", "13"} <= set(shape)} == {2}
     grid = lowered.compile()(PENALTIES, folds)
     assert grid.converged.all()
     for fold, fits in zip(folds > 0, grid.x, strict=True):

@@ -1,6 +1,7 @@
 """Batches, paths and sweeps give what single solves give."""
 
 import dataclasses
+import re
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ import jaxpd
 from benchmarks.data import lad_data
 from benchmarks.speed.references import lad_by_interior_point
 from jaxpd import functions as fn
+from jaxpd._core.platform import assuming
 from jaxpd._packed import pack
 from jaxpd._solve.plan import Context, make_plan
 from tests.drivers.models import lad_lasso, lad_lasso_optimum, regression_data
@@ -36,19 +38,20 @@ def test_nested_batches_over_penalties_and_matrices_match_highs():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("fill", ["nan", "zero"])
-@pytest.mark.parametrize("shape", [(70, 300), (300, 70)])
-def test_a_matrix_that_a_batch_shares_is_never_batched(shape, fill):
+@pytest.mark.parametrize(("fill", "platform"), [("nan", "cpu"), ("zero", "cpu"), ("zero", "gpu")])
+@pytest.mark.parametrize("shape", [(70, 2100), (2100, 70)])
+def test_a_matrix_that_a_batch_shares_is_never_batched(shape, fill, platform):
+    """It is longer than the part from which any platform forms Newton's matrix at once."""
     matrix, target = regression_data(shape=shape)
 
     def loss(penalty, matrix):
         return jaxpd.solve(lad_lasso(penalty, matrix, target), failed_derivative=fill).x.sum()
 
     batched = jax.jit(jax.vmap(jax.value_and_grad(loss), (0, None)))
-    program = batched.lower(PENALTIES, matrix).as_text()
-    assert "<{}x{}x".format(*shape) in program
-    for sizes in "7x70x300", "7x300x70", "70x7x300", "300x7x70", "70x300x7", "300x70x7":
-        assert f"<{sizes}x" not in program
+    with assuming(platform):
+        program = batched.lower(PENALTIES, matrix).as_text()
+    shapes = {tuple(s.split("x")) for s in re.findall(r"<([\dx]+)xf", program)}
+    assert {len(shape) for shape in shapes if {"70", "2100"} <= set(shape)} == {2}
 
 
 @pytest.mark.slow
@@ -150,7 +153,7 @@ def test_history_and_progress_follow_a_jitted_solve(capsys):
 
 @pytest.mark.slow
 def test_a_path_that_keeps_its_newton_matrix_is_right_also_after_a_faulty_member():
-    (M, b), penalties = lad_data(100, 400), np.array([0.5, 0.45, np.nan, 0.4, 0.35])
+    (M, b), penalties = lad_data(30, 2100), np.array([0.5, 0.45, np.nan, 0.4, 0.35])
 
     def lad_lasso(penalty):
         return jaxpd.composite(fn.L1(penalty), fn.AbsoluteError(b), M)
