@@ -16,7 +16,7 @@ from jaxpd._termination.status import Status
 _X64 = 'call jax.config.update("jax_enable_x64", True) and pass float64 data'
 _DEPENDENT = (
     "Columns or rows may be nearly dependent, as raw powers and timestamps are: centre, scale or "
-    "drop them."
+    'drop them. For a regression, linear_solver="qr" does that for you.'
 )
 _OPEN_GAP = (
     f"{_DEPENDENT} Or the objective is tiny beside its terms, as with a target far from zero."

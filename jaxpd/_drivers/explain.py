@@ -12,6 +12,7 @@ from jaxpd._drivers.options import check_linear_solver, read_working_dtype
 from jaxpd._drivers.reformulation import Reformulation
 from jaxpd._problem import Problem, check_problem, layouts
 from jaxpd._solve.plan import Context, make_plan
+from jaxpd._solve.stacking import Stacked
 
 
 @dataclass(frozen=True, repr=False)
@@ -49,7 +50,10 @@ def explain(problem: Problem, *, linear_solver: str | None = None) -> Explanatio
     check_linear_solver(linear_solver)
     problem = Reformulation.of(problem).split(problem)
     with assuming(platform(problem)):
-        plan = make_plan(problem, Context(is_transformed(), linear_solver))
+        solved = problem
+        if linear_solver == "qr":
+            solved = jax.eval_shape(lambda problem: Stacked.of(problem).problem, problem)
+        plan = make_plan(solved, Context(is_transformed(), linear_solver))
     notes, alone, dtype = plan.notes, plan.first.alone, common_dtype(problem)
     first = "" if alone is None else alone.description
     working = np.dtype(read_working_dtype(problem, None)) if plan.solver.factorises else dtype

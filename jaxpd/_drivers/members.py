@@ -24,6 +24,7 @@ from jaxpd._solve.free_entries import is_free_entry
 from jaxpd._solve.pipeline import solve_planned
 from jaxpd._solve.plan import Context, Plan, make_plan
 from jaxpd._solve.request import Options, Start
+from jaxpd._solve.stacking import Stacked
 
 
 class Members(Node):
@@ -88,29 +89,33 @@ class Members(Node):
 
         return None if any(varying_leaves(operators, values)) else jax.lax.stop_gradient(workspace)
 
-    def planned(self, value: PyTree) -> tuple[Problem, Plan, Conditioning | None]:
+    def planned(self, value: PyTree) -> tuple[Problem, Plan, Conditioning | Stacked | None]:
         """One member, in the variables in which it is solved."""
-        problem, conditioning = self.family(value), None
-        if self.basis is not None:
-            conditioning = Conditioning.given(problem, *self.basis)
-            problem = conditioning.problem
+        problem = self.family(value)
+        if presolve := self._presolve(problem):
+            problem = presolve.problem
         plan = make_plan(problem, Context(True, self.options.linear_solver))
         first = plan.first._replace(known=self.known)
         plan = plan._replace(solver=plan.solver.with_workspace(self.workspace))
-        return problem, plan._replace(first=first), conditioning
+        return problem, plan._replace(first=first), presolve
+
+    def _presolve(self, problem: Problem) -> Conditioning | Stacked | None:
+        if self.options.linear_solver == "qr":
+            return Stacked.of(problem)
+        return None if self.basis is None else Conditioning.given(problem, *self.basis)
 
     def converted(self, start: Start, values: PyTree) -> Start:
         """A user's start, in the variables of the solves."""
-        conditioning = None if self.basis is None else self.planned(_first(values))[2]
-        return start if conditioning is None else conditioning.start(start)
+        presolve = self._presolve(self.family(_first(values)))
+        return presolve.start(start) if presolve else start
 
     def solve(self, value: PyTree, start: Start) -> tuple[Solution, Start, PyTree]:
         """The user's solution, and the next start and workspace. Starts are `converted`."""
-        problem, plan, conditioning = self.planned(value)
+        problem, plan, presolve = self.planned(value)
         answer, details = solve_planned(problem, plan, self.options, start)
         following = read_start(problem, jax.lax.stop_gradient(as_solution(answer, details)))
-        if conditioning is not None:
-            answer, details = conditioning.restore(answer, details, self.options.tol)
+        if presolve:
+            answer, details = presolve.restore(answer, details, self.options.tol)
         return as_solution(answer, details), following, jax.lax.stop_gradient(details.workspace)
 
 

@@ -38,6 +38,8 @@ def read_options(
     check_linear_solver(linear_solver)
     if linear_solver is not None and method is not None:
         raise ValueError("linear_solver is for solve's own solvers; leave it out with a method.")
+    if linear_solver == "qr" and minimum_norm:
+        raise ValueError('linear_solver="qr" changes the variables, so it finds no minimum_norm.')
     if failed_derivative not in ("nan", "zero"):
         raise ValueError(f'failed_derivative is "nan" or "zero", not {failed_derivative!r}.')
     tol = _positive((1e-6 if dtype == jnp.float64 else 1e-4) if tol is None else tol, "tol")

@@ -1,5 +1,6 @@
 """`solve`: a solution with a status, differentiated implicitly."""
 
+from dataclasses import replace
 from typing import Any, Literal
 
 from jax import Array
@@ -16,10 +17,14 @@ from jaxpd._problem import Problem, check_problem
 from jaxpd._solve.conditioning import Conditioning
 from jaxpd._solve.pipeline import solve_planned
 from jaxpd._solve.plan import Context, make_plan
-from jaxpd._solve.request import Options, Start
+from jaxpd._solve.request import DEFAULT, Options, Start
 from jaxpd._solve.result import Answer, Details
-from jaxpd._solve.stacking import Stacked
+from jaxpd._solve.stacking import Stacked, may_stack
+from jaxpd._termination.status import Status
 from jaxpd.functions import check_has_values
+
+MAX_RETRY_WORK = 4e9
+"""The most multiplications that a direct call spends unasked on making columns orthogonal."""
 
 
 def solve(
@@ -54,8 +59,9 @@ def solve(
         history: Whether to record the residuals at each check in `Solution.history`.
         progress: Whether to print the residuals as the solve goes, also under `jax.jit`.
         linear_solver: Overrides the plan's linear algebra: `"dense"`; `"sparse"`, or one of its
-            back ends, `"qdldl"` on the host and `"elimination"` inside the program; or
-            `"iterative"` for first-order steps with no factorisation.
+            back ends, `"qdldl"` on the host and `"elimination"` inside the program;
+            `"iterative"` for first-order steps with no factorisation; or `"qr"` for a regression
+            whose penalised columns are nearly dependent.
         smoothing: A number μ > 0. The solution is as exact as ever, but its derivatives are those
             of the problem with a logarithmic barrier of weight μ on every bound, kink and cone.
         working_dtype: That of Newton's steps, their stopping rule and derivatives. The default is
@@ -91,28 +97,43 @@ def solve(
             smoothing=smoothing,
             working_dtype=working_dtype,
         )
-        solution = _solve(problem, options, read_start(problem, splitting.extend(start)))
+        begin = read_start(problem, splitting.extend(start))
+        result = _solve(problem, options, begin)
+        if not is_transformed():
+            result = _as_advised(problem, options, begin, *result)
+    solution = as_solution(*result)
     warn_of_failure(solution, problem, options.tol)
     return splitting.restrict(solution)
 
 
-def _solve(problem: Problem, options: Options, start: Start) -> Solution:
-    first = _attempt(problem, Conditioning.of(problem, options), options, start)
-    if is_transformed() or not (stacked := Stacked.after(problem, options, *first)):
-        return as_solution(*first)
-    again, cold = stacked.problem, read_start(stacked.problem, None)
-    second = _attempt(again, stacked.conditioning, stacked.options, cold)
-    return as_solution(*stacked.better(first, second))
-
-
-def _attempt(
-    problem: Problem, conditioning: Conditioning | None, options: Options, start: Start
-) -> tuple[Answer, Details]:
-    if conditioning:
-        problem, start = conditioning.problem, conditioning.start(start)
+def _solve(problem: Problem, options: Options, start: Start) -> tuple[Answer, Details]:
+    is_stacked = options.linear_solver == "qr"
+    presolve = Stacked.of(problem) if is_stacked else Conditioning.of(problem, options)
+    if presolve:
+        problem, start = presolve.problem, presolve.start(start)
     plan = make_plan(problem, Context(is_transformed(), options.linear_solver))
     result = solve_planned(problem, plan, options, start)
-    return conditioning.restore(*result, options.tol) if conditioning else result
+    return presolve.restore(*result, options.tol) if presolve else result
+
+
+def _as_advised(
+    problem: Problem, options: Options, start: Start, answer: Answer, details: Details
+) -> tuple[Answer, Details]:
+    """Where the warning would advise `linear_solver="qr"`, and that is quick, take its advice.
+
+    Like the warning, this needs a known status. Every traced solve would have to compile it.
+    """
+    status, m, n = int(details.status), problem.A.target.size, problem.A.source.size
+    if status not in (Status.STALLED, Status.MAX_STEPS) or (m + n) * n**2 > MAX_RETRY_WORK:
+        return answer, details
+    left = options.max_steps - (0 if options.max_steps == DEFAULT else int(details.steps))
+    if left == 0 or not may_stack(problem, options):
+        return answer, details
+    found, own = _solve(problem, replace(options, linear_solver="qr", max_steps=left), start)
+    details = details._replace(steps=details.steps + own.steps)
+    if int(own.status) != Status.CONVERGED:
+        return answer, details
+    return found, details._replace(errors=own.errors, status=own.status)
 
 
 def as_solution(answer: Answer, details: Details) -> Solution:

@@ -77,10 +77,11 @@ class Conditioning(NamedTuple):
 
     @classmethod
     def of_all(cls, problem: Problem) -> "Conditioning":
-        """With all columns orthogonal, for known data, no penalty, and rows that count alike."""
+        """With all columns orthogonal, for no penalty and rows that count alike."""
         matrix = problem.A.to_dense(common_dtype(problem))
         free, one = np.arange(matrix.shape[1], dtype=np.int32), np.ones((), matrix.dtype)
-        whitened, change = whiten(matrix, free, one)
+        whitened, change = whiten(jax.lax.stop_gradient(matrix), free, one)
+        whitened = _as_product(whitened, matrix, change)
         return cls.given(problem, _conditioned(whitened, free, one), change)
 
     @classmethod
@@ -117,9 +118,9 @@ def may_condition(problem: Problem, options: Options) -> bool:
     return problem.A.traits.dense and _may_change_variable(problem, options)
 
 
-def is_regression(problem: Problem, options: Options) -> bool:
-    """Whether it is a finite loss of a matrix times a vector, whose variable may be changed."""
-    return _may_change_variable(problem, options) and _has_finite_loss(problem)
+def is_regression(problem: Problem) -> bool:
+    """Whether it is a finite loss of a matrix times a vector."""
+    return _is_product(problem) and _has_finite_loss(problem)
 
 
 def _has_finite_loss(problem: Problem) -> bool:
@@ -127,8 +128,13 @@ def _has_finite_loss(problem: Problem) -> bool:
 
 
 def _may_change_variable(problem: Problem, options: Options) -> bool:
-    M, keeps_x = problem.A, options.minimum_norm or options.method is not None
-    if keeps_x or not (is_composite(problem) and mesh_of(problem).empty):
+    keeps_x = options.minimum_norm or options.method is not None
+    return not (keeps_x or options.linear_solver == "qr") and _is_product(problem)
+
+
+def _is_product(problem: Problem) -> bool:
+    M = problem.A
+    if not (is_composite(problem) and mesh_of(problem).empty):
         return False
     return len(M.source.packed_shape) == 1 and M.target.is_array and len(M.target.shape) == 1
 

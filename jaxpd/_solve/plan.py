@@ -51,7 +51,8 @@ from jaxpd._subproblems.spaces import Space, spaces
 from jaxpd._subproblems.structure import newton_structure
 from jaxpd.operators import pattern_digests, rely_on_patterns
 
-LINEAR_SOLVERS = ("dense", "iterative", *SPARSE_SOLVERS)
+DENSE_SOLVERS = ("dense", "qr")
+LINEAR_SOLVERS = (*DENSE_SOLVERS, "iterative", *SPARSE_SOLVERS)
 """The names by which a user overrides the choice of linear algebra."""
 MAX_ENTRYWISE_SIZE = 2500
 """The largest Newton matrix for entrywise functions, whose updates touch only a few rows."""
@@ -308,9 +309,9 @@ def _first_order(survey: _Survey) -> Plan:
 _CANDIDATES: tuple[tuple[Callable[[_Survey], Plan | str], tuple[str, ...]], ...] = (
     (_sparse_interior, SPARSE_SOLVERS),
     (_sparse_semismooth, SPARSE_SOLVERS),
-    (_dense_interior, ("dense",)),
-    (_dense_epigraph, ("dense",)),
-    (_dense_semismooth, ("dense",)),
+    (_dense_interior, DENSE_SOLVERS),
+    (_dense_epigraph, DENSE_SOLVERS),
+    (_dense_semismooth, DENSE_SOLVERS),
     (_first_order, ("iterative",)),
 )
 """The best first, each with the values of `linear_solver` that ask for it."""
@@ -324,7 +325,7 @@ def _newton_solver(survey: _Survey, solver: LinearSolver) -> Solver:
 
 
 def _why_not_dense(problem: Packed, space: Space, asked: str | None) -> str | None:
-    if asked == "dense":
+    if asked in DENSE_SOLVERS:
         coupled = (A for A in problem.operators if A.diagonal() is None)
         entries = space.size**2 + sum(A.traits.implicit_entries for A in coupled)
         return (

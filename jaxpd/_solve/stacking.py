@@ -1,42 +1,40 @@
-"""A second attempt at a regression that stalled, with its penalty as further rows of the loss.
+"""The presolve of `linear_solver="qr"`: a regression's penalty becomes further rows of its loss.
 
 f(x) + g(Mx) is h(K(x − x₀)) for K = S[M; I]. The diagonal S makes all rows count alike, and x₀ puts
-the fit's mean on a constant column. Nothing then penalises x, so all columns of K can be made
-orthogonal, however nearly dependent those of M are. If that would take too long, only x₀ is used.
+the target's mean on a constant column. Nothing then penalises x, so all columns of K can be made
+orthogonal, however nearly dependent those of M are.
 """
 
-from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import divide, eps, matmul
+from jaxpd._core.arrays import cast, common_dtype, divide, eps, matmul, norm, with_value
 from jaxpd._core.compensated import Compensated
-from jaxpd._packed import pack
+from jaxpd._packed import Point, pack
 from jaxpd._problem import Problem, composite
 from jaxpd._scaling.magnitudes import null_loss, subgradient_of
 from jaxpd._solve.conditioning import Conditioning, is_regression
-from jaxpd._solve.request import DEFAULT, Options
+from jaxpd._solve.plan import MAX_ASKED_ENTRIES
+from jaxpd._solve.request import Options, Start
 from jaxpd._solve.result import Answer, Details
+from jaxpd._solvers.protocol import StepSizes
+from jaxpd._termination.faults import find_fault
 from jaxpd._termination.gap import CLAIM, unresolved
-from jaxpd._termination.status import Status
+from jaxpd._termination.status import RUNNING
 from jaxpd.functions import Concatenated, Pieces, Structured, Tabulated, Zero
 
-MAX_WORK, MAX_ENTRIES = 5e8, 1e7
-"""The most multiplications for making K's columns orthogonal, and the most entries of K."""
 ROUNDINGS = 4
 """How many of them may be in an entry of Mx."""
-
-Result = tuple[Answer, Details]
+IDLE = 1 / 16
+"""In roundings, the size of a row whose weight is zero. The row gives that weight a derivative."""
 
 
 class _Form(NamedTuple):
-    """f(x₀ + ·) unless it is among the rows; h, K, the diagonal of S, and x₀."""
+    """h, K, the diagonal of S, and x₀."""
 
-    penalty: Structured | None
     loss: Structured
     matrix: Array
     scales: Array
@@ -44,119 +42,165 @@ class _Form(NamedTuple):
 
 
 class Stacked(NamedTuple):
-    """`problem` is what to solve in place of `original`. `options` has the steps that are left."""
+    """A presolve like `Conditioning`: solve `problem`, and `restore` the result."""
 
     original: Problem
     form: _Form
-    problem: Problem
-    options: Options
+    conditioning: Conditioning
 
     @classmethod
-    def after(
-        cls, problem: Problem, options: Options, answer: Answer, details: Details
-    ) -> "Stacked | None":
-        """`None` unless this result, which must not be traced, calls for a second attempt."""
-        m, n = problem.A.target.size, problem.A.source.size
-        if not 0 < m * n <= MAX_ENTRIES:
-            return None
-        if int(details.status) not in (Status.STALLED, Status.MAX_STEPS):
-            return None
-        if options.max_steps != DEFAULT:
-            options = replace(options, max_steps=options.max_steps - int(details.steps))
-            if options.max_steps <= 0:
-                return None
-        if not is_regression(problem, options):
-            return None
-        as_rows = (m + n) * n <= min(MAX_ENTRIES, MAX_WORK / n)
-        form = _stacked(problem, answer.point[1], as_rows)
-        if form is None or not (as_rows or form.origin.any()):
-            return None
-        again = composite(form.penalty or Zero(), form.loss, form.matrix)
-        return cls(problem, form, again, options)
+    def of(cls, problem: Problem) -> "Stacked":
+        if obstacle := _why_not(problem):
+            raise ValueError(f'linear_solver="qr" cannot be used: {obstacle}.')
+        form = _stacked(problem := cast(problem, common_dtype(problem)))
+        return cls(problem, form, Conditioning.of_all(composite(Zero(), form.loss, form.matrix)))
 
     @property
-    def conditioning(self) -> Conditioning | None:
-        if self.form.penalty is None:
-            return Conditioning.of_all(self.problem)
-        return Conditioning.of(self.problem, self.options)
+    def problem(self) -> Problem:
+        return self.conditioning.problem
 
-    def better(self, first: Result, second: Result) -> Result:
-        """The second result in the user's variables if it converged, or else the first."""
-        answer, details = first
-        details = details._replace(steps=details.steps + second[1].steps)
-        if int(second[1].status) != Status.CONVERGED:
-            return answer, details
-        found, own = _unstacked(self.original, self.form, *second, self.options.tol)
-        if int(own.status) != Status.CONVERGED:
-            return answer, details
-        return found, details._replace(errors=own.errors, status=own.status)
+    def start(self, start: Start) -> Start:
+        """A cold one, since the user's variables cannot hold a point to enough digits."""
+        x, y = jnp.zeros_like(self.form.origin), jnp.zeros_like(self.form.scales)
+        return start._replace(point=Point((x, y), y), step_sizes=StepSizes.unknown(x))
+
+    def restore(self, answer: Answer, details: Details, tol: Any) -> tuple[Answer, Details]:
+        stacked = self.conditioning.restore(answer, details, tol)
+        return _unstacked(self.original, self.form, *stacked, tol)
 
 
-@partial(jax.jit, static_argnums=2)
-def _stacked(problem: Problem, fit: Array, as_rows: bool) -> _Form | None:
-    """`None` unless f is finite and has pieces, and both functions are bounded below."""
+def may_stack(problem: Problem, options: Options) -> bool:
+    """Whether `linear_solver="qr"` could be added to these options."""
+    keeps_x = options.minimum_norm or options.method is not None
+    return not (keeps_x or options.linear_solver == "qr" or _why_not(problem))
+
+
+def _why_not(problem: Problem) -> str:
+    """Empty if nothing speaks against it."""
+    if not is_regression(problem):
+        return (
+            "it is for composite(f, g, M) on one device, with a finite loss g, vectors x and Mx, "
+            "and no sum that has to be split"
+        )
+    m, n = problem.A.target.size, problem.A.source.size
+    if not (m and n) or (m + n) * n > MAX_ASKED_ENTRIES:
+        return f"its matrix would have {(m + n) * n:,} entries"
+    if not _has_pieces.eval_shape(problem):
+        return (
+            "f must be finite and piecewise quadratic, as L1 and ElasticNet are, and neither f "
+            "nor g may be a multiple, a shift or a sum"
+        )
+    return ""
+
+
+@jax.jit
+def _has_pieces(problem: Problem) -> tuple[bool, ...]:
+    """It is only ever traced. The answer is whether the result is empty."""
+    f, g = (packed := pack(problem)).functions
+    is_bounded = f.traits.bounded_below and g.traits.bounded_below
+    return (True,) * (is_bounded and f.traits.finite and f.pieces(packed.zeros()[0]) is not None)
+
+
+@jax.jit
+def _stacked(problem: Problem) -> _Form:
     packed = pack(problem)
-    (f, g), zeros, M = packed.functions, packed.zeros()[0], packed.operators[0].to_dense(fit.dtype)
-    penalty, loss, traits = f.pieces(zeros), g.pieces(fit), f.traits
-    if penalty is None or not (traits.finite and traits.bounded_below and g.traits.bounded_below):
-        return None
-    origin, of_rows, miss = zeros, jnp.ones_like(fit), _typical_miss(g, fit)
+    (f, g), (x, y) = packed.functions, packed.zeros()
+    M, penalty, loss = packed.operators[0].to_dense(x.dtype), f.pieces(x), g.pieces(y)
+    assert penalty is not None
+    of_rows, of_x, origin = _units(*jax.lax.stop_gradient((penalty, g, M)))
     if loss is not None:
-        is_constant = jnp.all(M[:1] == M, axis=0) & (M[0] != 0)
-        j, of_rows = jnp.argmax(is_constant), of_rows * (_scale(loss, *miss) if as_rows else 1)
-        origin = zeros.at[j].set(jnp.where(is_constant[j], divide(jnp.mean(fit), M[0, j]), 0))
-        kink = Compensated.of(jnp.zeros_like(fit) + loss.kink).plus_product(-M[0, j], origin[j])
-        g = Tabulated(loss._replace(kink=kink.value).stretched(of_rows))
-    moved, of_x = penalty._replace(kink=penalty.kink - origin), zeros + _scale(penalty, *miss)
-    if not as_rows:
-        return _Form(Tabulated(moved), g, M, of_rows, origin)
-    f = Tabulated(moved.stretched(of_x))
-    both, scales = Concatenated([g, f], (fit.shape, zeros.shape)), jnp.concatenate([of_rows, of_x])
-    matrix = scales[:, None] * jnp.concatenate([M, jnp.eye(len(zeros), dtype=M.dtype)])
+        j = jnp.argmax(origin != 0)
+        kink = Compensated.of(y + loss.kink).plus_product(-M[:, j], origin[j]).value
+        g = Tabulated(loss._replace(kink=kink).stretched(of_rows))
+    # A table has no ranges to check, so a fault reaches the solver as NaN.
+    is_sound = find_fault(problem, None, jnp.ones((), x.dtype)) == RUNNING
+    kink = penalty.kink - jnp.where(is_sound, origin, jnp.nan)
+    both = Concatenated(
+        [g, Tabulated(penalty._replace(kink=kink).stretched(of_x))], (y.shape, x.shape)
+    )
+    scales = jnp.concatenate([of_rows, of_x])
+    matrix = scales[:, None] * jnp.concatenate([M, jnp.eye(len(x), dtype=M.dtype)])
     table = both.pieces(scales)
-    return _Form(None, both if table is None else Tabulated(table), matrix, scales, origin)
+    return _Form(both if table is None else Tabulated(table), matrix, scales, origin)
 
 
-def _typical_miss(loss: Structured, fit: Array) -> tuple[Array, Array]:
-    """The fit's spread, and what a row's missing by that costs on average."""
-    miss = jnp.maximum(jnp.std(fit), eps(fit) ** 0.5 * jnp.max(jnp.abs(fit)))
+def _units(penalty: Pieces, g: Structured, M: Array) -> tuple[Array, Array, Array]:
+    """The two parts of S, and x₀. A loss that has no pieces is neither scaled nor moved."""
+    of_rows, origin = jnp.ones_like(M[:, 0]), jnp.zeros_like(M[0])
+    target = of_rows * g.typical_point(of_rows)
+    miss, cost = _typical_miss(g, target)
+    if (loss := g.pieces(target)) is not None:
+        is_constant = jnp.all(M[:1] == M, axis=0) & (M[0] != 0)
+        j, of_rows = jnp.argmax(is_constant), of_rows * _scale(loss, miss, cost)
+        origin = origin.at[j].set(jnp.where(is_constant[j], divide(jnp.mean(target), M[0, j]), 0))
+        of_rows = _power_of_two(of_rows, jnp.max(of_rows))
+    columns = norm(of_rows[:, None] * M, axis=0)
+    return of_rows, _power_of_two(_scale(penalty, miss, cost), columns), origin
+
+
+def _typical_miss(loss: Structured, target: Array) -> tuple[Array, Array]:
+    """The target's spread, and what a row's missing by that costs on average."""
+    miss = jnp.maximum(jnp.std(target), eps(target) ** 0.5 * jnp.max(jnp.abs(target)))
     miss = jnp.where(miss > 0, miss, 1)
-    sides = loss.value_on_domain(fit + miss) + loss.value_on_domain(fit - miss)
-    return miss, (sides / 2 - loss.value_on_domain(fit)) / fit.size
+    sides = loss.value_on_domain(target + miss) + loss.value_on_domain(target - miss)
+    return miss, (sides / 2 - loss.value_on_domain(target)) / target.size
 
 
 def _scale(pieces: Pieces, miss: Array, cost: Array) -> Array:
-    """For each row, the power of two under which that miss costs about as much. Zero if none."""
+    """For each row, the factor under which that miss costs about as much."""
     p = pieces.filled()
     slope = jnp.maximum(jnp.abs(p.left), jnp.abs(p.right))
-    scale = miss * (divide(slope, cost) + jnp.sqrt(divide(p.curvature, 2 * cost)))
-    exact = jnp.ldexp(jnp.ones_like(scale), jnp.frexp(scale)[1])
-    return jnp.where(slope + p.curvature > 0, exact, 0)
+    return miss * (divide(slope, cost) + jnp.sqrt(divide(p.curvature, 2 * cost)))
+
+
+def _power_of_two(scales: Array, size: Array) -> Array:
+    """Near each scale, so that scaling rounds nothing. For a zero it is lost beside `size`."""
+    scales = jnp.where(scales > 0, scales, IDLE * eps(size) * size)
+    return jnp.ldexp(jnp.ones_like(scales), jnp.frexp(scales)[1])
 
 
 @jax.jit
 def _unstacked(
     problem: Problem, form: _Form, answer: Answer, details: Details, tol: Array
-) -> Result:
-    """The answer in the user's variables. The status tells if they cannot hold it."""
-    packed, (move, y, multiplier) = pack(problem), answer.point
-    (f, g), m, tol = packed.functions, packed.b.size, jnp.asarray(tol, y.dtype)
+) -> tuple[Answer, Details]:
+    """The result in the user's variables. The status tells if they cannot hold it."""
+    M, (move, _, multiplier) = pack(problem).operators[0], answer.point
+    tol = jnp.asarray(tol, move.dtype)
+    x, error = _rounded(*jax.lax.stop_gradient((problem, form, answer, details, tol)))
+    x, m = with_value(move, x), M.target.size
+
+    def own(variables: tuple) -> tuple:
+        return problem.A.source.unpack(variables[0]), *(v[:m] for v in variables[1:])
+
+    fault = find_fault(problem, None, tol)
+    details = details.with_error_estimate(error, tol)
+    details = details._replace(
+        status=jnp.where(fault == RUNNING, details.status, fault),
+        certificate=own(details.certificate),
+        scaling=own(details.scaling),
+        step_sizes=StepSizes.unknown(x),
+    )
+    point = own((x, M.apply(x), form.scales * multiplier))
+    return Answer(point, answer.objective), details
+
+
+def _rounded(
+    problem: Problem, form: _Form, answer: Answer, details: Details, tol: Array
+) -> tuple[Array, Array]:
+    """x, and the relative error of the objective that comes from rounding it and Mx."""
+    packed, (move, y, _) = pack(problem), answer.point
+    (f, g), m = packed.functions, packed.b.size
 
     def excess(x: Array) -> Array:
         error = Compensated.of(x).plus(-form.origin).plus(-move).value
         cost = form.loss.value_terms(y + matmul(form.matrix, error)) - form.loss.value_terms(y)
-        if form.penalty is not None:
-            cost = jnp.r_[
-                cost, form.penalty.value_terms(move + error) - form.penalty.value_terms(move)
-            ]
         return jnp.sum(cost) / details.roots[0].best.gap_scale / CLAIM
 
     # An entry whose row is at its kink goes there exactly, unless the objective would show it.
     x, pieces = jax.lax.optimization_barrier(form.origin + move), f.pieces(move)
     assert pieces is not None
     p = pieces.filled()
-    copy, scales = (y[m:], form.scales[m:]) if form.penalty is None else (move, 1)
-    at_kink = (p.left < p.right) & (copy == scales * (p.kink - form.origin))
+    at_kink = (p.left < p.right) & (y[m:] == form.scales[m:] * (p.kink - form.origin))
     x = jnp.where(at_kink & (excess(jnp.where(at_kink, p.kink, x)) <= tol), p.kink, x)
 
     # The further rows hide an offset in the target, so the user's own rows are tested for it.
@@ -164,7 +208,4 @@ def _unstacked(
     change = ROUNDINGS * eps(fit) * jnp.abs(fit)
     rounding = jnp.sum(change * jnp.abs(subgradient_of(g, fit + change)))
     hidden = unresolved(packed.objective((x, fit)), rounding, null_loss(packed))
-    point = problem.A.source.unpack(x), fit, (form.scales * multiplier)[:m]
-    return Answer(point, answer.objective), details.with_error_estimate(
-        jnp.maximum(excess(x), hidden), tol
-    )
+    return x, jnp.maximum(excess(x), hidden)

@@ -63,8 +63,8 @@ class Pieces(NamedTuple):
         )
 
     def stretched(self, factor: Array) -> "Pieces":
-        """The pieces of a finite function of y/factor. Where that is zero, they are zero."""
-        inverse = divide(1, factor)
+        """The pieces of a finite function of y/factor."""
+        inverse = 1 / factor
         right = None if self.right is None else self.right * inverse
         curvature = None if self.curvature is None else self.curvature * inverse * inverse
         return Pieces(self.kink * factor, self.left * inverse, right, curvature)
