@@ -10,13 +10,15 @@ import numpy as np
 from jaxpd._core.arrays import is_concrete
 from jaxpd._drivers.solution import ConvergenceWarning, Solution
 from jaxpd._problem import Problem
+from jaxpd._solve.request import Options
+from jaxpd._solve.stacking import is_quick, may_stack
 from jaxpd._termination.faults import non_finite_parameters
 from jaxpd._termination.status import Status
 
 _X64 = 'call jax.config.update("jax_enable_x64", True) and pass float64 data'
 _DEPENDENT = (
     "Columns or rows may be nearly dependent, as raw powers and timestamps are: centre, scale or "
-    'drop them. For a regression, linear_solver="qr" does that for you.'
+    "drop them."
 )
 _OPEN_GAP = (
     f"{_DEPENDENT} Or the objective is tiny beside its terms, as with a target far from zero."
@@ -33,7 +35,7 @@ def quietly(driver: Callable[..., Solution], *arguments: Any, **options: Any) ->
     return context.run(driver, *arguments, **options)
 
 
-def warn_of_failure(solution: Solution, problem: Problem | None, tol: Any) -> None:
+def warn_of_failure(solution: Solution, problem: Problem | None, options: Options) -> None:
     """Warn if a solve, or any in a batch, failed. Under a transformation nothing is known."""
     if _IS_QUIET.get() or not is_concrete(solution):
         return
@@ -48,7 +50,9 @@ def warn_of_failure(solution: Solution, problem: Problem | None, tol: Any) -> No
     residual, error = (float(np.max(parts, axis=0)[first]) for parts in (errors[:2], errors))
     status, steps = Status(int(statuses[first])), int(np.asarray(solution.steps)[first])
     if status in (Status.MAX_STEPS, Status.STALLED):
-        message = _shortfall(status, residual, error, float(tol), steps, solution.gap.dtype)
+        message = _shortfall(status, residual, error, steps, options)
+        if _DEPENDENT in message and _is_untried(problem, options):
+            message += ' For a regression, try linear_solver="qr".'
     else:
         message = _verdict(status, solution.gap.dtype, problem)
     if statuses.ndim:
@@ -56,10 +60,16 @@ def warn_of_failure(solution: Solution, problem: Problem | None, tol: Any) -> No
     warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
 
-def _shortfall(
-    status: Status, residual: float, error: float, tol: float, steps: int, dtype: Any
-) -> str:
+def _is_untried(problem: Problem | None, options: Options) -> bool:
+    """A single solve has tried "qr" by itself if that is quick. A family has no one problem."""
+    if problem is None:
+        return options.linear_solver != "qr"
+    return may_stack(problem, options) and not is_quick(problem)
+
+
+def _shortfall(status: Status, residual: float, error: float, steps: int, options: Options) -> str:
     """A looser `tol` is advised only at the precision's limit: elsewhere it hides a wrong fit."""
+    tol, dtype = float(options.tol), np.dtype(options.dtype)
     where = f"residual {error:.1e}, above tol={tol:g}"
     if error <= tol:
         where = "a solution whose norm may not be the least"
@@ -72,13 +82,11 @@ def _shortfall(
             advice = f" float32 may not reach this tol; if so, {_X64}."
         elif only_gap:
             advice = f" Only the gap is left, and more steps may not close it. {_OPEN_GAP}{digits}"
-        return (
-            f"stopped after {steps} steps at {where}. Raise max_steps, or go on with "
-            f"start= this solution.{advice}"
-        )
+        resume = "" if options.linear_solver == "qr" else ", or go on with start= this solution"
+        return f"stopped after {steps} steps at {where}. Raise max_steps{resume}.{advice}"
     if tol < error <= floor and tol < floor / 10:
         cure = f"raise tol, or {_X64}" if single else "raise tol"
-        return f"stalled at {where}. {np.dtype(dtype).name} cannot go lower; {cure}."
+        return f"stalled at {where}. {dtype.name} cannot go lower; {cure}."
     if only_gap:
         return (
             f"stalled with small residuals but a gap of {error:.1e}, above tol={tol:g}, so the "

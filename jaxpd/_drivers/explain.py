@@ -12,7 +12,7 @@ from jaxpd._drivers.options import check_linear_solver, read_working_dtype
 from jaxpd._drivers.reformulation import Reformulation
 from jaxpd._problem import Problem, check_problem, layouts
 from jaxpd._solve.plan import Context, make_plan
-from jaxpd._solve.stacking import Stacked
+from jaxpd._solve.stacking import COPIES, Stacked
 
 
 @dataclass(frozen=True, repr=False)
@@ -50,9 +50,10 @@ def explain(problem: Problem, *, linear_solver: str | None = None) -> Explanatio
     check_linear_solver(linear_solver)
     problem = Reformulation.of(problem).split(problem)
     with assuming(platform(problem)):
-        solved = problem
+        solved, copies = problem, 0
         if linear_solver == "qr":
             solved = jax.eval_shape(lambda problem: Stacked.of(problem).problem, problem)
+            copies = COPIES * solved.A.source.size * solved.A.target.size
         plan = make_plan(solved, Context(is_transformed(), linear_solver))
     notes, alone, dtype = plan.notes, plan.first.alone, common_dtype(problem)
     first = "" if alone is None else alone.description
@@ -63,7 +64,8 @@ def explain(problem: Problem, *, linear_solver: str | None = None) -> Explanatio
     data = sum(
         math.prod(t.shape) * t.dtype.itemsize for t in map(jax.typeof, jax.tree.leaves(problem))
     )
-    memory = f"about {_bytes(notes.numbers * working.itemsize)}, beside {_bytes(data)} of data"
+    held = notes.numbers * working.itemsize + copies * dtype.itemsize
+    memory = f"about {_bytes(held)}, beside {_bytes(data)} of data"
     return Explanation(
         (
             (

@@ -115,7 +115,7 @@ class Members(Node):
         answer, details = solve_planned(problem, plan, self.options, start)
         following = read_start(problem, jax.lax.stop_gradient(as_solution(answer, details)))
         if presolve:
-            answer, details = presolve.restore(answer, details, self.options.tol)
+            answer, details = presolve.restore(answer, details, self.options)
         return as_solution(answer, details), following, jax.lax.stop_gradient(details.workspace)
 
 

@@ -59,7 +59,7 @@ def path(
         checked = read_options(shapes, method, **options)
         begin = read_family_start(family, values, shapes, splitting.extend(start))
         solutions = _path(Members.of(family, values, checked), values, begin)
-    warn_of_failure(solutions, None, checked.tol)
+    warn_of_failure(solutions, None, checked)
     return splitting.restrict(solutions)
 
 

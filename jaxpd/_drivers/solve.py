@@ -19,12 +19,9 @@ from jaxpd._solve.pipeline import solve_planned
 from jaxpd._solve.plan import Context, make_plan
 from jaxpd._solve.request import DEFAULT, Options, Start
 from jaxpd._solve.result import Answer, Details
-from jaxpd._solve.stacking import Stacked, may_stack
+from jaxpd._solve.stacking import Stacked, is_quick, may_stack
 from jaxpd._termination.status import Status
 from jaxpd.functions import check_has_values
-
-MAX_RETRY_WORK = 4e9
-"""The most multiplications that a direct call spends unasked on making columns orthogonal."""
 
 
 def solve(
@@ -102,7 +99,7 @@ def solve(
         if not is_transformed():
             result = _as_advised(problem, options, begin, *result)
     solution = as_solution(*result)
-    warn_of_failure(solution, problem, options.tol)
+    warn_of_failure(solution, problem, options)
     return splitting.restrict(solution)
 
 
@@ -113,7 +110,7 @@ def _solve(problem: Problem, options: Options, start: Start) -> tuple[Answer, De
         problem, start = presolve.problem, presolve.start(start)
     plan = make_plan(problem, Context(is_transformed(), options.linear_solver))
     result = solve_planned(problem, plan, options, start)
-    return presolve.restore(*result, options.tol) if presolve else result
+    return presolve.restore(*result, options) if presolve else result
 
 
 def _as_advised(
@@ -123,17 +120,16 @@ def _as_advised(
 
     Like the warning, this needs a known status. Every traced solve would have to compile it.
     """
-    status, m, n = int(details.status), problem.A.target.size, problem.A.source.size
-    if status not in (Status.STALLED, Status.MAX_STEPS) or (m + n) * n**2 > MAX_RETRY_WORK:
+    if int(details.status) not in (Status.STALLED, Status.MAX_STEPS) or not is_quick(problem):
         return answer, details
     left = options.max_steps - (0 if options.max_steps == DEFAULT else int(details.steps))
     if left == 0 or not may_stack(problem, options):
         return answer, details
     found, own = _solve(problem, replace(options, linear_solver="qr", max_steps=left), start)
-    details = details._replace(steps=details.steps + own.steps)
-    if int(own.status) != Status.CONVERGED:
-        return answer, details
-    return found, details._replace(errors=own.errors, status=own.status)
+    if not own.converged:
+        return answer, details._replace(steps=details.steps + own.steps)
+    history = own.history and (details.steps + own.history[0], *own.history[1:])
+    return found, own._replace(steps=details.steps + own.steps, history=history)
 
 
 def as_solution(answer: Answer, details: Details) -> Solution:

@@ -82,7 +82,7 @@ def sweep(
             (members, values, read_family_start(family, values, shapes, splitting.extend(start)))
         )
         solutions = _sweep(*arguments, mesh, batch_size, progress)
-    warn_of_failure(solutions, None, checked.tol)
+    warn_of_failure(solutions, None, checked)
     return splitting.restrict(solutions)
 
 

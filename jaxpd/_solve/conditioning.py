@@ -26,6 +26,7 @@ from jaxpd._scaling.whitening import (
     least_share,
     whiten,
 )
+from jaxpd._solve.failures import with_failed_derivative
 from jaxpd._solve.free_entries import known_free, traced_free, with_traced_as
 from jaxpd._solve.request import Options, Start
 from jaxpd._solve.result import Answer, Details, Root
@@ -98,11 +99,11 @@ class Conditioning(NamedTuple):
         z = _inverted(self.change, jax.lax.stop_gradient(x))
         return start._replace(point=start.point._replace(positions=(z, *y)))
 
-    def restore(self, answer: Answer, details: Details, tol: Any) -> tuple[Answer, Details]:
+    def restore(self, answer: Answer, details: Details, options: Options) -> tuple[Answer, Details]:
         """The result in the user's variables."""
         if self.change is not None:
             answer, details = _restored(
-                self.problem, self.original, self.change, answer, details, tol
+                self.problem, self.original, self.change, answer, details, options
             )
 
         def unpacked(variables: tuple) -> tuple:
@@ -216,12 +217,17 @@ def _inverted(change: Change, x: Array) -> Array:
 
 @jax.jit
 def _restored(
-    problem: Problem, original: Operator, change: Change, answer: Answer, details: Details, tol: Any
+    problem: Problem,
+    original: Operator,
+    change: Change,
+    answer: Answer,
+    details: Details,
+    options: Options,
 ) -> tuple[Answer, Details]:
     """Rounding x moves the fit. If the objective then misses its tolerance, the solve stalls."""
     z, y, multiplier = answer.point
     packed, held = jax.lax.stop_gradient((pack(problem), z))
-    M, loss, tol = packed.operators[0], packed.functions[1], jnp.asarray(tol, z.dtype)
+    M, loss, tol = packed.operators[0], packed.functions[1], jnp.asarray(options.tol, z.dtype)
     squares, changed = M.squared_adjoint(jnp.ones_like(packed.b)), jnp.any(change.rows != 0)
     x, exact = when(changed, lambda _: change.rounded(held, squares, tol), (held, held))
     if loss.traits.finite:
@@ -235,7 +241,8 @@ def _restored(
     details = details.with_error_estimate(error / CLAIM, tol)._replace(
         certificate=(change.applied(direction), y_direction, ray)
     )
-    return answer._replace(point=(with_value(change.applied(z), x), y, multiplier)), details
+    answer = answer._replace(point=(with_value(change.applied(z), x), y, multiplier))
+    return with_failed_derivative(options.failed_derivative, answer, details.converged), details
 
 
 def _constraint_error(g: Structured, root: Root, move: Array, floors: Array) -> Array:

@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import PyTree, cast, eps, like, select
+from jaxpd._core.arrays import cast, eps, select
 from jaxpd._core.implicit import as_root
 from jaxpd._core.sharding import automatic_axes
 from jaxpd._packed import Packed, Point, pack, unpack_point
 from jaxpd._problem import Problem
 from jaxpd._solve.exact import exact_root
+from jaxpd._solve.failures import with_failed_derivative
 from jaxpd._solve.minimum_norm import counted_blocks, plan_projection, projection_problem
 from jaxpd._solve.plan import Derivative, Plan
 from jaxpd._solve.request import Options
@@ -54,18 +55,13 @@ def tangent(
         centre, succeeded = central_point(pack(held), own, options, roots[0].best.point, status)
         roots = (centre,)
 
-    def unless_failed(tree: PyTree) -> PyTree:
-        return select(succeeded, tree, jax.lax.stop_gradient(tree))
-
     def answer(moving: dict[int, Array]) -> Answer:
-        # NaN data would spoil a zero on its way through, in either mode, so both ends are held.
-        is_zero = options.failed_derivative == "zero"
-        moving = unless_failed(moving) if is_zero else moving
+        fill = options.failed_derivative
+        if fill == "zero":  # in reverse mode, NaN data would spoil a zero on its way back
+            moving = with_failed_derivative(fill, moving, succeeded)
         moved = structure.unflatten([moving.get(i, leaf) for i, leaf in enumerate(leaves)])
         found = _answer(moved, own, options, roots, succeeded)
-        if is_zero:
-            return unless_failed(found)
-        return jax.tree.map(lambda a: a * like(jnp.where(succeeded, 1, jnp.nan), a), found)
+        return with_failed_derivative(fill, found, succeeded)
 
     change = jax.jvp(answer, ({i: leaves[i] for i in moves},), (cast(moves, dtype),))[1]
     return cast(change, options.dtype)

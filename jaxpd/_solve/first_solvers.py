@@ -67,10 +67,13 @@ class FirstSolvers(Node):
 NO_FIRST_SOLVERS = FirstSolvers()
 
 
-def choose_first(problem: Packed, is_composite: bool, main: Solver, numbers: int) -> FirstSolvers:
-    """For a problem whose main solver holds this many numbers."""
+def choose_first(problem: Packed, allowed: bool, main: Solver, numbers: int) -> FirstSolvers:
+    """For a problem whose main solver holds this many numbers.
+
+    First solvers are `allowed` for a `composite`, unless the user names a `linear_solver`.
+    """
     group = _group(problem, main, numbers)
-    if not is_composite:
+    if not allowed:
         return FirstSolvers(group=group)
     if (M := problem.operators[0]).diagonal() is not None:
         hessian = coupled_hessian(problem)  # the only matrix that a batch could share

@@ -1,4 +1,4 @@
-"""The plan: every choice that `solve` makes, and every size limit behind them.
+"""The plan: which solvers and linear algebra a problem gets, and the size limits behind that.
 
 `_linalg/choice.py` holds its part on sparse factors, and `first_solvers.py` that on first solvers.
 """
@@ -52,6 +52,7 @@ from jaxpd._subproblems.structure import newton_structure
 from jaxpd.operators import pattern_digests, rely_on_patterns
 
 DENSE_SOLVERS = ("dense", "qr")
+"""The second is the first after the presolve of `stacking.py`."""
 LINEAR_SOLVERS = (*DENSE_SOLVERS, "iterative", *SPARSE_SOLVERS)
 """The names by which a user overrides the choice of linear algebra."""
 MAX_ENTRYWISE_SIZE = 2500
@@ -138,8 +139,8 @@ def _plan_for_structure(structure: Any, types: tuple, context: Context, _platfor
     def decide(problem: Problem) -> None:
         is_scalar = Layout.of(problem.b) == Layout.from_shape(())
         plan = choose(packed := pack(problem), context._replace(has_scalar_b=is_scalar))
-        suits = is_composite(problem) and context.linear_solver is None
-        first = choose_first(packed, suits, plan.solver, plan.notes.numbers)
+        allowed = is_composite(problem) and context.linear_solver is None
+        first = choose_first(packed, allowed, plan.solver, plan.notes.numbers)
         plans.append(plan._replace(first=first))
 
     jax.eval_shape(decide, structure.unflatten(leaves))

@@ -38,9 +38,13 @@ class Details(NamedTuple):
     roots: tuple[Root, ...]
     workspace: PyTree
 
+    @property
+    def converged(self) -> Array:
+        return self.status == Status.CONVERGED.value
+
     def with_error_estimate(self, error: Array, tol: Array) -> "Details":
         """A `CONVERGED` result becomes `STALLED` if it hides an error above `tol`: its new gap."""
-        fails = (self.status == Status.CONVERGED.value) & ~(error <= tol)
+        fails = self.converged & ~(error <= tol)
         return self._replace(
             errors=(*self.errors[:2], jnp.where(fails, error, self.errors[2])),
             status=jnp.where(fails, Status.STALLED.value, self.status),

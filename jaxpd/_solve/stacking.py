@@ -5,18 +5,20 @@ the target's mean on a constant column. Nothing then penalises x, so all columns
 orthogonal, however nearly dependent those of M are.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpd._core.arrays import cast, common_dtype, divide, eps, matmul, norm, with_value
+from jaxpd._core.arrays import cast, common_dtype, divide, dot, eps, matmul, norm, with_value
 from jaxpd._core.compensated import Compensated
+from jaxpd._core.node import Node, static
 from jaxpd._packed import Point, pack
 from jaxpd._problem import Problem, composite
 from jaxpd._scaling.magnitudes import null_loss, subgradient_of
 from jaxpd._solve.conditioning import Conditioning, is_regression
+from jaxpd._solve.failures import with_failed_derivative
 from jaxpd._solve.plan import MAX_ASKED_ENTRIES
 from jaxpd._solve.request import Options, Start
 from jaxpd._solve.result import Answer, Details
@@ -26,19 +28,24 @@ from jaxpd._termination.gap import CLAIM, unresolved
 from jaxpd._termination.status import RUNNING
 from jaxpd.functions import Concatenated, Pieces, Structured, Tabulated, Zero
 
+MAX_QUICK_WORK = 4e9
+"""The multiplications that a few seconds allow, for making the columns orthogonal."""
+COPIES = 5
+"""About how many matrices of the size of K that takes."""
 ROUNDINGS = 4
-"""How many of them may be in an entry of Mx."""
+"""How many roundings may be in an entry of Mx."""
 IDLE = 1 / 16
 """In roundings, the size of a row whose weight is zero. The row gives that weight a derivative."""
 
 
 class _Form(NamedTuple):
-    """h, K, the diagonal of S, and x₀."""
+    """h, K, the diagonal of S, x₀, and what rounding took from h's kinks as they moved."""
 
     loss: Structured
     matrix: Array
     scales: Array
     origin: Array
+    lost: Array
 
 
 class Stacked(NamedTuple):
@@ -64,15 +71,20 @@ class Stacked(NamedTuple):
         x, y = jnp.zeros_like(self.form.origin), jnp.zeros_like(self.form.scales)
         return start._replace(point=Point((x, y), y), step_sizes=StepSizes.unknown(x))
 
-    def restore(self, answer: Answer, details: Details, tol: Any) -> tuple[Answer, Details]:
-        stacked = self.conditioning.restore(answer, details, tol)
-        return _unstacked(self.original, self.form, *stacked, tol)
+    def restore(self, answer: Answer, details: Details, options: Options) -> tuple[Answer, Details]:
+        stacked = self.conditioning.restore(answer, details, options)
+        return _unstacked(self.original, self.form, *stacked, options)
 
 
 def may_stack(problem: Problem, options: Options) -> bool:
     """Whether `linear_solver="qr"` could be added to these options."""
     keeps_x = options.minimum_norm or options.method is not None
     return not (keeps_x or options.linear_solver == "qr" or _why_not(problem))
+
+
+def is_quick(problem: Problem) -> bool:
+    m, n = problem.A.target.size, problem.A.source.size
+    return (m + n) * n**2 <= MAX_QUICK_WORK
 
 
 def _why_not(problem: Problem) -> str:
@@ -85,20 +97,25 @@ def _why_not(problem: Problem) -> str:
     m, n = problem.A.target.size, problem.A.source.size
     if not (m and n) or (m + n) * n > MAX_ASKED_ENTRIES:
         return f"its matrix would have {(m + n) * n:,} entries"
-    if not _has_pieces.eval_shape(problem):
-        return (
-            "f must be finite and piecewise quadratic, as L1 and ElasticNet are, and neither f "
-            "nor g may be a multiple, a shift or a sum"
-        )
-    return ""
+    return _why_not_these_functions.eval_shape(problem).words
+
+
+class _Obstacle(Node):
+    words: str = static()
 
 
 @jax.jit
-def _has_pieces(problem: Problem) -> tuple[bool, ...]:
-    """It is only ever traced. The answer is whether the result is empty."""
+def _why_not_these_functions(problem: Problem) -> _Obstacle:
+    """It is only ever traced, and `jit` remembers the answer."""
     f, g = (packed := pack(problem)).functions
-    is_bounded = f.traits.bounded_below and g.traits.bounded_below
-    return (True,) * (is_bounded and f.traits.finite and f.pieces(packed.zeros()[0]) is not None)
+    if not f.traits.finite or f.pieces(packed.zeros()[0]) is None:
+        return _Obstacle("f must be finite and piecewise quadratic, as L1 and ElasticNet are")
+    if not (f.traits.bounded_below and g.traits.bounded_below):
+        return _Obstacle(
+            "f and g must be known never to be negative. Poisson and your own are not, and nor is "
+            "a multiple, a shift or a sum; give a factor as weight="
+        )
+    return _Obstacle("")
 
 
 @jax.jit
@@ -108,42 +125,43 @@ def _stacked(problem: Problem) -> _Form:
     M, penalty, loss = packed.operators[0].to_dense(x.dtype), f.pieces(x), g.pieces(y)
     assert penalty is not None
     of_rows, of_x, origin = _units(*jax.lax.stop_gradient((penalty, g, M)))
+    lost = y
     if loss is not None:
         j = jnp.argmax(origin != 0)
-        kink = Compensated.of(y + loss.kink).plus_product(-M[:, j], origin[j]).value
-        g = Tabulated(loss._replace(kink=kink).stretched(of_rows))
+        moved = Compensated.of(y + loss.kink).plus_product(-M[:, j], origin[j])
+        kink = jax.lax.optimization_barrier(moved.value)
+        g, lost = Tabulated(loss._replace(kink=kink).stretched(of_rows)), moved.plus(-kink).value
     # A table has no ranges to check, so a fault reaches the solver as NaN.
     is_sound = find_fault(problem, None, jnp.ones((), x.dtype)) == RUNNING
     kink = penalty.kink - jnp.where(is_sound, origin, jnp.nan)
-    both = Concatenated(
-        [g, Tabulated(penalty._replace(kink=kink).stretched(of_x))], (y.shape, x.shape)
-    )
-    scales = jnp.concatenate([of_rows, of_x])
+    f = Tabulated(penalty._replace(kink=kink).stretched(of_x))
+    both, scales = Concatenated([g, f], (y.shape, x.shape)), jnp.concatenate([of_rows, of_x])
     matrix = scales[:, None] * jnp.concatenate([M, jnp.eye(len(x), dtype=M.dtype)])
-    table = both.pieces(scales)
-    return _Form(both if table is None else Tabulated(table), matrix, scales, origin)
+    h = both if (table := both.pieces(scales)) is None else Tabulated(table)
+    return _Form(h, matrix, scales, origin, scales * jnp.concatenate([lost, x]))
 
 
 def _units(penalty: Pieces, g: Structured, M: Array) -> tuple[Array, Array, Array]:
     """The two parts of S, and x₀. A loss that has no pieces is neither scaled nor moved."""
     of_rows, origin = jnp.ones_like(M[:, 0]), jnp.zeros_like(M[0])
     target = of_rows * g.typical_point(of_rows)
-    miss, cost = _typical_miss(g, target)
-    if (loss := g.pieces(target)) is not None:
-        is_constant = jnp.all(M[:1] == M, axis=0) & (M[0] != 0)
+    loss = g.pieces(target)
+    # A row counts as much as it does for the loss, or a large target that it ignores would rule.
+    weights = of_rows if loss is None else of_rows * loss.steepness
+    shares = divide(weights, norm(weights)) ** 2
+    mean = dot(shares, target)
+    miss = jnp.maximum(norm(jnp.sqrt(shares) * (target - mean)), eps(mean) ** 0.5 * jnp.abs(mean))
+    miss = jnp.where(miss > 0, miss, 1)
+    # What a row's missing by that much costs on average.
+    sides = g.value_on_domain(target + miss) + g.value_on_domain(target - miss)
+    cost = (sides / 2 - g.value_on_domain(target)) / target.size
+    if loss is not None:
+        is_constant = jnp.all(M[:1] == M, axis=0) & (M[0] != 0) & jnp.isfinite(mean)
         j, of_rows = jnp.argmax(is_constant), of_rows * _scale(loss, miss, cost)
-        origin = origin.at[j].set(jnp.where(is_constant[j], divide(jnp.mean(target), M[0, j]), 0))
+        origin = origin.at[j].set(jnp.where(is_constant[j], divide(mean, M[0, j]), 0))
         of_rows = _power_of_two(of_rows, jnp.max(of_rows))
     columns = norm(of_rows[:, None] * M, axis=0)
     return of_rows, _power_of_two(_scale(penalty, miss, cost), columns), origin
-
-
-def _typical_miss(loss: Structured, target: Array) -> tuple[Array, Array]:
-    """The target's spread, and what a row's missing by that costs on average."""
-    miss = jnp.maximum(jnp.std(target), eps(target) ** 0.5 * jnp.max(jnp.abs(target)))
-    miss = jnp.where(miss > 0, miss, 1)
-    sides = loss.value_on_domain(target + miss) + loss.value_on_domain(target - miss)
-    return miss, (sides / 2 - loss.value_on_domain(target)) / target.size
 
 
 def _scale(pieces: Pieces, miss: Array, cost: Array) -> Array:
@@ -161,13 +179,13 @@ def _power_of_two(scales: Array, size: Array) -> Array:
 
 @jax.jit
 def _unstacked(
-    problem: Problem, form: _Form, answer: Answer, details: Details, tol: Array
+    problem: Problem, form: _Form, answer: Answer, details: Details, options: Options
 ) -> tuple[Answer, Details]:
     """The result in the user's variables. The status tells if they cannot hold it."""
-    M, (move, _, multiplier) = pack(problem).operators[0], answer.point
-    tol = jnp.asarray(tol, move.dtype)
-    x, error = _rounded(*jax.lax.stop_gradient((problem, form, answer, details, tol)))
-    x, m = with_value(move, x), M.target.size
+    (move, y, multiplier), m = answer.point, problem.A.target.size
+    tol = jnp.asarray(options.tol, move.dtype)
+    x, fit, error = _rounded(*jax.lax.stop_gradient((problem, form, answer, details, tol)))
+    y = (y + matmul(form.matrix, form.origin)) / form.scales
 
     def own(variables: tuple) -> tuple:
         return problem.A.source.unpack(variables[0]), *(v[:m] for v in variables[1:])
@@ -180,21 +198,23 @@ def _unstacked(
         scaling=own(details.scaling),
         step_sizes=StepSizes.unknown(x),
     )
-    point = own((x, M.apply(x), form.scales * multiplier))
-    return Answer(point, answer.objective), details
+    point = own((with_value(move, x), with_value(y[:m], fit), form.scales * multiplier))
+    answer = answer._replace(point=point)
+    return with_failed_derivative(options.failed_derivative, answer, details.converged), details
 
 
 def _rounded(
     problem: Problem, form: _Form, answer: Answer, details: Details, tol: Array
-) -> tuple[Array, Array]:
-    """x, and the relative error of the objective that comes from rounding it and Mx."""
+) -> tuple[Array, Array, Array]:
+    """x, Mx, and the relative error of the objective that comes from rounding."""
     packed, (move, y, _) = pack(problem), answer.point
     (f, g), m = packed.functions, packed.b.size
 
     def excess(x: Array) -> Array:
         error = Compensated.of(x).plus(-form.origin).plus(-move).value
-        cost = form.loss.value_terms(y + matmul(form.matrix, error)) - form.loss.value_terms(y)
-        return jnp.sum(cost) / details.roots[0].best.gap_scale / CLAIM
+        true = y + (matmul(form.matrix, error) - form.lost)
+        cost = form.loss.value_terms(true) - form.loss.value_terms(y)
+        return jnp.abs(jnp.sum(cost)) / details.roots[0].best.gap_scale / CLAIM
 
     # An entry whose row is at its kink goes there exactly, unless the objective would show it.
     x, pieces = jax.lax.optimization_barrier(form.origin + move), f.pieces(move)
@@ -208,4 +228,4 @@ def _rounded(
     change = ROUNDINGS * eps(fit) * jnp.abs(fit)
     rounding = jnp.sum(change * jnp.abs(subgradient_of(g, fit + change)))
     hidden = unresolved(packed.objective((x, fit)), rounding, null_loss(packed))
-    return x, jnp.maximum(excess(x), hidden)
+    return x, fit, jnp.maximum(excess(x), hidden)

@@ -54,8 +54,8 @@ def test_a_jitted_fit_converges_where_the_default_stalls():
 
 @pytest.mark.slow
 def test_a_direct_call_that_stalls_takes_it_unasked():
-    found, asked = jaxpd.solve(ridge(1e-3)), by_qr(ridge(1e-3))
-    assert found.converged and found.steps > asked.steps
+    found, asked = jaxpd.solve(ridge(1e-3), history=True), by_qr(ridge(1e-3), history=True)
+    assert found.converged and np.nanmax(found.history.steps) == found.steps > asked.steps
     np.testing.assert_array_equal(found.x, asked.x)
 
 
@@ -79,16 +79,16 @@ def test_the_derivative_on_raw_data_is_the_exact_one():
 @pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 1e-6), (np.float32, 1e-3)])
 def test_every_leaf_has_its_derivative_also_at_a_weight_of_zero(dtype, rtol):
-    def summary(x, objective):
-        return jnp.sum(x**3) + objective
+    def summary(x, y, objective):
+        return jnp.sum(x**3) + jnp.sum(y**2) + objective
 
     def by_formula(penalties, weights, target, M):
         x = jnp.linalg.solve(M.T * weights @ M + jnp.diag(penalties), (weights * target) @ M)
-        return summary(x, (weights @ (M @ x - target) ** 2 + penalties @ x**2) / 2)
+        return summary(x, M @ x, (weights @ (M @ x - target) ** 2 + penalties @ x**2) / 2)
 
     def by_solver(penalties, weights, target, M):
         found = by_qr(jaxpd.composite(fn.SquaredL2(penalties), fn.SquaredError(target, weights), M))
-        return summary(found.x, found.objective)
+        return summary(found.x, found.y, found.objective)
 
     leaves = np.array([0.0, 0.5, 2.0]), np.float64(np.arange(30) % 3), TARGET, PLAIN
     expected = jax.grad(by_formula, (0, 1, 2, 3))(*leaves)
@@ -126,11 +126,72 @@ def test_a_faulty_member_has_its_status_and_no_derivative():
     assert list(np.isnan(slopes)) == [False, True, True]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("weight", [0.0, 1e-20])
+def test_a_huge_target_that_barely_counts_does_not_round_away_the_others(dtype, weight):
+    huge = 100 / np.finfo(dtype).eps
+    target, weights = np.r_[huge, TARGET[1:]], np.r_[weight / huge, np.ones(29)]
+    loss = fn.SquaredError(dtype(target), dtype(weights))
+    found = by_qr(jaxpd.composite(fn.Zero(), loss, dtype(PLAIN)))
+    expected, squares = np.linalg.lstsq(PLAIN[1:], TARGET[1:])[:2]
+    assert_allclose(found.x, expected, rtol=1e-3)
+    assert_allclose(found.objective, (squares[0] + weight * huge) / 2, rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fill", ["nan", "zero"])
+@pytest.mark.parametrize("linear_solver", ["qr", None])
+def test_a_fit_that_rounding_spoils_afterwards_has_no_derivative(linear_solver, fill):
+    """Its orthogonal columns converge, but float32 cannot hold the intercept that they need."""
+    powers = np.float32(np.vander(PLAIN[:, 1] + 1000, 3))
+
+    def fit(target):
+        problem = jaxpd.composite(fn.Zero(), fn.SquaredError(target), powers)
+        found = jaxpd.solve(problem, tol=1e-6, linear_solver=linear_solver, failed_derivative=fill)
+        return found.x[1], found.status
+
+    target = np.float32(100 * PLAIN[:, 1] ** 2 + PLAIN[:, 2] / 10)
+    slopes, status = jax.jit(jax.grad(fit, has_aux=True))(target)
+    assert status == jaxpd.Status.STALLED
+    np.testing.assert_array_equal(slopes, np.nan if fill == "nan" else 0)
+
+
+@pytest.mark.slow
+def test_a_derivative_of_zero_stays_so_in_y_and_with_nan_data():
+    def fit(M, target, max_steps):
+        problem = jaxpd.composite(fn.L1(1.0), fn.SquaredError(target), M)
+        return by_qr(problem, max_steps=max_steps, failed_derivative="zero").y[7]
+
+    gradient = jax.jit(jax.grad(fit, (0, 1)))
+    spoilt = np.where(PLAIN[3, 2] == PLAIN, np.nan, PLAIN)
+    assert gradient(PLAIN, TARGET, 99)[0].any()
+    for given in (PLAIN, TARGET, 1), (PLAIN, spoilt[:, 2], 99), (spoilt, TARGET, 99):
+        assert not any(slopes.any() for slopes in gradient(*given))
+
+
+@pytest.mark.slow
+def test_smoothed_derivatives_are_those_of_the_default_route():
+    def fit(M, linear_solver):
+        problem = jaxpd.composite(fn.L1(40.0), fn.SquaredError(TARGET), M)
+        return jaxpd.solve(problem, linear_solver=linear_solver, smoothing=1.0).y[7]
+
+    found, expected = (jax.jit(jax.grad(fit), static_argnums=1)(PLAIN, s) for s in ("qr", None))
+    assert_allclose(found, expected, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_sweep_that_stalls_is_advised_to_try_it():
+    with pytest.warns(jaxpd.ConvergenceWarning, match='try linear_solver="qr"'):
+        jaxpd.sweep(ridge, [1e-3])
+
+
 @pytest.mark.parametrize(
     ("problem", "options", "message"),
     [
         (lambda: jaxpd.qp(np.eye(3), np.ones(3), PLAIN, None, 1.0), {}, "a finite loss"),
         (lambda: jaxpd.composite(fn.L2(1.0), fn.L1(1.0), PLAIN), {}, "piecewise quadratic"),
+        (lambda: jaxpd.composite(fn.L1(1.0), 2 * fn.L1(1.0), PLAIN), {}, "as weight="),
         (lambda: ridge(1.0), {"minimum_norm": True}, "no minimum_norm"),
     ],
 )
