@@ -59,7 +59,7 @@ def tangent(
         fill = options.failed_derivative
         if fill == "zero":  # in reverse mode, NaN data would spoil a zero on its way back
             moving = with_failed_derivative(fill, moving, succeeded)
-        moved = structure.unflatten([moving.get(i, leaf) for i, leaf in enumerate(leaves)])
+        moved = jax.tree.unflatten(structure, [moving.get(i, a) for i, a in enumerate(leaves)])
         found = _answer(moved, own, options, roots, succeeded)
         return with_failed_derivative(fill, found, succeeded)
 
