@@ -29,7 +29,7 @@ from jaxpd._termination.status import RUNNING
 from jaxpd.functions import Concatenated, Pieces, Structured, Tabulated, Zero
 
 MAX_QUICK_WORK = 4e9
-"""The multiplications that a few seconds allow, for making the columns orthogonal."""
+"""The most multiplications to spend unasked on orthogonal columns: about 15 s on one core."""
 COPIES = 5
 """About how many matrices of the size of K that takes."""
 ROUNDINGS = 4
