@@ -95,7 +95,9 @@ def solve(
             working_dtype=working_dtype,
         )
         begin = read_start(problem, splitting.extend(start))
-        result = _solve(problem, options, begin)
+        is_stacked = linear_solver == "qr"
+        presolve = Stacked.of(problem) if is_stacked else Conditioning.of(problem, options)
+        result = _solve(problem, presolve, options, begin)
         if not is_transformed():
             result = _as_advised(problem, options, begin, *result)
     solution = as_solution(*result)
@@ -103,9 +105,9 @@ def solve(
     return splitting.restrict(solution)
 
 
-def _solve(problem: Problem, options: Options, start: Start) -> tuple[Answer, Details]:
-    is_stacked = options.linear_solver == "qr"
-    presolve = Stacked.of(problem) if is_stacked else Conditioning.of(problem, options)
+def _solve(
+    problem: Problem, presolve: Conditioning | Stacked | None, options: Options, start: Start
+) -> tuple[Answer, Details]:
     if presolve:
         problem, start = presolve.problem, presolve.start(start)
     plan = make_plan(problem, Context(is_transformed(), options.linear_solver))
@@ -116,16 +118,21 @@ def _solve(problem: Problem, options: Options, start: Start) -> tuple[Answer, De
 def _as_advised(
     problem: Problem, options: Options, start: Start, answer: Answer, details: Details
 ) -> tuple[Answer, Details]:
-    """Where the warning would advise `linear_solver="qr"`, and that is quick, take its advice.
+    """Where the warning would advise `linear_solver="qr"`, try as much of it as is quick.
 
     Like the warning, this needs a known status. Every traced solve would have to compile it.
     """
-    if int(details.status) not in (Status.STALLED, Status.MAX_STEPS) or not is_quick(problem):
+    if int(details.status) not in (Status.STALLED, Status.MAX_STEPS):
         return answer, details
     left = options.max_steps - (0 if options.max_steps == DEFAULT else int(details.steps))
     if left == 0 or not may_stack(problem, options):
         return answer, details
-    found, own = _solve(problem, replace(options, linear_solver="qr", max_steps=left), start)
+    presolve = Stacked.of(problem) if is_quick(problem) else Stacked.only_centred(problem, options)
+    if presolve is None:
+        return answer, details
+    linear_solver = "qr" if is_quick(problem) else options.linear_solver
+    options = replace(options, linear_solver=linear_solver, max_steps=left)
+    found, own = _solve(problem, presolve, options, start)
     if not own.converged:
         return answer, details._replace(steps=details.steps + own.steps)
     history = own.history and (details.steps + own.history[0], *own.history[1:])

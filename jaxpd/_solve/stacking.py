@@ -2,9 +2,10 @@
 
 f(x) + g(Mx) is h(K(x − x₀)) for K = S[M; I]. The diagonal S makes all rows count alike, and x₀ puts
 the target's mean on a constant column. Nothing then penalises x, so all columns of K can be made
-orthogonal, however nearly dependent those of M are.
+orthogonal, however nearly dependent those of M are. Where that takes long, x₀ alone may do.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -28,8 +29,8 @@ from jaxpd._termination.gap import CLAIM, unresolved
 from jaxpd._termination.status import RUNNING
 from jaxpd.functions import Concatenated, Pieces, Structured, Tabulated, Zero
 
-MAX_QUICK_WORK = 4e9
-"""The most multiplications to spend unasked on orthogonal columns: about 15 s on one core."""
+MAX_QUICK_WORK, MAX_QUICK_ENTRIES = 5e8, 1e7
+"""The most multiplications to spend unasked on orthogonal columns, and entries on a dense copy."""
 COPIES = 5
 """About how many matrices of the size of K that takes."""
 ROUNDINGS = 4
@@ -39,8 +40,9 @@ IDLE = 1 / 16
 
 
 class _Form(NamedTuple):
-    """h, K, the diagonal of S, x₀, and what rounding took from h's kinks as they moved."""
+    """f(x₀ + ·) unless it is among the rows; h, K, S, x₀, and the rounding of h's moved kinks."""
 
+    penalty: Structured | None
     loss: Structured
     matrix: Array
     scales: Array
@@ -53,18 +55,28 @@ class Stacked(NamedTuple):
 
     original: Problem
     form: _Form
-    conditioning: Conditioning
+    problem: Problem
+    conditioning: Conditioning | None
 
     @classmethod
     def of(cls, problem: Problem) -> "Stacked":
         if obstacle := _why_not(problem):
             raise ValueError(f'linear_solver="qr" cannot be used: {obstacle}.')
-        form = _stacked(problem := cast(problem, common_dtype(problem)))
-        return cls(problem, form, Conditioning.of_all(composite(Zero(), form.loss, form.matrix)))
+        form = _stacked(problem := cast(problem, common_dtype(problem)), as_rows=True)
+        conditioning = Conditioning.of_all(composite(Zero(), form.loss, form.matrix))
+        return cls(problem, form, conditioning.problem, conditioning)
 
-    @property
-    def problem(self) -> Problem:
-        return self.conditioning.problem
+    @classmethod
+    def only_centred(cls, problem: Problem, options: Options) -> "Stacked | None":
+        """With K = M, for known data that `may_stack`. `None` if no column is constant."""
+        if problem.A.target.size * problem.A.source.size > MAX_QUICK_ENTRIES:
+            return None
+        form = _stacked(problem := cast(problem, common_dtype(problem)), as_rows=False)
+        if not form.origin.any():
+            return None
+        centred = composite(form.penalty or Zero(), form.loss, form.matrix)
+        conditioning = Conditioning.of(centred, options)
+        return cls(problem, form, conditioning.problem if conditioning else centred, conditioning)
 
     def start(self, start: Start) -> Start:
         """A cold one, since the user's variables cannot hold a point to enough digits."""
@@ -72,8 +84,9 @@ class Stacked(NamedTuple):
         return start._replace(point=Point((x, y), y), step_sizes=StepSizes.unknown(x))
 
     def restore(self, answer: Answer, details: Details, options: Options) -> tuple[Answer, Details]:
-        stacked = self.conditioning.restore(answer, details, options)
-        return _unstacked(self.original, self.form, *stacked, options)
+        if self.conditioning:
+            answer, details = self.conditioning.restore(answer, details, options)
+        return _unstacked(self.original, self.form, answer, details, options)
 
 
 def may_stack(problem: Problem, options: Options) -> bool:
@@ -118,13 +131,15 @@ def _why_not_these_functions(problem: Problem) -> _Obstacle:
     return _Obstacle("")
 
 
-@jax.jit
-def _stacked(problem: Problem) -> _Form:
+@partial(jax.jit, static_argnames="as_rows")
+def _stacked(problem: Problem, as_rows: bool) -> _Form:
     packed = pack(problem)
     (f, g), (x, y) = packed.functions, packed.zeros()
     M, penalty, loss = packed.operators[0].to_dense(x.dtype), f.pieces(x), g.pieces(y)
     assert penalty is not None
     of_rows, of_x, origin = _units(*jax.lax.stop_gradient((penalty, g, M)))
+    if not as_rows:
+        of_rows, of_x = y + 1, x + 1
     lost = y
     if loss is not None:
         j = jnp.argmax(origin != 0)
@@ -135,10 +150,12 @@ def _stacked(problem: Problem) -> _Form:
     is_sound = find_fault(problem, None, jnp.ones((), x.dtype)) == RUNNING
     kink = penalty.kink - jnp.where(is_sound, origin, jnp.nan)
     f = Tabulated(penalty._replace(kink=kink).stretched(of_x))
+    if not as_rows:
+        return _Form(f, g, M, of_rows, origin, lost)
     both, scales = Concatenated([g, f], (y.shape, x.shape)), jnp.concatenate([of_rows, of_x])
     matrix = scales[:, None] * jnp.concatenate([M, jnp.eye(len(x), dtype=M.dtype)])
     h = both if (table := both.pieces(scales)) is None else Tabulated(table)
-    return _Form(h, matrix, scales, origin, scales * jnp.concatenate([lost, x]))
+    return _Form(None, h, matrix, scales, origin, scales * jnp.concatenate([lost, x]))
 
 
 def _units(penalty: Pieces, g: Structured, M: Array) -> tuple[Array, Array, Array]:
@@ -213,14 +230,17 @@ def _rounded(
     def excess(x: Array) -> Array:
         error = Compensated.of(x).plus(-form.origin).plus(-move).value
         true = y + (matmul(form.matrix, error) - form.lost)
-        cost = form.loss.value_terms(true) - form.loss.value_terms(y)
-        return jnp.abs(jnp.sum(cost)) / details.roots[0].best.gap_scale / CLAIM
+        cost = jnp.sum(form.loss.value_terms(true) - form.loss.value_terms(y))
+        if form.penalty is not None:
+            cost += jnp.sum(form.penalty.value_terms(move + error) - form.penalty.value_terms(move))
+        return jnp.abs(cost) / details.roots[0].best.gap_scale / CLAIM
 
     # An entry whose row is at its kink goes there exactly, unless the objective would show it.
     x, pieces = jax.lax.optimization_barrier(form.origin + move), f.pieces(move)
     assert pieces is not None
     p = pieces.filled()
-    at_kink = (p.left < p.right) & (y[m:] == form.scales[m:] * (p.kink - form.origin))
+    copy, scales = (y[m:], form.scales[m:]) if form.penalty is None else (move, 1)
+    at_kink = (p.left < p.right) & (copy == scales * (p.kink - form.origin))
     x = jnp.where(at_kink & (excess(jnp.where(at_kink, p.kink, x)) <= tol), p.kink, x)
 
     # The further rows hide an offset in the target, so the user's own rows are tested for it.

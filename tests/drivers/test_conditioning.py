@@ -353,6 +353,8 @@ def test_a_wide_lasso_whose_target_is_far_from_zero_is_solved_again_about_its_me
     z.value = np.r_[x[0] - 1e7, x[1:]]
     assert solution.converged and np.count_nonzero(x) <= 50
     assert cost.value == pytest.approx(least, rel=1e-4)
+    traced = jax.jit(lambda problem: jaxpd.solve(problem, linear_solver="qr"))(problem)
+    assert traced.converged and traced.objective == pytest.approx(least + weight * 1e7, rel=1e-5)
 
 
 def deviations_as_lp(offset, m=24):
