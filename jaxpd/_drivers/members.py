@@ -106,6 +106,8 @@ class Members(Node):
 
     def converted(self, start: Start, values: PyTree) -> Start:
         """A user's start, in the variables of the solves."""
+        if self.basis is None and self.options.linear_solver != "qr":
+            return start  # without tracing a member
         presolve = self._presolve(self.family(_first(values)))
         return presolve.start(start) if presolve else start
 

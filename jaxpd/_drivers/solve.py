@@ -124,14 +124,17 @@ def _as_advised(
     """
     if int(details.status) not in (Status.STALLED, Status.MAX_STEPS):
         return answer, details
-    left = options.max_steps - (0 if options.max_steps == DEFAULT else int(details.steps))
-    if left == 0 or not may_stack(problem, options):
+    if options.max_steps != DEFAULT:
+        options = replace(options, max_steps=options.max_steps - int(details.steps))
+        if options.max_steps <= 0:
+            return answer, details
+    if not may_stack(problem, options):
         return answer, details
-    presolve = Stacked.of(problem) if is_quick(problem) else Stacked.only_centred(problem, options)
-    if presolve is None:
+    presolve: Stacked | None
+    if is_quick(problem):
+        presolve, options = Stacked.of(problem), replace(options, linear_solver="qr")
+    elif not (presolve := Stacked.only_centred(problem, options)):
         return answer, details
-    linear_solver = "qr" if is_quick(problem) else options.linear_solver
-    options = replace(options, linear_solver=linear_solver, max_steps=left)
     found, own = _solve(problem, presolve, options, start)
     if not own.converged:
         return answer, details._replace(steps=details.steps + own.steps)

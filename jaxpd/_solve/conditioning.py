@@ -129,8 +129,7 @@ def _has_finite_loss(problem: Problem) -> bool:
 
 
 def _may_change_variable(problem: Problem, options: Options) -> bool:
-    keeps_x = options.minimum_norm or options.method is not None
-    return not (keeps_x or options.linear_solver == "qr") and _is_product(problem)
+    return not options.fixes_variables and _is_product(problem)
 
 
 def _is_product(problem: Problem) -> bool:

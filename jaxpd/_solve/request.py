@@ -33,6 +33,11 @@ class Options:
     progress: bool = static(default=False)
     smoothing: Numeric | None = None
 
+    @property
+    def fixes_variables(self) -> bool:
+        """Whether they settle the variables to solve in, so that no presolve may pick others."""
+        return self.minimum_norm or self.method is not None or self.linear_solver == "qr"
+
 
 class Start(NamedTuple):
     """Where a solve begins. Cold and warm starts look alike, so they share one compilation."""

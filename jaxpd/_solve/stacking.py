@@ -91,8 +91,7 @@ class Stacked(NamedTuple):
 
 def may_stack(problem: Problem, options: Options) -> bool:
     """Whether `linear_solver="qr"` could be added to these options."""
-    keeps_x = options.minimum_norm or options.method is not None
-    return not (keeps_x or options.linear_solver == "qr" or _why_not(problem))
+    return not (options.fixes_variables or _why_not(problem))
 
 
 def is_quick(problem: Problem) -> bool:
